@@ -1,0 +1,1 @@
+"""Measurements of jqn beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,1 @@
+"""Problems solved and evaluations spent on CUTEst."""

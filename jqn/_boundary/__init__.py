@@ -1,0 +1,1 @@
+"""Between the user's pytrees, functions and options and the solver's flat arrays."""

@@ -1,0 +1,168 @@
+"""The map between a pytree of parameters and one real vector."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._tree import PyTree
+
+_SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+
+
+def is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex)
+
+
+def arrays_of(params: PyTree) -> PyTree:
+    """`params` with `None` for the functions that some models hold as leaves."""
+    return jax.tree.map(lambda leaf: None if callable(leaf) else leaf, params)
+
+
+def functions_of(params: PyTree) -> PyTree:
+    """The rest of `params`, or `None` if it is all arrays."""
+    if not any(map(callable, jax.tree.leaves(params))):
+        return None
+    return jax.tree.map(lambda leaf: leaf if callable(leaf) else None, params)
+
+
+def with_functions(arrays: PyTree, functions: PyTree) -> PyTree:
+    if functions is None:
+        return arrays
+    return jax.tree.map(
+        lambda a, f: f if a is None else a, arrays, functions, is_leaf=lambda leaf: leaf is None
+    )
+
+
+def _checked_dtype(name: str, leaf: Any) -> np.dtype:
+    if not is_numeric(leaf):
+        raise TypeError(f"`{name}` must be a floating array, got a {type(leaf).__name__}.")
+    dtype = jax.typeof(leaf).dtype
+    if dtype in _SUPPORTED:
+        return dtype
+    if jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(
+            f"`{name}` is {dtype}. Half precision leaves too few digits in the difference of two "
+            "gradients to estimate curvature: keep the parameters in float32."
+        )
+    raise TypeError(
+        f"`{name}` is {dtype}, but parameters must be real or complex floating values, not "
+        "integer or boolean. Write 1.0 for 1, or pass what is not optimised through `args`."
+    )
+
+
+def _is_complex(dtype: np.dtype) -> bool:
+    return dtype.kind == "c"
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Leaves lie end to end; a complex leaf as its real parts, then its imaginary parts."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @staticmethod
+    def of(params: PyTree, name: str) -> "Layout":
+        leaves, structure = jax.tree.flatten_with_path(params)
+        dtypes = tuple(
+            _checked_dtype(name + jax.tree_util.keystr(path), leaf) for path, leaf in leaves
+        )
+        layout = Layout(structure, tuple(np.shape(leaf) for _, leaf in leaves), dtypes)
+        if layout.size == 0:
+            raise ValueError(f"`{name}` is empty: there are no parameters to optimise.")
+        return layout
+
+    @property
+    def _lengths(self) -> list[int]:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [math.prod(shape) * (1 + _is_complex(dtype)) for shape, dtype in pairs]
+
+    @property
+    def size(self) -> int:
+        return sum(self._lengths)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The widest real dtype among the leaves."""
+        return max((np.finfo(dtype).dtype for dtype in self.dtypes), key=lambda d: d.itemsize)
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding unit of the coarsest leaf."""
+        return max(float(np.finfo(dtype).eps) for dtype in set(self.dtypes))
+
+    @property
+    def has_complex(self) -> bool:
+        return any(map(_is_complex, self.dtypes))
+
+    def __repr__(self) -> str:
+        leaves = [f"{d}{list(s)}" for s, d in zip(self.shapes, self.dtypes, strict=True)]
+        return f"{self.structure} of {', '.join(leaves)}"
+
+    def matches(self, tree: PyTree) -> bool:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure == self.structure and tuple(map(np.shape, leaves)) == self.shapes
+
+    def flatten(self, tree: PyTree, *, conjugate: bool = False) -> Array:
+        """`conjugate` is for gradients: JAX's gradient is the conjugate of the steepest ascent."""
+        parts = []
+        for leaf, dtype in zip(jax.tree.leaves(tree), self.dtypes, strict=True):
+            flat = jnp.ravel(jnp.asarray(leaf))
+            if _is_complex(dtype):
+                parts += [flat.real, -flat.imag if conjugate else flat.imag]
+            else:
+                parts.append(flat)
+        return jnp.concatenate([part.astype(self.dtype) for part in parts])
+
+    def unflatten(self, flat: Array, *, conjugate: bool = False) -> PyTree:
+        """The inverse of `flatten`. Leading axes of `flat` lead every leaf."""
+        lengths = self._lengths
+        parts = jax.lax.split(flat, lengths, flat.ndim - 1) if len(lengths) > 1 else [flat]
+        leaves = []
+        for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True):
+            if _is_complex(dtype):
+                real, imag = jnp.split(part, 2, axis=-1)
+                part = jax.lax.complex(real, -imag if conjugate else imag)
+            leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def representable(self, flat: Array) -> Array:
+        """`flat`, rounded to single precision where a leaf has no more than that."""
+        single = [np.finfo(dtype).bits < self.dtype.itemsize * 8 for dtype in self.dtypes]
+        if not any(single):
+            return flat
+        rounded = jax.lax.reduce_precision(flat, exponent_bits=8, mantissa_bits=23)
+        return jnp.where(np.repeat(single, self._lengths), rounded, flat)
+
+    def spread(self, name: str, prefix: PyTree, default: float) -> Array:
+        """One real number per entry, or one for all, from a prefix of the parameters' tree."""
+        if prefix is None or (is_numeric(prefix) and np.ndim(prefix) == 0):
+            return self._real(name, default if prefix is None else prefix)
+        shapes = jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        if jax.tree_util.treedef_is_leaf(self.structure) and isinstance(prefix, list | tuple):
+            prefix = jnp.asarray([self._real(name, default if v is None else v) for v in prefix])
+        try:
+            values, structure = jax.tree.flatten(prefix, is_leaf=lambda leaf: leaf is None)
+            parts = []
+            for value, subtree in zip(values, structure.flatten_up_to(shapes), strict=True):
+                for index in jax.tree.leaves(subtree):
+                    real = self._real(name, default if value is None else value)
+                    part = jnp.broadcast_to(real, self.shapes[index]).ravel()
+                    parts += [part] * (1 + _is_complex(self.dtypes[index]))
+        except ValueError as error:
+            raise ValueError(
+                f"`{name}` must be a scalar, or a pytree (or prefix) that broadcasts to the "
+                f"parameters, {self}: {error}"
+            ) from None
+        return jnp.concatenate(parts)
+
+    def _real(self, name: str, value: Any) -> Array:
+        if not is_numeric(value) or jnp.iscomplexobj(value):
+            raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
+        return jnp.asarray(value, self.dtype)

@@ -1,0 +1,108 @@
+"""The dense inverse updates, all as members of the self-scaled Broyden class."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._boundary.objective import Objective
+from jqn._curvature.first_matrix import first_inverse
+from jqn._curvature.model import Lesson, Model
+from jqn._knobs import K
+from jqn._numerics import diagonal_matrix, divide, dot, epsilon, matvec, outer, root
+from jqn._tree import pytree, static
+
+SCALINGS = ("auto", "self", "initial", "none")
+
+
+@pytree
+class DenseInverse:
+    matrix: Array
+    blank: Array
+
+    def apply(self, v: Array, preconditioner: None = None) -> Array:
+        return matvec(self.matrix, v)
+
+
+def scale_factor(scaling: str, blank: Array, b: Array, h: Array) -> Array:
+    """What multiplies `H` before an update, from `b = sᵀBs/sᵀy` and `h = yᵀHy/sᵀy`."""
+    if scaling == "none":
+        return jnp.ones_like(h)
+    first = divide(1.0, h, 1.0)
+    if scaling == "auto":
+        return jnp.where(blank, K("first", 1.0) * first, jnp.maximum(b, 1) ** K("bpow", 1))
+    return jnp.where(blank, first, jnp.maximum(b, 1) if scaling == "self" else 1)
+
+
+def model_ratios(lesson: Lesson, used: Array, yhy: Array) -> tuple[Array, Array, Array]:
+    """`1/sᵀy`, `b` and `h`; or 0, 1 and 1 for a pair that is not used."""
+    rho = divide(1.0, jnp.where(used, lesson.sy, 0))
+    b = -lesson.step * lesson.predicted * rho
+    return rho, jnp.where(used, b, 1), jnp.where(used, yhy * rho, 1)
+
+
+@pytree
+class Broyden(Model):
+    """`phi=None` is BFGS."""
+
+    phi: Any
+    cautious: Any
+    scaling: str = static()
+
+    def init(self, objective: Objective, x: Array) -> DenseInverse:
+        return DenseInverse(
+            first_inverse(self.first, objective, x), jnp.asarray(self.first is None)
+        )
+
+    def coefficients(self, blank: Array, b: Array, h: Array, n: int) -> tuple[Array, Array | None]:
+        """`1/τ`, and the weight `(1 − θ)/σ` of the BFGS term, `None` where it is always 1."""
+        scale = scale_factor(self.scaling, blank, b, h)
+        if self.phi is None:
+            return scale, None
+        phi = jnp.asarray(self.phi, b.dtype)
+        return scale, (1 - phi) / (1 + phi * jnp.maximum(b * h - 1, 0))
+
+    def update(self, state: DenseInverse, lesson: Lesson, objective: Objective) -> DenseInverse:
+        used = lesson.has_curvature(self.cautious)
+        s, y = jnp.where(used, lesson.s, 0), jnp.where(used, lesson.y, 0)
+        hy = state.apply(y)
+        rho, b, h = model_ratios(lesson, used, dot(y, hy))
+        scale, weight = self.coefficients(state.blank, b, h, s.size)
+        scale = jnp.where(used, scale, 1)
+
+        # Every member is scale·H plus one rank-two term in s and Hy.
+        if weight is None:
+            w = rho * ((1 + scale * h) / 2 * s - scale * hy)
+            correction = outer(w, s) + outer(s, w)
+        else:
+            cross = scale * weight
+            p = rho * ((1 + cross * h) * s - cross * hy)
+            q = rho * (divide(cross - scale, h) * hy - cross * s)
+            correction = outer(p, s) + outer(q, hy)
+        matrix = jnp.where(
+            lesson.restart, diagonal_matrix(lesson.diagonal), scale * state.matrix + correction
+        )
+        return DenseInverse(matrix, lesson.restart | (state.blank & ~used))
+
+
+@pytree
+class SelfScaledBroyden(Broyden):
+    """Al-Baali's choice of both `θ` and `τ` at every update."""
+
+    def coefficients(self, blank: Array, b: Array, h: Array, n: int) -> tuple[Array, Array]:
+        a = jnp.maximum(b * h - 1, 0)
+        # With a = 0 all members agree, and the formulas for θ are 0/0.
+        distinct = (a > 16 * epsilon(a)) & (n > 1)
+        low = jnp.minimum(1, divide(1.0, b * (1 + root(a / (1 + a))), 1.0))
+        high = jnp.minimum(1, divide(1.0, b, 1.0))
+        theta = jnp.maximum(
+            divide(low - 1, jnp.where(distinct, a, 0)), jnp.minimum(1 / low, divide(1 - b, b))
+        )
+        theta = jnp.where(distinct, theta, 0)
+        sigma = jnp.maximum(1 + a * theta, epsilon(a))
+        p = sigma ** (-1 / max(n - 1, 1))
+        tau = jnp.where(
+            theta <= 0, jnp.minimum(high * p, sigma), high * jnp.minimum(p, divide(1.0, theta))
+        )
+        tau = jnp.where(blank, h / sigma, tau)
+        return divide(1.0, tau, 1.0), (1 - theta) / sigma

@@ -1,0 +1,77 @@
+"""BFGS on the factors of `B = LDLᵀ`, in O(n²) an update."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jqn._boundary.objective import Objective
+from jqn._curvature.broyden import model_ratios, scale_factor
+from jqn._curvature.first_matrix import first_inverse
+from jqn._curvature.model import Lesson, Model
+from jqn._numerics import divide, dot, epsilon, matvec, vecmat
+from jqn._tree import pytree, select, static
+
+
+@pytree
+class Factors:
+    lower: Array  # with a unit diagonal
+    pivots: Array
+    blank: Array
+
+    def apply(self, v: Array, preconditioner: None = None) -> Array:
+        scaled = _forward(self.lower, v) / self.pivots
+        return solve_triangular(self.lower, scaled, trans=1, lower=True, unit_diagonal=True)
+
+
+def _forward(lower: Array, v: Array) -> Array:
+    return solve_triangular(lower, v, lower=True, unit_diagonal=True)
+
+
+def _add_rank_one(lower: Array, pivots: Array, p: Array, sums: Array) -> tuple[Array, Array]:
+    """The factors of `L (D + ppᵀ/t₀) Lᵀ`, given `sums`, `tⱼ = t₀ + Σ_{i≤j} pᵢ²/Dᵢ` from `t₀` on."""
+    beta = divide(p / pivots, sums[1:])
+    tails = lax.cumsum(lower[:, 1:] * p[None, 1:], axis=1, reverse=True)
+    lower = lower + jnp.pad(tails, ((0, 0), (0, 1))) * beta[None, :]
+    return lower, pivots * divide(sums[1:], sums[:-1], 1.0)
+
+
+@pytree
+class CholeskyBFGS(Model):
+    cautious: Any
+    scaling: str = static()
+
+    def init(self, objective: Objective, x: Array) -> Factors:
+        blank = jnp.asarray(self.first is None)
+        if self.first is None:
+            return Factors(jnp.eye(x.size, dtype=x.dtype), jnp.ones_like(x), blank)
+        factor = jnp.linalg.cholesky(jnp.linalg.inv(first_inverse(self.first, objective, x)))
+        diagonal = jnp.diagonal(factor)
+        return Factors(factor / diagonal[None, :], diagonal**2, blank)
+
+    def update(self, state: Factors, lesson: Lesson, objective: Objective) -> Factors:
+        used = lesson.has_curvature(self.cautious)
+        s, y = jnp.where(used, lesson.s, 0), jnp.where(used, lesson.y, 0)
+        sy = jnp.where(used, lesson.sy, 1)
+        p = _forward(state.lower, y)
+        _, b, h = model_ratios(lesson, used, dot(p, p / state.pivots))
+        scale = jnp.where(used, scale_factor(self.scaling, state.blank, b, h), 1)
+        pivots = state.pivots / scale
+        bs = matvec(state.lower, pivots * vecmat(s, state.lower))
+
+        zero = jnp.zeros_like(sy)[None]
+        sums = sy + jnp.concatenate([zero, jnp.cumsum(p * (p / pivots))])
+        lower, pivots = _add_rank_one(state.lower, pivots, p, sums)
+
+        # For the downdate the last sum is known in closed form. Summing back from it keeps
+        # every sum negative, and so every pivot positive, whatever the rounding.
+        p = _forward(lower, bs)
+        tails = jnp.concatenate([lax.cumsum(p * (p / pivots), reverse=True), zero])
+        lower, pivots = _add_rank_one(lower, pivots, p, -sy * (sy / sums[-1]) - tails)
+
+        # Each pivot is floored against its own entry of diag(B), so units do not matter.
+        pivots = jnp.maximum(pivots, epsilon(s) * matvec(lower * lower, pivots))
+        restarted = jnp.eye(s.size, dtype=s.dtype), divide(1.0, lesson.diagonal, 1.0)
+        lower, pivots = select(lesson.restart, restarted, (lower, pivots))
+        return Factors(lower, pivots, lesson.restart | (state.blank & ~used))

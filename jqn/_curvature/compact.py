@@ -1,0 +1,82 @@
+"""The ring buffer as a Hessian, `B = B₀ − W K⁻¹ Wᵀ`, which a step in a box needs."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._boundary.objective import Objective
+from jqn._curvature.model import Lesson
+from jqn._curvature.ring import LimitedMemory, Ring
+from jqn._numerics import diagonal_matrix, divide, matmul, matvec, outer, root, vecmat
+from jqn._tree import pytree
+
+
+@pytree
+class RingWithProducts:
+    ring: Ring
+    s_s: Array  # Sᵀ diagonal⁻¹ S
+    newer_s_y: Array  # sᵢᵀyⱼ where pair i is newer than pair j, else zero
+
+    @property
+    def blank(self) -> Array:
+        return self.ring.blank
+
+    def apply(self, v: Array, preconditioner: None = None) -> Array:
+        return self.ring.apply(v)
+
+
+@pytree
+class CompactMemory(LimitedMemory):
+    def init(self, objective: Objective, x: Array) -> RingWithProducts:  # type: ignore[override]
+        square = jnp.zeros((self.history, self.history), x.dtype)
+        return RingWithProducts(super().init(objective, x), square, square)
+
+    def update(  # type: ignore[override]
+        self, state: RingWithProducts, lesson: Lesson, objective: Objective
+    ) -> RingWithProducts:
+        ring = super().update(state.ring, lesson, objective)
+        used = lesson.has_curvature(self.cautious)
+        slot = used & (jnp.arange(self.history, dtype=jnp.int32) == state.ring.head)
+        row, column = slot[:, None], slot[None, :]
+        s = jnp.where(used, lesson.s, 0)
+        with_s = matvec(ring.s, s / ring.diagonal)
+        s_s = jnp.where(row, with_s[None, :], jnp.where(column, with_s[:, None], state.s_s))
+        s_y = jnp.where(column, 0, jnp.where(row, matvec(ring.y, s)[None, :], state.newer_s_y))
+        return RingWithProducts(ring, s_s, s_y)
+
+
+class CompactHessian:
+    """`W = [Y, B₀S]` is never formed. Each pair is scaled to `sᵀy = 1`, and empty slots to zero."""
+
+    def __init__(self, state: RingWithProducts) -> None:
+        self._ring = ring = state.ring
+        self.inverse_diagonal = ring.gamma * ring.diagonal
+        self.is_diagonal = ~jnp.any(ring.sy > 0)
+        weight = divide(1.0, root(ring.sy))
+        self._weights = jnp.concatenate([weight, weight])
+        pairs = outer(weight, weight)
+        lower = state.newer_s_y * pairs
+        s_b_s = state.s_s * pairs / ring.gamma + diagonal_matrix((ring.sy == 0).astype(pairs.dtype))
+        self.kernel = jnp.block(
+            [[-jnp.eye(weight.size, dtype=pairs.dtype), lower.T], [lower, s_b_s]]
+        )
+
+    def project(self, v: Array) -> Array:
+        """`Wᵀv`."""
+        parts = matvec(self._ring.y, v), matvec(self._ring.s, v / self.inverse_diagonal)
+        return self._weights * jnp.concatenate(parts)
+
+    def combine(self, c: Array) -> Array:
+        """`Wc`."""
+        of_y, of_s = jnp.split(self._weights * c, 2)
+        return vecmat(of_y, self._ring.y) + vecmat(of_s, self._ring.s) / self.inverse_diagonal
+
+    def row(self, index: Array) -> Array:
+        parts = self._ring.y[:, index], self._ring.s[:, index] / self.inverse_diagonal[index]
+        return self._weights * jnp.concatenate(parts)
+
+    def gram(self, among: Array) -> Array:
+        """`WᵀB₀⁻¹W`, summed over the variables in the mask `among`."""
+        half = root(self.inverse_diagonal)
+        rows = jnp.concatenate([self._ring.y * half[None, :], self._ring.s / half[None, :]])
+        rows = jnp.where(among[None, :], rows, 0)
+        return matmul(rows, rows.T) * outer(self._weights, self._weights)

@@ -1,0 +1,67 @@
+"""The derivative of a failed solve: NaN for whoever uses it, and nothing for whoever does not."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jqn._tree import PyTree, T
+
+
+@custom_vmap
+def _from_a_sound_lane(sound: Array, leaves: list) -> list:
+    return leaves
+
+
+@_from_a_sound_lane.def_vmap
+def _copy_from_a_sound_lane(size: int, batched: list, sound: Array, leaves: list) -> tuple:
+    def mend(leaf: Array) -> Array:
+        keep = sound.reshape(sound.shape + (1,) * (leaf.ndim - 1))
+        return jnp.where(keep, leaf, leaf[jnp.argmax(sound)][None])
+
+    if batched[0] and size:
+        leaves = [mend(v) if mapped else v for v, mapped in zip(leaves, batched[1], strict=True)]
+    return _from_a_sound_lane(jnp.any(sound), leaves), batched[1]
+
+
+@jax.custom_jvp
+def _stand_in(sound: Array, leaves: list) -> list:
+    return _from_a_sound_lane(sound, leaves)
+
+
+def _stand_in_jvp(primals: tuple, tangents: tuple) -> tuple[list, list]:
+    return _stand_in(*primals), tangents[1]
+
+
+_stand_in.defjvp(_stand_in_jvp, symbolic_zeros=True)
+
+
+def with_stand_ins(sound: Array, tree: T) -> T:
+    """Under `vmap`, a lane that is not `sound` takes the values of one that is.
+
+    Its Jacobians are then finite, so its zero cotangent adds zero to a shared parameter. Masking
+    that parameter's cotangent instead would hold a copy of it for every lane.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, _stand_in(sound, leaves))
+
+
+def unless_failed(sound: Array, inputs: list[Array], outputs: PyTree) -> PyTree:
+    """The tangents `outputs` if `sound`; else NaN, for any tangent or cotangent that is not zero."""
+
+    def alarm(tangents: PyTree, live: Array | bool) -> PyTree:
+        def nan_if_used(tangents: PyTree) -> PyTree:
+            return jax.tree.map(
+                lambda t: jnp.where(live & (t != 0), jnp.nan, jnp.zeros_like(t)), tangents
+            )
+
+        return lax.custom_linear_solve(
+            lambda t: t, tangents, lambda _, t: nan_if_used(t), symmetric=True
+        )
+
+    # Going through one scalar keeps a shared input from being spread over the lanes.
+    signal = sum(jnp.real(t).sum().astype(jnp.float32) for t in alarm(inputs, True))
+    alarms = alarm(
+        jax.tree.map(lambda t: jnp.broadcast_to(signal.astype(t.dtype), t.shape), outputs), ~sound
+    )
+    return jax.tree.map(lambda t, alarm: jnp.where(sound, t, 0) + alarm, outputs, alarms)

@@ -1,0 +1,97 @@
+"""Solving with the Hessian at a minimiser. A solve that fails returns NaN, never a wrong vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._control import while_loop
+from jqn._numerics import divide, dot, epsilon, matvec, max_abs, norm, outer, root
+from jqn._tree import pytree, static
+
+Operator = Callable[[Array], Array]
+
+_DIRECT_UP_TO = 64
+_REFINEMENTS = 2
+_MOST_CG_STEPS = 20_000
+
+
+def _direct(hessian: Operator, b: Array) -> tuple[Array, Array]:
+    identity = jnp.eye(b.size, dtype=b.dtype)
+    matrix = jax.vmap(hessian)(identity)
+    scale = divide(1.0, root(jnp.abs(jnp.diagonal(matrix))), 1.0)
+    matrix, b = matrix * outer(scale, scale), b * scale
+    # The shift lets a singular system that has solutions through; refinement then removes it.
+    factors = jax.scipy.linalg.lu_factor(matrix + epsilon(b) ** 0.85 * identity)
+    v, residual = jnp.zeros_like(b), b
+    for _ in range(1 + _REFINEMENTS):
+        v += jax.scipy.linalg.lu_solve(factors, residual)
+        residual = b - matvec(matrix, v)
+    return v * scale, divide(norm(residual), norm(b), jnp.inf)
+
+
+class _Conjugate(NamedTuple):
+    v: Array
+    residual: Array
+    direction: Array
+    size: Array  # the squared norm of the residual, in the preconditioner's metric
+    steps: Array
+
+
+def _conjugate_gradients(
+    hessian: Operator, b: Array, precondition: Operator, tolerance: Array
+) -> tuple[Array, Array]:
+    bound = min(20 * b.size, _MOST_CG_STEPS)
+
+    def advance(c: _Conjugate) -> _Conjugate:
+        curved = hessian(c.direction)
+        curvature = dot(c.direction, curved)
+        step = divide(c.size, jnp.maximum(curvature, 0))
+        residual = c.residual - step * curved
+        z = precondition(residual)
+        size = dot(residual, z)
+        steps = jnp.where(curvature > 0, c.steps + 1, bound)
+        direction = z + divide(size, c.size) * c.direction
+        return _Conjugate(c.v + step * c.direction, residual, direction, size, steps)
+
+    z = precondition(b)
+    start = _Conjugate(jnp.zeros_like(b), b, z, dot(b, z), jnp.int32(0))
+    target = tolerance**2 * start.size
+    v = while_loop(lambda c: (c.size > target) & (c.steps < bound), advance, start, bound).v
+    residual = b - hessian(v)
+    return v, jnp.sqrt(jnp.abs(divide(dot(residual, precondition(residual)), start.size, jnp.inf)))
+
+
+@pytree
+class LinearSolver:
+    tolerance: Any
+    kind: str | Callable[[Operator, Array], Array] = static()
+
+    def for_size(self, n: int) -> "LinearSolver":
+        if self.kind != "auto":
+            return self
+        return LinearSolver(self.tolerance, "direct" if n <= _DIRECT_UP_TO else "cg")
+
+    def solve(self, hessian: Operator, b: Array, precondition: Operator, exact: bool) -> Array:
+        """`hessian⁻¹ b`, linear in `b`; to any order of derivative if `hessian` is `exact`."""
+        eps = epsilon(b)
+        tolerance = jnp.asarray(eps**0.6 if self.tolerance is None else self.tolerance, b.dtype)
+
+        def checked(_: Operator, b: Array) -> Array:
+            size = max_abs(b)
+            b = b * divide(1.0, size)
+            if self.kind == "direct":
+                v, error = _direct(hessian, b)
+            elif isinstance(self.kind, str):
+                v, error = _conjugate_gradients(hessian, b, precondition, tolerance)
+            else:
+                v = self.kind(hessian, b)
+                error = norm(b - hessian(v))
+            solved = (error <= jnp.maximum(10 * tolerance, eps ** (1 / 3))) & jnp.isfinite(v).all()
+            return jnp.where(size == 0, 0, jnp.where(solved, size * v, jnp.nan))
+
+        return lax.custom_linear_solve(
+            hessian if exact else lambda v: v, b, checked, symmetric=True
+        )

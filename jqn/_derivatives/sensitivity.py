@@ -1,0 +1,158 @@
+"""The second derivatives that the implicit function theorem needs: by autodiff or by differences."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._numerics import divide, epsilon, max_abs
+from jqn._tree import PyTree
+
+# Functions of the free variables and of the perturbed inputs.
+Function = Callable[[Array, list[Array]], Array]
+
+
+class Autodiff:
+    is_exact = True
+
+    def __init__(self, value: Function, gradient: Function, x: Array, inputs: list[Array]) -> None:
+        self.value, self.gradient, self.x, self.inputs = value, gradient, x, inputs
+
+    def value_change(self, changes: list[Array]) -> Array:
+        return jax.jvp(lambda inputs: self.value(self.x, inputs), (self.inputs,), (changes,))[1]
+
+    def gradient_change(self, changes: list[Array]) -> Array:
+        return jax.jvp(lambda inputs: self.gradient(self.x, inputs), (self.inputs,), (changes,))[1]
+
+    def hessian(self) -> Callable[[Array], Array]:
+        return jax.linearize(lambda x: self.gradient(x, self.inputs), self.x)[1]
+
+
+def _largest_entry(tree: PyTree) -> Array:
+    sizes = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
+    widest = max((size.dtype for size in sizes), key=lambda dtype: dtype.itemsize)
+    return jnp.stack([size.astype(widest) for size in sizes]).max()
+
+
+def _central_difference(function: Callable, at: PyTree, along: PyTree, size: Array) -> PyTree:
+    """The directional derivative to fourth order; NaN if two step lengths disagree."""
+    eps = max(epsilon(leaf) for leaf in jax.tree.leaves(at))
+    length = _largest_entry(along)
+    step = eps**0.25 * divide(jnp.where(size > 0, size, 1), length)
+
+    def shifted(multiple: Array) -> PyTree:
+        move = (multiple * step).astype
+        return function(jax.tree.map(lambda v, d: v + move(d.dtype) * d, at, along))
+
+    def quotient(samples: Array, first: int, width: int) -> Array:
+        return (samples[first] - samples[first + 1]) * divide(1.0, width * step).astype(
+            samples.dtype
+        )
+
+    samples = lax.map(shifted, jnp.array([1, -1, 2, -2], step.dtype))
+    near = jax.tree.map(lambda s: quotient(s, 0, 2), samples)
+    error = jax.tree.map(lambda s, near: quotient(s, 2, 4) - near, samples, near)
+    agree = _largest_entry(error) <= eps**0.25 * 4 * _largest_entry(near)
+    return jax.tree.map(
+        lambda near, error: jnp.where(length == 0, 0, jnp.where(agree, near - error / 3, jnp.nan)),
+        near,
+        error,
+    )
+
+
+@jax.custom_jvp
+def _first_order_only(tree: PyTree) -> PyTree:
+    return tree
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A second derivative of this solve needs more derivatives than `f` offers: it holds a "
+        "`custom_vjp` or a callback. Give that part of `f` a `jax.custom_jvp` rule written in JAX."
+    )
+
+
+class Differences:
+    """For an `f` that has only a first derivative, in reverse mode: a `custom_vjp`, an ODE solve."""
+
+    is_exact = False
+
+    def __init__(
+        self, value: Function, gradient: Function, x: Array, inputs: list[Array], size: Array
+    ) -> None:
+        self.value, self.gradient, self.size = value, gradient, size
+        self.x, self.inputs = _first_order_only((x, inputs))
+
+    def _input_gradient(self, x: Array) -> list[Array]:
+        try:
+            return jax.grad(self.value, 1)(x, self.inputs)
+        except (ValueError, NotImplementedError) as error:
+            raise TypeError(
+                "To differentiate a solve, JAX must be able to differentiate `f` with respect to "
+                "`args` or what it closes over. Give `f` a `jax.custom_vjp` rule that covers them."
+            ) from error
+
+    def value_change(self, changes: list[Array]) -> Array:
+        dtype = jax.eval_shape(self.value, self.x, self.inputs).dtype
+        pairs = zip(self._input_gradient(self.x), changes, strict=True)
+        return sum((jnp.real(g * t).sum().astype(dtype) for g, t in pairs), jnp.zeros((), dtype))
+
+    def gradient_change(self, changes: list[Array]) -> Array:
+        def forward(_: Any, pair: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+            moved = [jnp.where(t != 0, v, 0) for v, t in zip(self.inputs, pair[0], strict=True)]
+            change = _central_difference(
+                lambda inputs: self.gradient(self.x, inputs),
+                self.inputs,
+                pair[0],
+                _largest_entry(moved),
+            )
+            return jax.tree.map(jnp.zeros_like, pair[0]), change
+
+        def transpose(_: Any, pair: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+            change = _central_difference(self._input_gradient, self.x, pair[1], self.size)
+            return change, jnp.zeros_like(pair[1])
+
+        # `custom_linear_solve` is the public primitive that takes a transpose rule and also
+        # batches. It maps a tree to its like, so the tangents are padded with a linear zero.
+        zero = jnp.where(False, jnp.real(changes[0]).sum(), 0).astype(self.x.dtype)
+        pair = changes, jnp.broadcast_to(zero, self.x.shape)
+        return lax.custom_linear_solve(lambda pair: pair, pair, forward, transpose)[1]
+
+    def hessian(self) -> Callable[[Array], Array]:
+        return lambda v: _central_difference(
+            lambda x: self.gradient(x, self.inputs), self.x, v, self.size
+        )
+
+
+def sensitivity(
+    value: Function, gradient: Function, x: Array, inputs: list[Array], size: Array
+) -> Autodiff | Differences:
+    """Autodiff if `f` allows it in both modes. `size` is the magnitude of the parameters."""
+
+    def both_modes(x: Array, inputs: list[Array]) -> Any:
+        outputs, push = jax.linearize(lambda x, i: (value(x, i), gradient(x, i)), x, inputs)
+        return push(x, inputs), jax.linear_transpose(push, x, inputs)(outputs)
+
+    try:
+        # Forward mode through a `custom_vjp` leaves this primitive, which fails only when run.
+        offers_both = "custom_lin[" not in str(jax.make_jaxpr(both_modes)(x, inputs))
+    except (TypeError, ValueError, NotImplementedError):
+        offers_both = False
+    if offers_both:
+        return Autodiff(value, gradient, x, inputs)
+    return Differences(value, gradient, x, inputs, size)
+
+
+def is_smooth_at(second: Autodiff | Differences, size: Array) -> Array:
+    """Whether the Hessian predicts the gradient a short way off; a kink within reach spoils that."""
+    x = second.x
+    # Any direction with no pattern crosses every kink that passes through x.
+    direction = jnp.sin(1 + jnp.arange(x.size, dtype=x.dtype) ** 2)
+    step = epsilon(x) ** (1 / 3) * jnp.where(size > 0, size, 1) * direction
+    actual = (
+        second.gradient(x + step, second.inputs) - second.gradient(x - step, second.inputs)
+    ) / 2
+    return max_abs(actual - second.hessian()(step)) <= 0.05 * max_abs(actual)

@@ -1,0 +1,1 @@
+"""One iteration, and the loops that drive it."""

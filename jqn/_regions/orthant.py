@@ -1,0 +1,62 @@
+"""OWL-QN: an L1 term is smooth within an orthant, so no step leaves the one it starts in."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._boundary.layout import Layout, arrays_of
+from jqn._control import Loop
+from jqn._curvature.model import Model
+from jqn._numerics import dot, total
+from jqn._regions.region import Region
+from jqn._tree import is_traced, pytree
+
+
+@pytree
+class Orthant(Region):
+    l1: Array
+
+    def _at_kink(self, x: Array) -> Array:
+        return (x == 0) & (self.l1 > 0)
+
+    def is_valid(self) -> Array:
+        return jnp.all((self.l1 >= 0) & jnp.isfinite(self.l1))
+
+    def penalised(self, value: Array, x: Array) -> Array:
+        return value + total(self.l1 * jnp.sign(x) * x).astype(value.dtype)
+
+    def stationarity(self, x: Array, grad: Array) -> Array:
+        return grad + self.l1 * jnp.sign(x)
+
+    def residual(self, x: Array, grad: Array) -> Array:
+        shrunk = jnp.where(jnp.abs(grad) <= self.l1, 0, grad - self.l1 * jnp.sign(grad))
+        return jnp.where(self._at_kink(x), shrunk, self.stationarity(x, grad))
+
+    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, loop: Loop) -> Array:
+        residual = self.residual(x, grad)
+        direction = model.direction(curvature, residual, loop)
+        # Only a variable at zero must follow its own slope. Holding the others to that too, as
+        # the original method does, discards most of the quasi-Newton step near the solution.
+        uphill = self._at_kink(x) & (jnp.sign(direction) != -jnp.sign(residual))
+        return jnp.where(uphill, 0, direction)
+
+    def move(self, x: Array, step: Array) -> Array:
+        moved = x + step
+        return jnp.where((moved * jnp.sign(x) < 0) & (self.l1 > 0), 0, moved)
+
+    def slope(self, x: Array, grad: Array, direction: Array) -> Array:
+        return dot(jnp.where(self._at_kink(x), 0, self.stationarity(x, grad)), direction)
+
+    def relevant_change(self, x: Array, s: Array, y: Array) -> Array:
+        return jnp.where(self._at_kink(x) & (s == 0), 0, y)
+
+    def held(self, x: Array, grad: Array) -> tuple[Array, Array]:
+        return self._at_kink(x), jnp.zeros_like(x)
+
+
+def checked_orthant(l1: Any, layout: Layout) -> Orthant:
+    orthant = Orthant(layout.spread("l1", arrays_of(l1), 0.0))
+    if not is_traced(orthant) and not orthant.is_valid():
+        raise ValueError("`l1` must be finite and not negative.")
+    return orthant

@@ -1,0 +1,76 @@
+"""Dense BFGS: the first choice for up to a few hundred parameters."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Unpack
+
+from jqn._boundary.layout import Layout
+from jqn._loops.problem import Method
+from jqn._options import Options
+from jqn._result import Result
+from jqn._solver import Solver
+from jqn import _checks, _recipes, linesearch
+from jqn._curvature.broyden import Broyden
+from jqn._curvature.cholesky import CholeskyBFGS
+
+__all__ = ["run", "solver"]
+
+
+def run(
+    f: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    *,
+    form: Literal["inverse", "cholesky"] = "inverse",
+    scaling: Literal["auto", "self", "initial", "none"] = "auto",
+    cautious: float | None = None,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise `f(x, *args)` by BFGS, `H⁺ = (I − ρsyᵀ) H (I − ρysᵀ) + ρssᵀ` with `ρ = 1/sᵀy`.
+
+    Args:
+        f: Returns a real scalar.
+        x0: The start: any pytree of floating arrays.
+        args: Further arguments of `f`.
+        form: Keep the inverse Hessian, or the factors of the Hessian, `LDLᵀ`.
+        scaling: `"none"` starts from `I`; `"initial"` scales that by `sᵀy/yᵀy` after the first
+            step; `"self"` also enlarges the matrix whenever a step shows it too small. `"auto"`
+            is `"self"` from a larger first matrix, and `"none"` if `hess_inv0` is given.
+        cautious: Update only if `sᵀy > cautious·‖g‖·sᵀs`; 1e-6 is usual. It depends on units.
+        dense_limit: The most parameters for which to allocate the matrix; `None` for any number.
+        **options: See `jqn.Options`.
+
+    >>> result = jqn.bfgs.run(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2))
+    >>> result.x.round(3).tolist(), bool(result.success)
+    ([1.0, 1.0], True)
+    """
+    return solver(
+        f, form=form, scaling=scaling, cautious=cautious, dense_limit=dense_limit, **options
+    )._run(x0, args)
+
+
+def solver(
+    f: Callable[..., Any],
+    *,
+    form: Literal["inverse", "cholesky"] = "inverse",
+    scaling: Literal["auto", "self", "initial", "none"] = "auto",
+    cautious: float | None = None,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Solver:
+    """The `init` and `step` of `run`, for a loop of your own."""
+    _checks.choice("form", form, ("inverse", "cholesky"))
+    _recipes.checked_scaling(scaling)
+    cautious = _recipes.checked_cautious(cautious)
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+        chosen = "none" if scaling == "auto" and first is not None else scaling
+        textbook = scaling == "none"
+        if form == "cholesky":
+            model: Any = CholeskyBFGS(first, cautious, chosen, starts_at_identity=textbook)
+        else:
+            model = Broyden(first, None, cautious, chosen, starts_at_identity=textbook)
+        return Method(model, linesearch.more_thuente())
+
+    return Solver(f, parts, options, solver)

@@ -1,0 +1,71 @@
+"""The Broyden class, from BFGS (`phi=0`) to DFP (`phi=1`)."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Unpack
+
+from jax import Array
+
+from jqn._boundary.layout import Layout
+from jqn._loops.problem import Method
+from jqn._options import Options
+from jqn._result import Result
+from jqn._solver import Solver
+from jqn import _checks, _recipes, linesearch
+from jqn._curvature.broyden import Broyden
+
+__all__ = ["run", "solver"]
+
+
+def run(
+    f: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    *,
+    phi: float | Array = 0.5,
+    scaling: Literal["auto", "self", "initial", "none"] = "initial",
+    cautious: float | None = None,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise `f(x, *args)` with `B⁺ = B⁺(BFGS) + phi·(sᵀBs)·wwᵀ`, `w = y/sᵀy − Bs/sᵀBs`.
+
+    Args:
+        f: Returns a real scalar.
+        x0: The start: any pytree of floating arrays.
+        args: Further arguments of `f`.
+        phi: From 0 to 1, where the matrix stays positive definite. It may be traced.
+        scaling: As for `jqn.bfgs`.
+        cautious: Update only if `sᵀy > cautious·‖g‖·sᵀs`; 1e-6 is usual. It depends on units.
+        dense_limit: The most parameters for which to allocate the matrix; `None` for any number.
+        **options: See `jqn.Options`.
+
+    >>> result = jqn.broyden.run(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2), phi=0.3)
+    >>> result.x.round(3).tolist(), bool(result.success)
+    ([1.0, 1.0], True)
+    """
+    return solver(
+        f, phi=phi, scaling=scaling, cautious=cautious, dense_limit=dense_limit, **options
+    )._run(x0, args)
+
+
+def solver(
+    f: Callable[..., Any],
+    *,
+    phi: float | Array = 0.5,
+    scaling: Literal["auto", "self", "initial", "none"] = "initial",
+    cautious: float | None = None,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Solver:
+    """The `init` and `step` of `run`, for a loop of your own."""
+    phi = _checks.number("phi", phi, 0, 1)
+    _recipes.checked_scaling(scaling)
+    cautious = _recipes.checked_cautious(cautious)
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+        model = Broyden(first, phi, cautious, scaling, starts_at_identity=scaling == "none")
+        # Close to DFP the update no longer corrects itself, and needs a nearly exact search.
+        return Method(model, linesearch.more_thuente(c2=0.9 - 0.8 * phi**8))
+
+    return Solver(f, parts, options, solver)

@@ -1,0 +1,46 @@
+"""Doubling and bisection to the weak Wolfe conditions."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._tree import pytree, select
+from jqn.linesearch._interpolation import between
+from jqn.linesearch._protocol import (
+    Bracket,
+    DescentSearch,
+    LineSearch,
+    Proposal,
+    Sample,
+    blocked,
+    cast,
+    trial_limit,
+    wolfe_constants,
+)
+
+
+@pytree
+class LewisOverton(DescentSearch):
+    c2: Any
+
+    def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
+        trial = Sample(step, value, slope)
+        decreases = self.decreases(state, trial)
+        flattens = slope >= cast(self.c2, trial) * state.origin.slope
+        near, far = select(decreases, (trial, state.far), (state.near, trial))
+        bracket = state.after(near, far, ~decreases)
+        following = jnp.where(bracket.closed, between(near, far, 0.5), 2 * step)
+        return self.propose(bracket, following, decreases & (flattens | blocked(state, trial)))
+
+
+def lewis_overton(*, c1: float = 1e-4, c2: float = 0.9, max_trials: int = 60) -> LineSearch:
+    """Double, then bisect, to the weak Wolfe conditions. It also works across kinks.
+
+    Args:
+        c1: The share of the predicted decrease that a step must achieve.
+        c2: The slope must rise to `c2·φ'(0)`.
+        max_trials: The search fails after this many evaluations.
+    """
+    c1, c2 = wolfe_constants(c1, c2)
+    return LewisOverton(c1, trial_limit(max_trials), c2)

@@ -1,0 +1,112 @@
+"""Safeguarded interpolation to the strong or weak Wolfe conditions."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn import _checks
+from jqn._knobs import K
+from jqn._numerics import divide
+from jqn._tree import pytree, select, static
+from jqn.linesearch import _interpolation as interpolate
+from jqn.linesearch._protocol import (
+    Bracket,
+    DescentSearch,
+    LineSearch,
+    Proposal,
+    Sample,
+    blocked,
+    cast,
+    trial_limit,
+    wolfe_constants,
+)
+
+_REQUIRED_SHRINKAGE = 0.66
+
+
+@pytree
+class MoreThuente(DescentSearch):
+    """`near` is the best sample so far; the slope there points towards `far`."""
+
+    c2: Any
+    strong: bool = static()
+    use_cubic: bool = static()
+
+    def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
+        trial, best = Sample(step, value, slope), state.near
+        decreases = self.decreases(state, trial)
+        limit = -cast(self.c2, trial) * state.origin.slope
+        flattens = (jnp.abs(slope) if self.strong else -slope) <= limit
+        accept = decreases & (flattens | blocked(state, trial))
+
+        higher = ~decreases | (value > best.value)
+        turned = ~higher & ((slope > 0) != (best.slope > 0))
+        near, far = select(higher, (best, trial), (trial, select(turned, best, state.far)))
+        bracket = state.after(near, far, higher | turned)
+
+        following = interpolate.between(best, trial, self._fraction(state, trial, higher, turned))
+        old_width = jnp.abs(state.far.step - best.step)
+        slow = state.closed & (jnp.abs(far.step - near.step) > _REQUIRED_SHRINKAGE * old_width)
+        following = jnp.where(slow, interpolate.between(near, far, 0.5), following)
+        return self.propose(bracket, following, accept)
+
+    def _fraction(self, state: Bracket, trial: Sample, higher: Array, turned: Array) -> Array:
+        """The next step, as a fraction of the way from the best sample to the trial."""
+        best = state.near
+        # The limit grows with each trial, so a step too short by 1e20 costs a dozen trials.
+        doubled = jnp.left_shift(jnp.int32(1), jnp.minimum(state.trials, 10))
+        to_far_end = divide(state.far.step - trial.step, trial.step - best.step)
+        furthest = 1 + jnp.where(
+            state.closed,
+            _REQUIRED_SHRINKAGE * to_far_end,
+            K("ext", 4.0) * doubled.astype(trial.step.dtype),
+        )
+        quadratic = interpolate.quadratic(best, trial)
+        secant = interpolate.secant(best, trial, furthest)
+
+        if self.use_cubic:
+            cubic = interpolate.cubic(best, trial, furthest)
+            after_rise = jnp.where(cubic < quadratic, cubic, (cubic + quadratic) / 2)
+            if K("power", 1):
+                wall, power = interpolate.power_law(best, trial)
+                after_rise = jnp.where(power > K("pmin", 3.0), jnp.minimum(wall, 0.5), after_rise)
+            after_turn = jnp.minimum(cubic, secant)
+            onward = jnp.where(cubic > 1, cubic, furthest)
+            onward = jnp.where(
+                state.closed, jnp.minimum(onward, secant), jnp.maximum(onward, secant)
+            )
+        else:
+            after_rise, after_turn, onward = jnp.maximum(quadratic, 0.1), secant, secant
+
+        after_rise = jnp.where(
+            jnp.isfinite(trial.value),
+            jnp.clip(after_rise, K("minfrac", 1e-3), _REQUIRED_SHRINKAGE),
+            interpolate.retreat(best),
+        )
+        shrinks = jnp.abs(trial.slope) < jnp.abs(best.slope)
+        onward = jnp.where(state.closed, onward, jnp.maximum(onward, 2.1))
+        onward = jnp.where(shrinks, jnp.minimum(onward, furthest), furthest)
+        return jnp.where(higher, after_rise, jnp.where(turned, after_turn, onward))
+
+
+def more_thuente(
+    *,
+    c1: float = 1e-4,
+    c2: float = 0.9,
+    strong: bool = True,
+    interpolation: Literal["cubic", "quadratic"] = "cubic",
+    max_trials: int = 30,
+) -> LineSearch:
+    """Moré and Thuente's search, the default of the smooth methods.
+
+    Args:
+        c1: The share of the predicted decrease that a step must achieve.
+        c2: The slope must flatten to `c2` times its first size. Lower it for a more exact search.
+        strong: Ask for `|φ'(t)| ≤ c2·|φ'(0)|`; otherwise only for `φ'(t) ≥ c2·φ'(0)`.
+        interpolation: `"quadratic"` fits only parabolas and secants.
+        max_trials: The search fails after this many evaluations.
+    """
+    c1, c2 = wolfe_constants(c1, c2)
+    use_cubic = _checks.choice("interpolation", interpolation, ("cubic", "quadratic")) == "cubic"
+    return MoreThuente(c1, trial_limit(max_trials), c2, bool(strong), use_cubic)

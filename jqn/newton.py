@@ -1,0 +1,55 @@
+"""Newton's method on the exact Hessian."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from jqn._boundary.layout import Layout
+from jqn._loops.problem import Method
+from jqn._options import Options
+from jqn._result import Result
+from jqn._solver import Solver
+from jqn import _recipes, linesearch
+from jqn._curvature.exact import Exact
+
+__all__ = ["run", "solver"]
+
+
+def run(
+    f: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    *,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise `f(x, *args)` with the Hessian from autodiff, shifted where it is indefinite.
+
+    Each iteration forms one Hessian, which `n_evals` does not count.
+
+    Args:
+        f: Returns a real scalar.
+        x0: The start: any pytree of floating arrays.
+        args: Further arguments of `f`.
+        dense_limit: The most parameters for which to allocate the matrix; `None` for any number.
+        **options: See `jqn.Options`.
+
+    >>> result = jqn.newton.run(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2))
+    >>> result.x.round(3).tolist(), bool(result.success)
+    ([1.0, 1.0], True)
+    """
+    return solver(f, dense_limit=dense_limit, **options)._run(x0, args)
+
+
+def solver(
+    f: Callable[..., Any],
+    *,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Solver:
+    """The `init` and `step` of `run`, for a loop of your own."""
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+        return Method(Exact(first), linesearch.more_thuente())
+
+    return Solver(f, parts, options, solver)

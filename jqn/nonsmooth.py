@@ -1,0 +1,70 @@
+"""BFGS for functions with kinks, with a stopping test that holds at one."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from jqn._boundary.layout import Layout
+from jqn._loops.problem import Method
+from jqn._options import Options
+from jqn._result import Result
+from jqn._solver import Solver
+from jqn import _recipes, linesearch
+from jqn._curvature.broyden import Broyden
+from jqn._curvature.first_matrix import first_limited
+from jqn._curvature.ring import LimitedMemory
+
+__all__ = ["run", "solver"]
+
+
+def run(
+    f: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    *,
+    history: int | None = None,
+    cautious: float | None = None,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise `f(x, *args)` until nearby gradients have a short vector in their convex hull.
+
+    `gtol`, if given, bounds that vector. At a kink the implicit derivative is NaN.
+
+    Args:
+        f: Returns a real scalar.
+        x0: The start: any pytree of floating arrays.
+        args: Further arguments of `f`.
+        history: How many pairs to keep; `None` keeps a dense matrix, which stalls far less.
+        cautious: Update only if `sᵀy > cautious·‖g‖·sᵀs`; 1e-6 is usual. It depends on units.
+        dense_limit: The most parameters for which to allocate the matrix; `None` for any number.
+        **options: See `jqn.Options`.
+
+    >>> result = jqn.nonsmooth.run(lambda x: jnp.abs(x - 1.5).sum(), jnp.array([0.3, 4.0]))
+    >>> result.x.round(3).tolist(), bool(result.success)
+    ([1.5, 1.5], True)
+    """
+    return solver(f, history=history, cautious=cautious, dense_limit=dense_limit, **options)._run(
+        x0, args
+    )
+
+
+def solver(
+    f: Callable[..., Any],
+    *,
+    history: int | None = None,
+    cautious: float | None = None,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Solver:
+    """The `init` and `step` of `run`, for a loop of your own."""
+    history, cautious = _recipes.checked_history(history), _recipes.checked_cautious(cautious)
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        if history is None:
+            first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+            model: Any = Broyden(first, None, cautious, "none")
+        else:
+            model = LimitedMemory(first_limited(hess_inv0, layout), cautious, history)
+        return Method(model, linesearch.lewis_overton(), smooth=False)
+
+    return Solver(f, parts, options, solver)

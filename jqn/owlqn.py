@@ -1,0 +1,66 @@
+"""OWL-QN: L-BFGS with an L1 penalty."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from jqn._boundary.layout import Layout
+from jqn._loops.problem import Method
+from jqn._options import Options
+from jqn._result import Result
+from jqn._solver import Solver
+from jqn import _recipes, linesearch
+from jqn._curvature.first_matrix import first_limited
+from jqn._curvature.ring import LimitedMemory
+from jqn._regions.orthant import checked_orthant
+
+__all__ = ["run", "solver"]
+
+
+def run(
+    f: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    *,
+    l1: Any = 0.0,
+    history: int | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise `f(x, *args) + sum(l1·|x|)`. Zeros in the result are exact.
+
+    `result.fun` includes the penalty; `result.grad` is the gradient of `f` alone.
+
+    Args:
+        f: Returns a real scalar.
+        x0: The start: any pytree of floating arrays.
+        args: Further arguments of `f`.
+        l1: The weights: a scalar, or a pytree (or prefix) like `x0`. 0 or `None` frees a leaf.
+        history: How many pairs to keep. `None` picks by the number of parameters.
+        **options: See `jqn.Options`.
+
+    >>> f = lambda x: jnp.sum((x - jnp.array([0.2, 3.0])) ** 2) / 2
+    >>> jqn.owlqn.run(f, jnp.ones(2), l1=1.0).x.round(3).tolist()
+    [0.0, 2.0]
+    """
+    return solver(f, l1=l1, history=history, **options)._run(x0, args)
+
+
+def solver(
+    f: Callable[..., Any],
+    *,
+    l1: Any = 0.0,
+    history: int | None = None,
+    **options: Unpack[Options],
+) -> Solver:
+    """The `init` and `step` of `run`, for a loop of your own."""
+    history = _recipes.checked_history(history)
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        _recipes.refuse_complex(layout, "l1")
+        pairs = history or _recipes.default_history(layout.size)
+        model = LimitedMemory(
+            first_limited(hess_inv0, layout), None, pairs, whole_differences=False
+        )
+        # The path bends where a variable reaches zero, so the strong condition may never hold.
+        return Method(model, linesearch.more_thuente(strong=False), checked_orthant(l1, layout))
+
+    return Solver(f, parts, options, solver)

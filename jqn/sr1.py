@@ -1,0 +1,63 @@
+"""The symmetric rank-one update in a trust region."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from jax import Array
+
+from jqn._boundary.layout import Layout
+from jqn._loops.problem import Method
+from jqn._options import Options
+from jqn._result import Result
+from jqn._solver import Solver
+from jqn import _checks, _recipes, linesearch
+from jqn._curvature.sr1 import SR1
+
+__all__ = ["run", "solver"]
+
+
+def run(
+    f: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    *,
+    radius: float | Array | None = None,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise `f(x, *args)` with `B⁺ = B + rrᵀ/rᵀs`, `r = y − Bs`, which may be indefinite.
+
+    Rejected trials also update `B`, and count as evaluations but not as iterations.
+    `line_search` judges each trial, and searches only in a restart.
+
+    Args:
+        f: Returns a real scalar.
+        x0: The start: any pytree of floating arrays.
+        args: Further arguments of `f`.
+        radius: The first radius. `None` takes the length of the other methods' first trial.
+        dense_limit: The most parameters for which to allocate the matrix; `None` for any number.
+        **options: See `jqn.Options`.
+
+    >>> result = jqn.sr1.run(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2))
+    >>> result.x.round(3).tolist(), bool(result.success)
+    ([1.0, 1.0], True)
+    """
+    return solver(f, radius=radius, dense_limit=dense_limit, **options)._run(x0, args)
+
+
+def solver(
+    f: Callable[..., Any],
+    *,
+    radius: float | Array | None = None,
+    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    **options: Unpack[Options],
+) -> Solver:
+    """The `init` and `step` of `run`, for a loop of your own."""
+    if radius is not None:
+        radius = _checks.number("radius", radius, strict=True)
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+        return Method(SR1(first, radius), linesearch.armijo())
+
+    return Solver(f, parts, options, solver)
