@@ -7,6 +7,9 @@ Every method is a module with `run(f, x0, args=(), **options)` and `solver(f, **
 [2.0, 2.0]
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from jqn import (
     bfgs,
     broyden,
@@ -26,3 +29,43 @@ from jqn._result import InverseHessian, Result
 from jqn._solver import Solver
 from jqn._state import State
 from jqn._status import Status
+from jqn._storage import load, save
+
+if _typing.TYPE_CHECKING:
+    from jqn import optax, plot, scipy
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InverseHessian",
+    "Iterate",
+    "Options",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "Trace",
+    "bfgs",
+    "broyden",
+    "dfp",
+    "lbfgs",
+    "lbfgsb",
+    "linesearch",
+    "load",
+    "newton",
+    "nonsmooth",
+    "optax",
+    "owlqn",
+    "plot",
+    "save",
+    "scipy",
+    "sr1",
+    "ssbroyden",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # The adapters load on first use: importing optax takes longer than importing jqn.
+    if name in ("optax", "plot", "scipy"):
+        return _importlib.import_module(f"jqn.{name}")
+    raise AttributeError(f"module 'jqn' has no attribute {name!r}")

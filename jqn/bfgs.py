@@ -71,6 +71,6 @@ def solver(
             model: Any = CholeskyBFGS(first, cautious, chosen, starts_at_identity=textbook)
         else:
             model = Broyden(first, None, cautious, chosen, starts_at_identity=textbook)
-        return Method(model, linesearch.more_thuente())
+        return Method(model, linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver)

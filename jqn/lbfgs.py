@@ -54,6 +54,6 @@ def solver(
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         pairs = history or _recipes.default_history(layout.size)
         model = LimitedMemory(first_limited(hess_inv0, layout), cautious, pairs)
-        return Method(model, linesearch.more_thuente())
+        return Method(model, linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver)

@@ -50,6 +50,6 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         first = _recipes.dense_first(layout, hess_inv0, dense_limit)
-        return Method(Exact(first), linesearch.more_thuente())
+        return Method(Exact(first), linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver)

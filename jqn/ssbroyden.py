@@ -52,6 +52,8 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         first = _recipes.dense_first(layout, hess_inv0, dense_limit)
-        return Method(SelfScaledBroyden(first, None, cautious, "self"), linesearch.more_thuente())
+        return Method(
+            SelfScaledBroyden(first, None, cautious, "self"), linesearch.more_thuente(strong=False)
+        )
 
     return Solver(f, parts, options, solver)

@@ -1,9 +1,11 @@
 """`jit` for calls whose arguments mix arrays with functions and other Python objects."""
 
 import collections
+import dis
 import functools
 import inspect
 import threading
+import types
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -25,6 +27,20 @@ def _is_dynamic(leaf: Any) -> bool:
     return isinstance(leaf, _ARRAYS) and not isinstance(leaf, str | bytes)
 
 
+@functools.lru_cache(maxsize=4096)
+def _global_names(code: types.CodeType) -> tuple[str, ...]:
+    own = [op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"]
+    inner = [_global_names(c) for c in code.co_consts if isinstance(c, types.CodeType)]
+    return sum(inner, tuple(own))
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # The variable is not assigned yet.
+        return None
+
+
 def _visible_numbers(leaf: Any, depth: int = 3) -> list[Any]:
     """The numbers and arrays that a function reads by name, or an object holds as attributes.
 
@@ -33,7 +49,7 @@ def _visible_numbers(leaf: Any, depth: int = 3) -> list[Any]:
     if depth == 0 or inspect.ismodule(leaf) or inspect.isclass(leaf):
         return []
     if inspect.isfunction(leaf):
-        variables = [leaf.__globals__.get(name) for name in leaf.__code__.co_names]
+        variables = [leaf.__globals__.get(name) for name in _global_names(leaf.__code__)]
         variables += [_contents(cell) for cell in leaf.__closure__ or ()]
     elif inspect.ismethod(leaf):
         variables = [leaf.__self__, leaf.__func__]

@@ -9,12 +9,13 @@ from jqn._state import State
 from jqn._tree import PyTree
 
 
+def named_leaves(tree: PyTree) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
 def describe_leaves(tree: PyTree) -> dict[str, str]:
-    """The dtype and shape of each leaf, by its path."""
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="/"): f"{leaf.dtype}{list(leaf.shape)}"
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    return {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in named_leaves(tree).items()}
 
 
 def check_leaves(name: str, found: dict[str, str], expected: dict[str, str]) -> None:

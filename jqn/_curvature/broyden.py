@@ -30,7 +30,7 @@ def scale_factor(scaling: str, blank: Array, b: Array, h: Array) -> Array:
         return jnp.ones_like(h)
     first = divide(1.0, h, 1.0)
     if scaling == "auto":
-        return jnp.where(blank, K("first", 1.0) * first, jnp.maximum(b, 1) ** K("bpow", 1))
+        return jnp.where(blank, K("first", 3.0) * first, jnp.maximum(b, 1) ** K("bpow", 1))
     return jnp.where(blank, first, jnp.maximum(b, 1) if scaling == "self" else 1)
 
 
@@ -82,7 +82,10 @@ class Broyden(Model):
         matrix = jnp.where(
             lesson.restart, diagonal_matrix(lesson.diagonal), scale * state.matrix + correction
         )
-        return DenseInverse(matrix, lesson.restart | (state.blank & ~used))
+        return DenseInverse(
+            matrix,
+            jnp.where(lesson.restart, lesson.starting | (not K("bold", 1)), state.blank & ~used),
+        )
 
 
 @pytree

@@ -47,7 +47,17 @@ def conclude(problem: Problem, state: State, search: Search) -> State:
     curvature = method.model.update(state.curvature, lesson, problem.objective)
 
     watch = select(audited, state.watch.after_audit(origin.value), state.watch)
-    watch = select(moved, watch.after_step(point.x, point.value, gradient, lesson.change), watch)
+    watch = select(
+        moved,
+        watch.after_step(
+            point.x,
+            point.value,
+            gradient,
+            lesson.change,
+            divide(jnp.where(lesson.sy > 0, lesson.sy, 0), (lesson.step * search.reach) ** 2),
+        ),
+        watch,
+    )
     gave_up = failed & ~moved if K("failmoved", 1) else failed
     gave_up &= search.is_audit if method.model.is_trust_region else True
     watch = select(
@@ -134,6 +144,13 @@ def _lesson(
     length = jnp.where(afresh, _first_length(point.x), norm(s))
     scale = divide(length, norm(shaped), 1.0)
     restart = moved & search.is_audit
+    if K("bold", 1):
+        pass
+        scale = jnp.where(
+            afresh,
+            scale,
+            divide(K("bold", 1) * norm(search.direction), norm(shape * residual), 1.0),
+        )
     if not method.model.starts_at_identity:
         restart |= afresh & state.curvature.blank & (search.outcome == ACCEPTED)
 

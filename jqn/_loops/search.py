@@ -68,13 +68,15 @@ def _audit_direction(problem: Problem, state: State, residual: Array, sizes: Arr
     return problem.method.region.confine(state.point.x, direction)
 
 
-def _has_settled(problem: Problem, state: State, slope: Array, reach: Array) -> Array:
+def _has_settled(
+    problem: Problem, state: State, direction: Array, slope: Array, reach: Array
+) -> Array:
     rule, value = problem.rule, state.point.value
     settled = reach <= 2 * rule.epsilon
     if rule.is_default and problem.method.smooth:
         # The second test is for parameters with a large offset, such as a date.
-        gain = rule.epsilon * state.watch.descent(value) + state.watch.rounding(value)
-        settled |= (reach <= rule.step_tolerance) & (-slope <= gain)
+        gain = rule.step_tolerance**2 * state.watch.descent(value) + state.watch.rounding(value)
+        settled |= state.watch.is_negligible(state.point.x, direction, rule) & (-slope <= gain)
     return settled
 
 
@@ -127,7 +129,7 @@ def begin(problem: Problem, state: State) -> Search:
     direction = region.direction(method.model, state.curvature, x, grad, problem.loop)
     slope, reach = measure(direction)
     stuck = state.watch.doubt | ~((slope < 0) & jnp.isfinite(slope))
-    settled = _has_settled(problem, state, slope, reach)
+    settled = _has_settled(problem, state, direction, slope, reach)
     audit = stuck | settled
     step = jnp.where(audit, 1, _first_step(problem, state, direction, slope))
 
@@ -209,6 +211,8 @@ def probe(problem: Problem, state: State, search: Search) -> tuple[State, Search
         keep, (trial, step, change), (search.best, search.best_step, search.best_change)
     )
     straight = sound & (jnp.abs(slope - search.slope) <= -0.5 * search.slope)
+    # Far off, or on a wall that no low power fits, a steep slope says nothing about the origin.
+    bowl = (step <= 1) & (change >= K("bowl", 0.2) * implied)
     search = dataclasses.replace(
         search,
         step=next_step,
@@ -217,7 +221,7 @@ def probe(problem: Problem, state: State, search: Search) -> tuple[State, Search
         best=best,
         best_step=best_step,
         best_change=best_change,
-        top_slope=jnp.maximum(search.top_slope, slope),
+        top_slope=jnp.maximum(search.top_slope, jnp.where(bowl, slope, 0)),
         scatter=jnp.maximum(search.scatter, jnp.where(straight, jnp.abs(measured - implied), 0)),
     )
 
@@ -228,7 +232,7 @@ def probe(problem: Problem, state: State, search: Search) -> tuple[State, Search
     failed |= rule.out_of_evaluations(n_evals)
     if method.model.is_trust_region:
         failed |= search.purpose == STEP
-    stationary = search.is_audit & search.turned_up(_convincing_ratio(problem, state))
+    stationary = search.is_audit & _is_convincing(problem, state, search)
     outcome = jnp.where(
         stationary,
         STATIONARY,
@@ -237,14 +241,18 @@ def probe(problem: Problem, state: State, search: Search) -> tuple[State, Search
     return dataclasses.replace(state, n_evals=n_evals), dataclasses.replace(search, outcome=outcome)
 
 
-def _convincing_ratio(problem: Problem, state: State) -> Array:
-    """An audit ends at once if it puts the minimiser within the default tolerance."""
-    rule = problem.rule
-    strict = rule.probe_length / (K("strictf", 4.0) * rule.step_tolerance)
-    if not rule.is_default and K("insist", 1):
-        strict = jnp.inf
-    loose = jnp.asarray(LOOSE_RATIO, problem.layout.dtype)
-    return jnp.where(state.watch.is_final_audit(state.point.value), loose, strict)
+def _is_convincing(problem: Problem, state: State, search: Search) -> Array:
+    """Whether an audit has shown enough to end the solve, with no restart."""
+    rule, watch = problem.rule, state.watch
+    strict = search.turned_up(rule.probe_length / (K("strictf", 4.0) * rule.epsilon**0.62))
+    # The gradient shows only the stiffest directions. Where the steps have met far softer ones,
+    # softer still may hide below its rounding, and only a restart can find them.
+    stiffness = search.top_slope / rule.probe_length**2
+    tame = stiffness * rule.epsilon ** K("tame", 0.4) <= watch.softest
+    if rule.is_default and K("trustsettled", 1):
+        tame |= search.purpose == SETTLED
+    final = watch.is_final_audit(state.point.value)
+    return jnp.where(final, search.turned_up(LOOSE_RATIO), strict & tame)
 
 
 LOOSE_RATIO = 20.0

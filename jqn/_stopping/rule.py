@@ -29,7 +29,7 @@ class Rule:
     @property
     def step_tolerance(self) -> float:
         """The relative step below which the default rule suspects convergence."""
-        return self.epsilon ** K("tau", 0.62)
+        return min(self.epsilon ** K("tau", 0.75), 1e-6)
 
     @property
     def probe_length(self) -> float:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._knobs import K
-from jqn._numerics import epsilon, huge, max_abs
+from jqn._numerics import epsilon, huge, largest, max_abs
 from jqn._stopping.rule import Rule
 from jqn._tree import pytree
 
@@ -24,6 +24,7 @@ class Watch:
     low_gradient: Array  # the smallest gradient since then
     noise: Array  # the error in f that failed searches have shown
     last_change: Array
+    softest: Array  # the least curvature along any step, for relative changes of the parameters
     idle: Array  # steps since `low_value` or `low_gradient` fell
     audited_value: Array  # f at the last audit
     strikes: Array  # audits since f last fell by more than rounding
@@ -40,6 +41,7 @@ class Watch:
             low_gradient=zero + jnp.inf,
             noise=zero,
             last_change=zero,
+            softest=zero + jnp.inf,
             idle=jnp.int32(0),
             audited_value=value,
             strikes=jnp.int32(0),
@@ -48,7 +50,11 @@ class Watch:
 
     def sizes(self, x: Array, rule: Rule) -> Array:
         """The scale of each parameter. Its past gives one to a parameter that tends to zero."""
-        return jnp.abs(x) + K("floor", 1.0) * rule.epsilon / rule.step_tolerance * self.peak
+        return jnp.abs(x) + rule.epsilon ** K("floor", 0.4) * self.peak
+
+    def is_negligible(self, x: Array, step: Array, rule: Rule) -> Array:
+        allowed = rule.step_tolerance * jnp.abs(x) + rule.epsilon * self.peak
+        return largest(jnp.abs(step) - allowed) <= 0
 
     def descent(self, value: Array) -> Array:
         return (self.start_value - value).astype(self.noise.dtype)
@@ -76,7 +82,9 @@ class Watch:
         strikes = self._strikes(value) + 1
         return dataclasses.replace(self, audited_value=value, strikes=strikes, idle=jnp.int32(0))
 
-    def after_step(self, x: Array, value: Array, gradient: Array, change: Array) -> "Watch":
+    def after_step(
+        self, x: Array, value: Array, gradient: Array, change: Array, curvature: Array
+    ) -> "Watch":
         fell = (self.low_value - value).astype(x.dtype) > self.rounding(value)
         progress = fell | (gradient < 0.9 * self.low_gradient)
         return dataclasses.replace(
@@ -85,6 +93,7 @@ class Watch:
             low_value=jnp.where(fell, value, self.low_value),
             low_gradient=jnp.where(progress, gradient, self.low_gradient),
             last_change=change,
+            softest=jnp.where(curvature > 0, jnp.minimum(self.softest, curvature), self.softest),
             idle=jnp.where(progress, 0, self.idle + 1),
         )
 
@@ -94,4 +103,6 @@ class Watch:
         noise = jnp.where(failed & (scatter <= limit), 4 * scatter, 0)
         # Long solves are those with long plateaus, so patience grows with the iterations.
         bored = self.idle > K("pat", 8) + n_iter // K("patdiv", 4)
+        if K("period", 0):
+            bored |= (n_iter > 0) & (n_iter % K("period", 0) == 0)
         return dataclasses.replace(self, noise=jnp.maximum(self.noise, noise), doubt=failed | bored)

@@ -60,7 +60,7 @@ class MoreThuente(DescentSearch):
         furthest = 1 + jnp.where(
             state.closed,
             _REQUIRED_SHRINKAGE * to_far_end,
-            K("ext", 4.0) * doubled.astype(trial.step.dtype),
+            K("ext", 10.0) * doubled.astype(trial.step.dtype),
         )
         quadratic = interpolate.quadratic(best, trial)
         secant = interpolate.secant(best, trial, furthest)

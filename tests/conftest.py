@@ -1,0 +1,29 @@
+"""Every test runs in float64, with strict promotion and leak checking."""
+
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_check_tracer_leaks", True)
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion, for libraries and examples that rely on it."""
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.check_tracer_leaks(False),
+    ):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    """Thousands of compiled programs in one process exhaust its memory mappings."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,67 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jqn
+
+START = np.array([-1.2, 1.0])
+
+
+def over(*names):
+    return pytest.mark.parametrize("method", [getattr(jqn, name) for name in names], ids=names)
+
+
+core_methods = over("bfgs", "lbfgs")
+
+
+def rosenbrock(x, a=1.0):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (a - x[:-1]) ** 2)
+
+
+def quadratic(x, matrix, b):
+    return x @ matrix @ x / 2 - b @ x
+
+
+def random_quadratic(seed, n, condition=30.0):
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    return (basis * np.geomspace(1, condition, n)) @ basis.T, rng.normal(size=n)
+
+
+def bowl(x, matrix, b):
+    """Strictly convex, and no quadratic."""
+    return quadratic(x, matrix, b) + jnp.sum(x**4) / 4
+
+
+def lane(tree, index):
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def assert_close(actual, desired, tolerance, relative=0.0):
+    check = functools.partial(np.testing.assert_allclose, atol=tolerance, rtol=relative)
+    jax.tree.map(check, actual, desired)
+
+
+def central_difference(function, at, step=1e-5):
+    at = np.asarray(at, float)
+    shifts = step * np.eye(at.size).reshape(at.size, *at.shape)
+    columns = [(function(at + h) - function(at - h)) / (2 * step) for h in shifts]
+    return np.stack(columns, axis=-1).reshape(np.shape(columns[0]) + at.shape)
+
+
+class Recorder:
+    """`f`, noting on the host each point at which it is evaluated."""
+
+    def __init__(self, f):
+        self.f, self.points = f, []
+
+    def __call__(self, x, *args):
+        jax.debug.callback(lambda x: self.points.append(np.array(x)), x)
+        return self.f(x, *args)
+
+    def seen(self):
+        jax.effects_barrier()
+        return np.array(self.points)
