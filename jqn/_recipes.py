@@ -42,7 +42,7 @@ def default_history(n: int) -> int:
     """Long while the pairs are cheap to hold and read, and no longer than `n` can use."""
     if K("m", 0):
         return K("m", 0)
-    return min(max(K("mn", 2) * n, 4), K("mmax", 30)) if n <= 10_000 else 10
+    return min(max(K("mn", 2) * n, K("mmin", 4)), K("mmax", 30)) if n <= 10_000 else 10
 
 
 def refuse_complex(layout: Layout, option: str) -> None:

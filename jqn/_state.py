@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jqn._boundary.layout import Layout
+from jqn._point import Point
 from jqn._status import Status, is_success
 from jqn._stopping.hull import Bundle
 from jqn._stopping.watch import Watch
@@ -12,16 +13,6 @@ from jqn._tree import PyTree, pytree, static
 
 # Raise this, and add a migration to `jqn.load`, whenever a leaf of any state changes.
 FORMAT = 1
-
-
-@pytree
-class Point:
-    """A flat point, with what `f` gave there."""
-
-    x: Array
-    value: Array
-    grad: Array
-    aux: PyTree
 
 
 @pytree

@@ -60,6 +60,6 @@ def solver(
         if callable(first):
             raise ValueError("With bounds, `hess_inv0` must be a scalar or a diagonal.")
         model = CompactMemory(first, None, history or _recipes.default_history(layout.size))
-        return Method(model, linesearch.more_thuente(strong=False), checked_box(bounds, layout))
+        return Method(model, linesearch.more_thuente(), checked_box(bounds, layout))
 
     return Solver(f, parts, options, solver)

@@ -47,7 +47,10 @@ def run_all(build: Callable[[Meter], Solve], problems: list[Problem], seed: int)
         meter.watch(problem)
         x, success = jax.block_until_ready(solve(problem.start(seed), problem.lower, problem.upper))
         value, _, gradient = problem.measure(np.asarray(x, problem.x0.dtype))
-        runs.append(Run(np.array(meter.log[:BUDGET]), value, gradient, bool(success)))
+        log = np.array(meter.log[:BUDGET])
+        if len(meter.log) > BUDGET:  # Some peers budget iterations: take their best point in time.
+            (value, gradient), success = log[np.argmin(np.nan_to_num(log[:, 0], nan=np.inf))], False
+        runs.append(Run(log, value, gradient, bool(success)))
     return runs
 
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jqn._boundary.objective import Objective, Traced
 from jqn._control import Loop
 from jqn._curvature.model import Lesson, Model
+from jqn._knobs import K
 from jqn._numerics import divide, dot, matvec, max_abs, vecmat
 from jqn._tree import pytree, static
 
@@ -28,10 +29,15 @@ class Ring:
     sy: Array  # zero in an empty slot
     r_inverse: Array
     s_grad: Array  # S times the current gradient
-    head: Array  # the slot that the next pair goes to
+    count: Array  # of the pairs ever stored
     gamma: Array
     diagonal: Array  # H₀ is gamma times this, or times the user's function
     blank: Array
+
+    @property
+    def head(self) -> Array:
+        """The slot that the next pair goes to."""
+        return self.count % self.sy.size
 
     def first(self, v: Array, preconditioner: Traced | None) -> Array:
         v = self.gamma * v
@@ -75,7 +81,7 @@ class LimitedMemory(Model):
             sy=jnp.zeros(m, x.dtype),
             r_inverse=jnp.zeros((m, m), x.dtype),
             s_grad=jnp.zeros(m, x.dtype),
-            head=jnp.int32(0),
+            count=jnp.int32(0),
             gamma=jnp.ones((), x.dtype),
             diagonal=diagonal,
             blank=jnp.asarray(self.first is None),
@@ -105,6 +111,12 @@ class LimitedMemory(Model):
         y_new = jnp.where(used, lesson.y, 0)
         ratio = divide(lesson.sy, dot(y_new, state.first(y_new, self.preconditioner())), 1.0)
         gamma, diagonal = state.gamma * ratio, state.diagonal
+        if K("gl", 100) and type(self) is LimitedMemory:
+            h = gamma * diagonal
+            bs = lesson.s / h
+            b = 1 / h + lesson.y * (lesson.y * rho) - bs * (bs * divide(1.0, dot(bs, lesson.s)))
+            new = jnp.clip(1 / (b * gamma), diagonal / K("glc", 1e3), diagonal * K("glc", 1e3))
+            diagonal = jnp.where(used & (state.count >= K("gl", 100)) & (b > 0), new, diagonal)
         if self.preconditioner() is None:
             restart_gamma = max_abs(lesson.diagonal)
             gamma = jnp.where(restart, restart_gamma, gamma)
@@ -115,7 +127,7 @@ class LimitedMemory(Model):
             sy=jnp.where(restart, 0, jnp.where(slot, lesson.sy, state.sy)),
             r_inverse=r_inverse,
             s_grad=s_grad,
-            head=jnp.where(used, (state.head + 1) % self.history, state.head),
+            count=state.count + used.astype(jnp.int32),
             gamma=gamma,
             diagonal=diagonal,
             blank=restart | (state.blank & ~used),

@@ -18,7 +18,8 @@ from jqn._loops.job import Job
 from jqn._loops.observer import Trace
 from jqn._loops.problem import Problem
 from jqn._numerics import max_abs
-from jqn._state import Point, State
+from jqn._point import Point
+from jqn._state import State
 from jqn._tree import is_inexact
 
 

@@ -21,7 +21,8 @@ from jqn._loops.search import (
     audit_weights,
 )
 from jqn._numerics import divide, dot, epsilon, largest, max_abs, norm
-from jqn._state import Point, State
+from jqn._point import Point
+from jqn._state import State
 from jqn._status import Status
 from jqn._stopping.rule import first_that_holds
 from jqn._stopping.watch import Watch

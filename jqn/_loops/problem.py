@@ -11,7 +11,8 @@ from jqn._boundary.objective import Objective
 from jqn._control import Loop, reversible_loop, while_loop
 from jqn._curvature.model import Model
 from jqn._regions.region import Region
-from jqn._state import FORMAT, Point, State
+from jqn._point import Point
+from jqn._state import FORMAT, State
 from jqn._status import Status
 from jqn._stopping.hull import Bundle
 from jqn._stopping.rule import Rule, first_that_holds

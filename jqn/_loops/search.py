@@ -14,7 +14,8 @@ from jax import Array, lax
 from jqn._knobs import K
 from jqn._loops.problem import Problem
 from jqn._numerics import divide, dot, epsilon, largest, max_abs, norm, tiny, total
-from jqn._state import Point, State
+from jqn._point import Point
+from jqn._state import State
 from jqn._tree import is_inexact, pytree, select
 from jqn.linesearch._protocol import MOST_TRIALS
 
@@ -56,7 +57,7 @@ class Search:
 
 def audit_weights(problem: Problem, state: State) -> Array:
     """The size of each parameter, relative to the largest."""
-    sizes = state.watch.sizes(state.point.x, problem.rule)
+    sizes = state.watch.sizes(state.point, problem.rule)
     return jnp.where(sizes > 0, sizes * divide(1.0, largest(sizes)), 1)
 
 
@@ -120,7 +121,7 @@ def begin(problem: Problem, state: State) -> Search:
     method, x, grad = problem.method, state.point.x, state.point.grad
     region = method.region
     grad = jnp.where(state.done, 0, grad) if problem.reversible else grad
-    residual, sizes = region.residual(x, grad), state.watch.sizes(x, problem.rule)
+    residual, sizes = region.residual(x, grad), state.watch.sizes(state.point, problem.rule)
 
     def measure(direction: Array) -> tuple[Array, Array]:
         relative = lax.stop_gradient(jnp.abs(direction) / (sizes + tiny(x)))

@@ -11,7 +11,8 @@ from jqn._loops.observer import Observer
 from jqn._loops.problem import Problem
 from jqn._loops.search import ACCEPTED, FAILED, begin_afresh
 from jqn._loops.single import iterate
-from jqn._state import Point, State
+from jqn._point import Point
+from jqn._state import State
 from jqn._status import Status
 from jqn._stopping.rule import first_that_holds
 from jqn._tree import pytree, select, static

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._knobs import K
-from jqn._numerics import epsilon, huge, largest, max_abs
+from jqn._numerics import divide, epsilon, huge, largest, max_abs
+from jqn._point import Point
 from jqn._stopping.rule import Rule
 from jqn._tree import pytree
 
@@ -48,9 +49,16 @@ class Watch:
             doubt=jnp.asarray(False),
         )
 
-    def sizes(self, x: Array, rule: Rule) -> Array:
-        """The scale of each parameter. Its past gives one to a parameter that tends to zero."""
-        return jnp.abs(x) + rule.epsilon ** K("floor", 0.4) * self.peak
+    def sizes(self, point: Point, rule: Rule) -> Array:
+        """The scale of each parameter.
+
+        Its past gives one to a parameter that tends to zero, unless `f` is so steep there that
+        the small value must be meant.
+        """
+        level = self.rounding(point.value) + rule.epsilon**1.25 * self.descent(point.value)
+        floor = rule.epsilon**0.4 * self.peak
+        steep = floor * jnp.abs(point.grad) > level
+        return jnp.abs(point.x) + jnp.where(steep, divide(jnp.maximum(level, 0), jnp.abs(point.grad)), floor)
 
     def is_negligible(self, x: Array, step: Array, rule: Rule) -> Array:
         allowed = rule.step_tolerance * jnp.abs(x) + rule.epsilon * self.peak
@@ -103,6 +111,4 @@ class Watch:
         noise = jnp.where(failed & (scatter <= limit), 4 * scatter, 0)
         # Long solves are those with long plateaus, so patience grows with the iterations.
         bored = self.idle > K("pat", 8) + n_iter // K("patdiv", 4)
-        if K("period", 0):
-            bored |= (n_iter > 0) & (n_iter % K("period", 0) == 0)
         return dataclasses.replace(self, noise=jnp.maximum(self.noise, noise), doubt=failed | bored)
