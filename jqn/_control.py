@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jqn._tree import T, select
-
-# (condition, body, initial carry, a bound on the trips) -> final carry
-Loop = Callable[[Callable[[Any], Array], Callable[[Any], Any], Any, int], Any]
 
 
 @custom_vmap
@@ -27,10 +24,19 @@ def _any_lane_batched(size: int, batched: list[bool], condition: Array) -> tuple
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`. Unlike `lax.cond`, a batch skips it when no lane needs it."""
+    """`change(value)` if `condition`. Unlike `lax.cond`, a batch skips it if no lane needs it."""
     return lax.cond(
         any_lane(condition), lambda v: select(condition, change(v), v), lambda v: v, value
     )
+
+
+def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`when` as a loop of at most one trip. XLA copies what a `cond` passes through, but not this."""
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.zeros_like(carry[0]), select(condition, change(carry[1]), carry[1])
+
+    return while_loop(lambda carry: carry[0], once, (any_lane(condition), value), 1)[1]
 
 
 def varying_like(carry: T, inputs: Any) -> T:
@@ -47,14 +53,14 @@ def varying_like(carry: T, inputs: Any) -> T:
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T, bound: int) -> T:
-    """The fast `Loop`. `condition` must itself end it within `bound` trips."""
+    """`condition` must itself end the loop within `bound` trips."""
     return lax.while_loop(condition, body, varying_like(carry, carry))
 
 
 def reversible_loop(
     condition: Callable[[T], Array], body: Callable[[T], T], carry: T, bound: int
 ) -> T:
-    """The `Loop` for reverse mode: up to three nested scans, each checkpointed.
+    """`while_loop` for reverse mode: up to three nested scans, each checkpointed.
 
     Memory grows as the cube root of `bound`, and blocks past the end are skipped whole.
     """
@@ -73,3 +79,14 @@ def reversible_loop(
         return lax.scan(jax.checkpoint(unless_done, prevent_cse=False), carry, length=length)[0]
 
     return block(varying_like(carry, carry), depth)
+
+
+class Flow(NamedTuple):
+    """The loop and the branch that a part of a method should use."""
+
+    loop: Callable[[Callable[[Any], Array], Callable[[Any], Any], Any, int], Any]
+    when: Callable[[Array, Callable[[Any], Any], Any], Any]
+
+
+FAST = Flow(while_loop, when_in_place)
+REVERSIBLE = Flow(reversible_loop, when)

@@ -1,17 +1,14 @@
 """Arithmetic that stays finite, in value and in derivative, and kernels picked by size."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Up to this length a sum written out term by term fuses with its neighbours into one kernel.
-_UNROLLED_LENGTH = 4
 # Accelerators would otherwise multiply float32 in fewer bits than the updates need.
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def epsilon(like: Any) -> float:
@@ -51,26 +48,8 @@ def root(a: Array) -> Array:
     return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
 
 
-def _fold(terms: Array, combine: Callable, reduce: Callable) -> Array:
-    if terms.shape[0] <= _UNROLLED_LENGTH:
-        return functools.reduce(combine, list(terms))
-    return reduce(terms)
-
-
-def total(v: Array) -> Array:
-    return _fold(v, jnp.add, jnp.sum)
-
-
-def largest(v: Array) -> Array:
-    return _fold(v, jnp.maximum, jnp.max)
-
-
 def max_abs(v: Array) -> Array:
-    return largest(jnp.abs(v))
-
-
-def dot(a: Array, b: Array) -> Array:
-    return total(a * b) if a.shape[0] <= _UNROLLED_LENGTH else matmul(a, b)
+    return jnp.abs(v).max()
 
 
 def norm(v: Array) -> Array:
@@ -78,18 +57,6 @@ def norm(v: Array) -> Array:
     scale = lax.stop_gradient(max_abs(v))
     unit = v * divide(1.0, scale)
     return scale * root(dot(unit, unit))
-
-
-def matvec(matrix: Array, v: Array) -> Array:
-    if v.shape[0] <= _UNROLLED_LENGTH:
-        return functools.reduce(jnp.add, [matrix[:, i] * v[i] for i in range(v.shape[0])])
-    return matmul(matrix, v)
-
-
-def vecmat(v: Array, matrix: Array) -> Array:
-    if v.shape[0] <= _UNROLLED_LENGTH:
-        return functools.reduce(jnp.add, [v[i] * matrix[i] for i in range(v.shape[0])])
-    return matmul(v, matrix)
 
 
 def outer(a: Array, b: Array) -> Array:

@@ -6,7 +6,6 @@ from jqn import _checks
 from jqn._boundary.layout import Layout
 from jqn._curvature.broyden import SCALINGS
 from jqn._curvature.first_matrix import first_dense
-from jqn._knobs import K
 
 DENSE_LIMIT = 10_000
 
@@ -40,9 +39,7 @@ def checked_history(history: Any) -> int | None:
 
 def default_history(n: int) -> int:
     """Long while the pairs are cheap to hold and read, and no longer than `n` can use."""
-    if K("m", 0):
-        return K("m", 0)
-    return min(max(K("mn", 2) * n, K("mmin", 4)), K("mmax", 30)) if n <= 10_000 else 10
+    return min(max(2 * n, 4), 30) if n <= 10_000 else 10
 
 
 def refuse_complex(layout: Layout, option: str) -> None:

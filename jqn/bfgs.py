@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
+from jqn import _checks, _recipes, linesearch
 from jqn._boundary.layout import Layout
+from jqn._curvature.broyden import Broyden
+from jqn._curvature.cholesky import CholeskyBFGS
 from jqn._loops.problem import Method
 from jqn._options import Options
 from jqn._result import Result
 from jqn._solver import Solver
-from jqn import _checks, _recipes, linesearch
-from jqn._curvature.broyden import Broyden
-from jqn._curvature.cholesky import CholeskyBFGS
 
 __all__ = ["run", "solver"]
 

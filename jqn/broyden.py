@@ -5,13 +5,13 @@ from typing import Any, Literal, Unpack
 
 from jax import Array
 
+from jqn import _checks, _recipes, linesearch
 from jqn._boundary.layout import Layout
+from jqn._curvature.broyden import Broyden
 from jqn._loops.problem import Method
 from jqn._options import Options
 from jqn._result import Result
 from jqn._solver import Solver
-from jqn import _checks, _recipes, linesearch
-from jqn._curvature.broyden import Broyden
 
 __all__ = ["run", "solver"]
 

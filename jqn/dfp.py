@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
+from jqn import _recipes, broyden
 from jqn._options import Options
 from jqn._result import Result
 from jqn._solver import Solver
-from jqn import _recipes, broyden
 
 __all__ = ["run", "solver"]
 

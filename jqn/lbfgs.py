@@ -1,18 +1,20 @@
 """Limited-memory BFGS: for any number of parameters."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
+from jqn import _checks, _recipes, linesearch
 from jqn._boundary.layout import Layout
+from jqn._curvature.first_matrix import first_limited
+from jqn._curvature.ring import LimitedMemory
 from jqn._loops.problem import Method
 from jqn._options import Options
 from jqn._result import Result
 from jqn._solver import Solver
-from jqn import _recipes, linesearch
-from jqn._curvature.first_matrix import first_limited
-from jqn._curvature.ring import LimitedMemory
 
 __all__ = ["run", "solver"]
+
+_DIAGONAL_AFTER = {"auto": 100, "scalar": None, "diagonal": 1}
 
 
 def run(
@@ -21,16 +23,19 @@ def run(
     args: tuple = (),
     *,
     history: int | None = None,
+    scaling: Literal["auto", "scalar", "diagonal"] = "auto",
     cautious: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise `f(x, *args)` by L-BFGS: the last few BFGS updates, applied to `(sᵀy/yᵀy)·I`.
+    """Minimise `f(x, *args)` by L-BFGS: the last few BFGS updates, applied to a diagonal.
 
     Args:
         f: Returns a real scalar.
         x0: The start: any pytree of floating arrays.
         args: Further arguments of `f`.
         history: How many pairs to keep. `None` picks by the number of parameters.
+        scaling: The matrix that the pairs update. `"scalar"` is the textbook `(sᵀy/yᵀy)·I`;
+            `"diagonal"` learns a scale for each parameter; `"auto"` starts to after 100 pairs.
         cautious: Update only if `sᵀy > cautious·‖g‖·sᵀs`; 1e-6 is usual. It depends on units.
         **options: See `jqn.Options`.
 
@@ -38,22 +43,26 @@ def run(
     >>> result.x.round(3).tolist(), bool(result.success)
     ([1.0, 1.0], True)
     """
-    return solver(f, history=history, cautious=cautious, **options)._run(x0, args)
+    return solver(f, history=history, scaling=scaling, cautious=cautious, **options)._run(x0, args)
 
 
 def solver(
     f: Callable[..., Any],
     *,
     history: int | None = None,
+    scaling: Literal["auto", "scalar", "diagonal"] = "auto",
     cautious: float | None = None,
     **options: Unpack[Options],
 ) -> Solver:
     """The `init` and `step` of `run`, for a loop of your own."""
+    _checks.choice("scaling", scaling, tuple(_DIAGONAL_AFTER))
     history, cautious = _recipes.checked_history(history), _recipes.checked_cautious(cautious)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         pairs = history or _recipes.default_history(layout.size)
-        model = LimitedMemory(first_limited(hess_inv0, layout), cautious, pairs)
+        model = LimitedMemory(
+            first_limited(hess_inv0, layout), cautious, pairs, _DIAGONAL_AFTER[scaling]
+        )
         return Method(model, linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver)

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn._boundary.layout import Layout
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
 from jqn import _recipes, linesearch
+from jqn._boundary.layout import Layout
 from jqn._curvature.compact import CompactMemory
 from jqn._curvature.first_matrix import first_limited
+from jqn._loops.problem import Method
+from jqn._options import Options
 from jqn._regions.box import checked_box
+from jqn._result import Result
+from jqn._solver import Solver
 
 __all__ = ["run", "solver"]
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
+from jqn import _recipes, linesearch
 from jqn._boundary.layout import Layout
+from jqn._curvature.exact import Exact
 from jqn._loops.problem import Method
 from jqn._options import Options
 from jqn._result import Result
 from jqn._solver import Solver
-from jqn import _recipes, linesearch
-from jqn._curvature.exact import Exact
 
 __all__ = ["run", "solver"]
 

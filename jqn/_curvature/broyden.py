@@ -6,13 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._boundary.objective import Objective
+from jqn._control import Flow
 from jqn._curvature.first_matrix import first_inverse
 from jqn._curvature.model import Lesson, Model
-from jqn._knobs import K
-from jqn._numerics import diagonal_matrix, divide, dot, epsilon, matvec, outer, root
+from jqn._numerics import diagonal_matrix, divide, dot, epsilon, outer, root
 from jqn._tree import pytree, static
 
 SCALINGS = ("auto", "self", "initial", "none")
+# The first step sees the stiffest curvature, and BFGS mends a matrix that is too large faster
+# than one that is too small.
+_FIRST_BOOST = 3.0
 
 
 @pytree
@@ -21,17 +24,15 @@ class DenseInverse:
     blank: Array
 
     def apply(self, v: Array, preconditioner: None = None) -> Array:
-        return matvec(self.matrix, v)
+        return dot(self.matrix, v)
 
 
 def scale_factor(scaling: str, blank: Array, b: Array, h: Array) -> Array:
     """What multiplies `H` before an update, from `b = sᵀBs/sᵀy` and `h = yᵀHy/sᵀy`."""
     if scaling == "none":
         return jnp.ones_like(h)
-    first = divide(1.0, h, 1.0)
-    if scaling == "auto":
-        return jnp.where(blank, K("first", 3.0) * first, jnp.maximum(b, 1) ** K("bpow", 1))
-    return jnp.where(blank, first, jnp.maximum(b, 1) if scaling == "self" else 1)
+    first = divide(_FIRST_BOOST if scaling == "auto" else 1.0, h, 1.0)
+    return jnp.where(blank, first, 1 if scaling == "initial" else jnp.maximum(b, 1))
 
 
 def model_ratios(lesson: Lesson, used: Array, yhy: Array) -> tuple[Array, Array, Array]:
@@ -62,7 +63,9 @@ class Broyden(Model):
         phi = jnp.asarray(self.phi, b.dtype)
         return scale, (1 - phi) / (1 + phi * jnp.maximum(b * h - 1, 0))
 
-    def update(self, state: DenseInverse, lesson: Lesson, objective: Objective) -> DenseInverse:
+    def update(
+        self, state: DenseInverse, lesson: Lesson, objective: Objective, flow: Flow
+    ) -> DenseInverse:
         used = lesson.has_curvature(self.cautious)
         s, y = jnp.where(used, lesson.s, 0), jnp.where(used, lesson.y, 0)
         hy = state.apply(y)
@@ -79,13 +82,10 @@ class Broyden(Model):
             p = rho * ((1 + cross * h) * s - cross * hy)
             q = rho * (divide(cross - scale, h) * hy - cross * s)
             correction = outer(p, s) + outer(q, hy)
-        matrix = jnp.where(
-            lesson.restart, diagonal_matrix(lesson.diagonal), scale * state.matrix + correction
-        )
-        return DenseInverse(
-            matrix,
-            jnp.where(lesson.restart, lesson.starting | (not K("bold", 1)), state.blank & ~used),
-        )
+        return DenseInverse(scale * state.matrix + correction, state.blank & ~used)
+
+    def restart(self, state: DenseInverse, diagonal: Array, blank: Array) -> DenseInverse:
+        return DenseInverse(diagonal_matrix(diagonal), blank)
 
 
 @pytree

@@ -7,11 +7,12 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jqn._boundary.objective import Objective
+from jqn._control import Flow
 from jqn._curvature.broyden import model_ratios, scale_factor
 from jqn._curvature.first_matrix import first_inverse
 from jqn._curvature.model import Lesson, Model
-from jqn._numerics import divide, dot, epsilon, matvec, vecmat
-from jqn._tree import pytree, select, static
+from jqn._numerics import divide, dot, epsilon
+from jqn._tree import pytree, static
 
 
 @pytree
@@ -50,7 +51,7 @@ class CholeskyBFGS(Model):
         diagonal = jnp.diagonal(factor)
         return Factors(factor / diagonal[None, :], diagonal**2, blank)
 
-    def update(self, state: Factors, lesson: Lesson, objective: Objective) -> Factors:
+    def update(self, state: Factors, lesson: Lesson, objective: Objective, flow: Flow) -> Factors:
         used = lesson.has_curvature(self.cautious)
         s, y = jnp.where(used, lesson.s, 0), jnp.where(used, lesson.y, 0)
         sy = jnp.where(used, lesson.sy, 1)
@@ -58,7 +59,7 @@ class CholeskyBFGS(Model):
         _, b, h = model_ratios(lesson, used, dot(p, p / state.pivots))
         scale = jnp.where(used, scale_factor(self.scaling, state.blank, b, h), 1)
         pivots = state.pivots / scale
-        bs = matvec(state.lower, pivots * vecmat(s, state.lower))
+        bs = dot(state.lower, pivots * dot(s, state.lower))
 
         zero = jnp.zeros_like(sy)[None]
         sums = sy + jnp.concatenate([zero, jnp.cumsum(p * (p / pivots))])
@@ -71,7 +72,10 @@ class CholeskyBFGS(Model):
         lower, pivots = _add_rank_one(lower, pivots, p, -sy * (sy / sums[-1]) - tails)
 
         # Each pivot is floored against its own entry of diag(B), so units do not matter.
-        pivots = jnp.maximum(pivots, epsilon(s) * matvec(lower * lower, pivots))
-        restarted = jnp.eye(s.size, dtype=s.dtype), divide(1.0, lesson.diagonal, 1.0)
-        lower, pivots = select(lesson.restart, restarted, (lower, pivots))
-        return Factors(lower, pivots, lesson.restart | (state.blank & ~used))
+        pivots = jnp.maximum(pivots, epsilon(s) * dot(lower * lower, pivots))
+        return Factors(lower, pivots, state.blank & ~used)
+
+    def restart(self, state: Factors, diagonal: Array, blank: Array) -> Factors:
+        return Factors(
+            jnp.eye(diagonal.size, dtype=diagonal.dtype), divide(1.0, diagonal, 1.0), blank
+        )

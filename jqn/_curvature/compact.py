@@ -1,12 +1,16 @@
 """The ring buffer as a Hessian, `B = B₀ − W K⁻¹ Wᵀ`, which a step in a box needs."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._boundary.objective import Objective
+from jqn._control import Flow
 from jqn._curvature.model import Lesson
 from jqn._curvature.ring import LimitedMemory, Ring
-from jqn._numerics import diagonal_matrix, divide, matmul, matvec, outer, root, vecmat
+from jqn._long_vectors import combine_rows, row_products
+from jqn._numerics import diagonal_matrix, divide, dot, outer, root
 from jqn._tree import pytree
 
 
@@ -31,17 +35,24 @@ class CompactMemory(LimitedMemory):
         return RingWithProducts(super().init(objective, x), square, square)
 
     def update(  # type: ignore[override]
-        self, state: RingWithProducts, lesson: Lesson, objective: Objective
+        self, state: RingWithProducts, lesson: Lesson, objective: Objective, flow: Flow
     ) -> RingWithProducts:
-        ring = super().update(state.ring, lesson, objective)
+        ring = super().update(state.ring, lesson, objective, flow)
         used = lesson.has_curvature(self.cautious)
-        slot = used & (jnp.arange(self.history, dtype=jnp.int32) == state.ring.head)
+        slot = state.ring.slot(used)
         row, column = slot[:, None], slot[None, :]
         s = jnp.where(used, lesson.s, 0)
-        with_s = matvec(ring.s, s / ring.diagonal)
+        with_s = row_products(ring.s, s / ring.diagonal)
         s_s = jnp.where(row, with_s[None, :], jnp.where(column, with_s[:, None], state.s_s))
-        s_y = jnp.where(column, 0, jnp.where(row, matvec(ring.y, s)[None, :], state.newer_s_y))
+        s_y = jnp.where(
+            column, 0, jnp.where(row, row_products(ring.y, s)[None, :], state.newer_s_y)
+        )
         return RingWithProducts(ring, s_s, s_y)
+
+    def restart(  # type: ignore[override]
+        self, state: RingWithProducts, diagonal: Array, blank: Array
+    ) -> RingWithProducts:
+        return dataclasses.replace(state, ring=super().restart(state.ring, diagonal, blank))
 
 
 class CompactHessian:
@@ -62,13 +73,16 @@ class CompactHessian:
 
     def project(self, v: Array) -> Array:
         """`Wᵀv`."""
-        parts = matvec(self._ring.y, v), matvec(self._ring.s, v / self.inverse_diagonal)
+        parts = row_products(self._ring.y, v), row_products(self._ring.s, v / self.inverse_diagonal)
         return self._weights * jnp.concatenate(parts)
 
     def combine(self, c: Array) -> Array:
         """`Wc`."""
         of_y, of_s = jnp.split(self._weights * c, 2)
-        return vecmat(of_y, self._ring.y) + vecmat(of_s, self._ring.s) / self.inverse_diagonal
+        return (
+            combine_rows(of_y, self._ring.y)
+            + combine_rows(of_s, self._ring.s) / self.inverse_diagonal
+        )
 
     def row(self, index: Array) -> Array:
         parts = self._ring.y[:, index], self._ring.s[:, index] / self.inverse_diagonal[index]
@@ -79,4 +93,4 @@ class CompactHessian:
         half = root(self.inverse_diagonal)
         rows = jnp.concatenate([self._ring.y * half[None, :], self._ring.s / half[None, :]])
         rows = jnp.where(among[None, :], rows, 0)
-        return matmul(rows, rows.T) * outer(self._weights, self._weights)
+        return dot(rows, rows.T) * outer(self._weights, self._weights)

@@ -1,12 +1,10 @@
 """The exact Hessian, for Newton's method."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._boundary.objective import Objective
-from jqn._control import when
+from jqn._control import Flow
 from jqn._curvature.broyden import DenseInverse
 from jqn._curvature.first_matrix import exact_inverse, first_inverse
 from jqn._curvature.model import Lesson, Model
@@ -20,7 +18,18 @@ class Exact(Model):
     def init(self, objective: Objective, x: Array) -> DenseInverse:
         return DenseInverse(first_inverse(self.first, objective, x), jnp.asarray(False))
 
-    def update(self, state: DenseInverse, lesson: Lesson, objective: Objective) -> DenseInverse:
-        stale = lesson.moved | lesson.starting if self.first is None else lesson.moved
-        matrix = when(stale, lambda _: exact_inverse(objective, lesson.x), state.matrix)
+    def update(
+        self, state: DenseInverse, lesson: Lesson, objective: Objective, flow: Flow
+    ) -> DenseInverse:
+        matrix = flow.when(lesson.moved, lambda _: exact_inverse(objective, lesson.x), state.matrix)
         return DenseInverse(matrix, state.blank)
+
+    def restart(self, state: DenseInverse, diagonal: Array, blank: Array) -> DenseInverse:
+        return state
+
+    def arrive(
+        self, state: DenseInverse, x: Array, grad: Array, objective: Objective
+    ) -> DenseInverse:
+        return (
+            DenseInverse(exact_inverse(objective, x), state.blank) if self.first is None else state
+        )

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._boundary.objective import Objective
-from jqn._control import Loop
+from jqn._control import Flow
 from jqn._numerics import dot, epsilon, norm, tiny
 from jqn._tree import pytree, static
 
 
 @pytree
 class Lesson:
-    """What one search taught. It arrives on every trip, and `valid` and `restart` mask it.
+    """What one search taught. It arrives on every trip, and `valid` masks it.
 
     Masking through scalars matters: a `where` or `cond` around a whole model would copy it.
     """
@@ -29,9 +29,6 @@ class Lesson:
     grad: Array
     old_grad: Array
     moved: Array
-    starting: Array  # f has just been evaluated afresh at x
-    restart: Array  # forget everything, and take `diagonal` as the inverse Hessian
-    diagonal: Array
 
     def has_curvature(self, cautious: Any) -> Array:
         """Whether the pair keeps a model positive definite. Only `cautious` has units."""
@@ -59,10 +56,21 @@ class Model:
     def init(self, objective: Objective, x: Array) -> Any:
         raise NotImplementedError
 
-    def update(self, state: Any, lesson: Lesson, objective: Objective) -> Any:
+    def update(self, state: Any, lesson: Lesson, objective: Objective, flow: Flow) -> Any:
         raise NotImplementedError
 
-    def direction(self, state: Any, grad: Array, loop: Loop) -> Array:
+    def restart(self, state: Any, diagonal: Array, blank: Array) -> Any:
+        """Forget all, and take `diagonal` as the inverse Hessian.
+
+        Where `blank` holds its scale is only a guess, to be replaced by that of the first pair.
+        """
+        raise NotImplementedError
+
+    def arrive(self, state: Any, x: Array, grad: Array, objective: Objective) -> Any:
+        """Take note that `f` has been evaluated afresh at `x`."""
+        return state
+
+    def direction(self, state: Any, grad: Array, flow: Flow) -> Array:
         return -state.apply(grad)
 
     def preconditioner(self) -> Any:

@@ -6,20 +6,22 @@ products, whatever `m` is. `R⁻¹` is kept up to date in ring order: a new pair
 dropping the oldest zeroes its row. A slot whose row and column are zero counts for nothing.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._boundary.objective import Objective, Traced
-from jqn._control import Loop
+from jqn._control import Flow
 from jqn._curvature.model import Lesson, Model
-from jqn._knobs import K
-from jqn._numerics import divide, dot, matvec, max_abs, vecmat
+from jqn._long_vectors import combine_rows, row_products
+from jqn._numerics import divide, dot, max_abs
 from jqn._tree import pytree, static
 
-# Up to this many entries, rewriting a whole buffer beats the scatter that `vmap` makes of a row.
-_REWRITTEN_SIZE = 1024
+# A scatter skips an unused row without reading the old one, but has no place in a small kernel.
+_SCATTERED_ABOVE = 2**15
+_MOST_CHANGE = 1e3
 
 
 @pytree
@@ -39,24 +41,27 @@ class Ring:
         """The slot that the next pair goes to."""
         return self.count % self.sy.size
 
+    def slot(self, used: Array) -> Array:
+        """A mask of `head`, empty unless the pair is `used`."""
+        return used & (jnp.arange(self.sy.size, dtype=jnp.int32) == self.head)
+
     def first(self, v: Array, preconditioner: Traced | None) -> Array:
         v = self.gamma * v
         return self.diagonal * v if preconditioner is None else preconditioner(v)
 
     def apply(self, v: Array, preconditioner: Traced | None = None) -> Array:
-        return self.apply_given(v, matvec(self.s, v), preconditioner)
+        return self.apply_given(v, row_products(self.s, v), preconditioner)
 
     def apply_given(self, v: Array, s_v: Array, preconditioner: Traced | None) -> Array:
-        alpha = matvec(self.r_inverse, s_v)
-        r = self.first(v - vecmat(alpha, self.y), preconditioner)
-        beta = vecmat(self.sy * alpha - matvec(self.y, r), self.r_inverse)
-        return r + vecmat(beta, self.s)
+        alpha = dot(self.r_inverse, s_v)
+        r = self.first(v - combine_rows(alpha, self.y), preconditioner)
+        beta = combine_rows(self.sy * alpha - row_products(self.y, r), self.r_inverse)
+        return r + combine_rows(beta, self.s)
 
 
 def _write_row(buffer: Array, row: Array, index: Array, used: Array) -> Array:
-    if buffer.size <= _REWRITTEN_SIZE:
-        target = used & (jnp.arange(buffer.shape[0], dtype=index.dtype) == index)
-        return jnp.where(target[:, None], row[None, :], buffer)
+    if buffer.size > _SCATTERED_ABOVE:
+        return buffer.at[jnp.where(used, index, buffer.shape[0])].set(row, mode="drop")
     kept = lax.dynamic_index_in_dim(buffer, index, keepdims=False)
     return lax.dynamic_update_index_in_dim(buffer, jnp.where(used, row, kept), index, 0)
 
@@ -65,6 +70,7 @@ def _write_row(buffer: Array, row: Array, index: Array, used: Array) -> Array:
 class LimitedMemory(Model):
     cautious: Any
     history: int = static()
+    diagonal_after: int | None = static(default=None)  # pairs, before H₀ learns a diagonal
     # Each y is the whole change in the gradient, so Sᵀy follows from two products with gradients.
     whole_differences: bool = static(default=True)
 
@@ -87,48 +93,63 @@ class LimitedMemory(Model):
             blank=jnp.asarray(self.first is None),
         )
 
-    def direction(self, state: Ring, grad: Array, loop: Loop) -> Array:
-        s_grad = state.s_grad if self.whole_differences else matvec(state.s, grad)
-        return -state.apply_given(grad, s_grad, self.preconditioner())
+    def direction(self, state: Ring, grad: Array, flow: Flow) -> Array:
+        s_grad = state.s_grad if self.whole_differences else row_products(state.s, grad)
+        # XLA repeats cheap arithmetic in each kernel that uses its result, and would read S again
+        # for that. It does not repeat a division by a vector.
+        minus_one = jnp.where(state.diagonal < 0, state.gamma, -1)
+        return state.apply_given(grad, s_grad, self.preconditioner()) / minus_one
 
-    def update(self, state: Ring, lesson: Lesson, objective: Objective) -> Ring:
-        used, restart = lesson.has_curvature(self.cautious), lesson.restart
+    def update(self, state: Ring, lesson: Lesson, objective: Objective, flow: Flow) -> Ring:
+        used = lesson.has_curvature(self.cautious)
         s = _write_row(state.s, lesson.s, state.head, used)
         y = _write_row(state.y, lesson.y, state.head, used)
+        y_new = jnp.where(used, lesson.y, 0)
         if self.whole_differences:
-            s_grad = matvec(s, lesson.grad)
+            s_grad = row_products(s, lesson.grad)
             s_y = s_grad - state.s_grad
         else:
-            s_grad, s_y = state.s_grad, matvec(s, jnp.where(used, lesson.y, 0))
+            s_grad, s_y = state.s_grad, row_products(s, y_new)
 
-        slot = used & (jnp.arange(self.history, dtype=jnp.int32) == state.head)
+        slot = state.slot(used)
         rho = divide(1.0, jnp.where(used, lesson.sy, 0))
-        column = rho * jnp.where(slot, 1, -matvec(state.r_inverse, jnp.where(slot, 0, s_y)))
-        r_inverse = jnp.where(slot[:, None] | restart, 0, state.r_inverse)
+        column = rho * jnp.where(slot, 1, -dot(state.r_inverse, jnp.where(slot, 0, s_y)))
+        r_inverse = jnp.where(slot[:, None], 0, state.r_inverse)
         r_inverse = jnp.where(slot[None, :], column[:, None], r_inverse)
 
         # Passing y through the old H₀ keeps yᵀy, which can overflow, out of the ratio.
-        y_new = jnp.where(used, lesson.y, 0)
-        ratio = divide(lesson.sy, dot(y_new, state.first(y_new, self.preconditioner())), 1.0)
-        gamma, diagonal = state.gamma * ratio, state.diagonal
-        if K("gl", 100) and type(self) is LimitedMemory:
-            h = gamma * diagonal
-            bs = lesson.s / h
-            b = 1 / h + lesson.y * (lesson.y * rho) - bs * (bs * divide(1.0, dot(bs, lesson.s)))
-            new = jnp.clip(1 / (b * gamma), diagonal / K("glc", 1e3), diagonal * K("glc", 1e3))
-            diagonal = jnp.where(used & (state.count >= K("gl", 100)) & (b > 0), new, diagonal)
-        if self.preconditioner() is None:
-            restart_gamma = max_abs(lesson.diagonal)
-            gamma = jnp.where(restart, restart_gamma, gamma)
-            diagonal = jnp.where(restart, lesson.diagonal * divide(1.0, restart_gamma), diagonal)
+        yhy = jnp.sum(jnp.where(used, y_new * state.first(y_new, self.preconditioner()), 0))
+        gamma, diagonal = state.gamma * divide(lesson.sy, yhy, 1.0), state.diagonal
+        if self.diagonal_after is not None and self.preconditioner() is None:
+            diagonal = flow.when(
+                used & (state.count >= self.diagonal_after),
+                lambda old: _learned_diagonal(old, gamma, lesson.s, y_new, rho),
+                diagonal,
+            )
         return Ring(
             s=s,
             y=y,
-            sy=jnp.where(restart, 0, jnp.where(slot, lesson.sy, state.sy)),
+            sy=jnp.where(slot, lesson.sy, state.sy),
             r_inverse=r_inverse,
             s_grad=s_grad,
             count=state.count + used.astype(jnp.int32),
             gamma=gamma,
             diagonal=diagonal,
-            blank=restart | (state.blank & ~used),
+            blank=state.blank & ~used,
         )
+
+    def restart(self, state: Ring, diagonal: Array, blank: Array) -> Ring:
+        sy, r_inverse = jnp.zeros_like(state.sy), jnp.zeros_like(state.r_inverse)
+        state = dataclasses.replace(state, sy=sy, r_inverse=r_inverse, blank=blank)
+        if self.preconditioner() is not None:
+            return state
+        gamma = max_abs(diagonal)
+        return dataclasses.replace(state, gamma=gamma, diagonal=diagonal * divide(1.0, gamma))
+
+
+def _learned_diagonal(diagonal: Array, gamma: Array, s: Array, y: Array, rho: Array) -> Array:
+    """Gilbert and Lemaréchal's rule: keep the diagonal of the BFGS update of `H₀⁻¹`."""
+    b = divide(1.0, gamma * diagonal)
+    b += y * (y * rho) - b * s * (b * s * divide(1.0, dot(b * s, s)))
+    learned = jnp.clip(divide(1.0, gamma * b), diagonal / _MOST_CHANGE, diagonal * _MOST_CHANGE)
+    return jnp.where(b > 0, learned, diagonal)

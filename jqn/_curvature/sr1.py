@@ -1,29 +1,20 @@
 """The symmetric rank-one update, and the trust region that an indefinite model needs."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._boundary.objective import Objective
-from jqn._control import Loop
+from jqn._control import Flow
 from jqn._curvature.first_matrix import first_inverse
 from jqn._curvature.model import Lesson, Model
-from jqn._knobs import K
-from jqn._numerics import (
-    diagonal_matrix,
-    divide,
-    dot,
-    epsilon,
-    max_abs,
-    matvec,
-    norm,
-    outer,
-    root,
-)
+from jqn._numerics import diagonal_matrix, divide, dot, epsilon, max_abs, norm, outer, root
 from jqn._tree import pytree
 
 _SKIP_BELOW = 1e-8
+_WALL = 10.0
 _POOR_FIT, _GOOD_FIT = 0.1, 0.75
 
 
@@ -48,13 +39,13 @@ class _Conjugate(NamedTuple):
     finished: Array
 
 
-def _truncated_cg(matrix: Array, grad: Array, loop: Loop) -> Array:
+def _truncated_cg(matrix: Array, grad: Array, flow: Flow) -> Array:
     """Steihaug's step in the unit ball: conjugate gradients, out to the edge on negative curvature."""
     bound = 3 * grad.size
 
     def advance(c: _Conjugate) -> _Conjugate:
         d = c.direction
-        curved = matvec(matrix, d)
+        curved = dot(matrix, d)
         square, curvature = dot(c.residual, c.residual), dot(d, curved)
         zd, room = dot(c.z, d), 1 - dot(c.z, c.z)
         to_edge = divide(room, zd + root(zd * zd + dot(d, d) * room))
@@ -62,12 +53,12 @@ def _truncated_cg(matrix: Array, grad: Array, loop: Loop) -> Array:
         step = jnp.where(leaves, to_edge, divide(square, jnp.where(leaves, 1, curvature)))
         residual = c.residual + step * curved
         new_square = dot(residual, residual)
-        finished = leaves | ~(new_square > epsilon(grad) ** K("cgp", 1.5)) | (c.trips + 1 >= bound)
+        finished = leaves | ~(new_square > epsilon(grad) ** 1.5) | (c.trips + 1 >= bound)
         direction = divide(new_square, square) * d - residual
         return _Conjugate(c.z + step * d, residual, direction, c.trips + 1, finished)
 
     start = _Conjugate(jnp.zeros_like(grad), grad, -grad, jnp.int32(0), jnp.asarray(False))
-    return loop(lambda c: ~c.finished, advance, start, bound).z
+    return flow.loop(lambda c: ~c.finished, advance, start, bound).z
 
 
 @pytree
@@ -80,47 +71,54 @@ class SR1(Model):
         hessian = first_inverse(self.first, objective, x)
         if self.first is not None:
             hessian = jnp.linalg.inv(hessian)
-        radius = jnp.asarray(0 if self.radius is None else self.radius, x.dtype)
+        radius = jnp.zeros((), x.dtype)
         return TrustedHessian(hessian, radius, jnp.ones_like(x), jnp.asarray(self.first is None))
 
-    def direction(self, state: TrustedHessian, grad: Array, loop: Loop) -> Array:
+    def direction(self, state: TrustedHessian, grad: Array, flow: Flow) -> Array:
         reach = state.radius * state.axes
         per_unit = divide(1.0, norm(reach * grad))
         matrix = state.hessian * outer(reach * per_unit, reach)
-        return reach * _truncated_cg(matrix, reach * grad * per_unit, loop)
+        return reach * _truncated_cg(matrix, reach * grad * per_unit, flow)
 
-    def update(self, state: TrustedHessian, lesson: Lesson, objective: Objective) -> TrustedHessian:
+    def update(
+        self, state: TrustedHessian, lesson: Lesson, objective: Objective, flow: Flow
+    ) -> TrustedHessian:
         finite = lesson.valid & jnp.isfinite(lesson.change)
         s, y = jnp.where(lesson.valid, lesson.s, 0), jnp.where(finite, lesson.y, 0)
-        bs = matvec(state.hessian, s)
+        bs = dot(state.hessian, s)
         sbs, length = dot(s, bs), norm(s / state.axes)
 
         expected = lesson.predicted + sbs / 2
         poor = ~(lesson.change <= _POOR_FIT * expected)
         good = lesson.change <= _GOOD_FIT * expected
-        radius = jnp.where(good, jnp.maximum(state.radius, K("grow", 2.0) * length), state.radius)
-        radius = jnp.where(
-            lesson.valid, jnp.where(poor, length * K("shr", 0.5), radius), state.radius
-        )
+        radius = jnp.where(good, jnp.maximum(state.radius, 2 * length), state.radius)
+        radius = jnp.where(poor, length / 2, radius)
 
         # A trial far up a wall says little about the curvature here, and would swamp the model.
-        near = finite & (lesson.change <= K("wall", 10.0) * jnp.abs(lesson.predicted))
-        radius = jnp.where(lesson.valid & ~near, length / 4, radius)
-        scale = jnp.where(
-            state.blank & near & (lesson.sy > 0), divide(lesson.sy, sbs, 1.0) * K("sr1s", 1.0), 1
-        )
-        r = jnp.where(near, y - scale * bs, 0)
+        near = finite & (lesson.change <= _WALL * jnp.abs(lesson.predicted))
+        radius = jnp.where(lesson.valid, jnp.where(near, radius, length / 4), state.radius)
+
+        # The first pair only sets the scale: it leaves nothing along s for an update to mend.
+        scales = state.blank & near & (lesson.sy > 0)
+        scale = jnp.where(scales, divide(lesson.sy, sbs, 1.0), 1)
+        r = jnp.where(near & ~scales, y - bs, 0)
         rs = dot(r, s)
         used = jnp.abs(rs) > max(_SKIP_BELOW, 8 * epsilon(s)) * length * norm(r * state.axes)
-        used = used & ~(state.blank & (lesson.sy > 0))
         hessian = scale * state.hessian + outer(r * divide(1.0, jnp.where(used, rs, 0)), r)
+        return TrustedHessian(hessian, radius, state.axes, state.blank & ~near)
 
-        restart, diagonal = lesson.restart, lesson.diagonal
-        hessian = jnp.where(restart, diagonal_matrix(divide(1.0, diagonal, 1.0)), hessian)
-        axes = jnp.where(restart, root(diagonal * divide(1.0, max_abs(diagonal))), state.axes)
-        axes = jnp.maximum(axes, epsilon(s) ** 2)
-        if self.first is not None:
-            diagonal = jnp.where(restart, diagonal, divide(1.0, jnp.abs(jnp.diagonal(hessian))))
-        unset = jnp.where(lesson.starting, radius == 0, restart)
-        radius = jnp.where(unset, norm(diagonal * lesson.grad / axes), radius)
-        return TrustedHessian(hessian, radius, axes, restart | (state.blank & ~near))
+    def restart(self, state: TrustedHessian, diagonal: Array, blank: Array) -> TrustedHessian:
+        axes = jnp.maximum(root(diagonal * divide(1.0, max_abs(diagonal))), epsilon(diagonal) ** 2)
+        radius = jnp.zeros_like(state.radius)
+        return TrustedHessian(diagonal_matrix(divide(1.0, diagonal, 1.0)), radius, axes, blank)
+
+    def arrive(
+        self, state: TrustedHessian, x: Array, grad: Array, objective: Objective
+    ) -> TrustedHessian:
+        # The length of a Newton step on the diagonal. A collapsed region must not hold a new start.
+        natural = norm(divide(grad, jnp.abs(jnp.diagonal(state.hessian))) / state.axes)
+        first = natural
+        if self.radius is not None:
+            first = jnp.asarray(self.radius, x.dtype)
+        collapsed = state.radius <= epsilon(x) ** 0.5 * norm(x / state.axes)
+        return dataclasses.replace(state, radius=jnp.where(collapsed, first, state.radius))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._control import while_loop
-from jqn._numerics import divide, dot, epsilon, matvec, max_abs, norm, outer, root
+from jqn._numerics import divide, dot, epsilon, max_abs, norm, outer, root
 from jqn._tree import pytree, static
 
 Operator = Callable[[Array], Array]
@@ -28,7 +28,7 @@ def _direct(hessian: Operator, b: Array) -> tuple[Array, Array]:
     v, residual = jnp.zeros_like(b), b
     for _ in range(1 + _REFINEMENTS):
         v += jax.scipy.linalg.lu_solve(factors, residual)
-        residual = b - matvec(matrix, v)
+        residual = b - dot(matrix, v)
     return v * scale, divide(norm(residual), norm(b), jnp.inf)
 
 

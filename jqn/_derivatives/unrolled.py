@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jqn._control import REVERSIBLE
 from jqn._derivatives.perturbed import perturbed
 from jqn._tree import T
 
@@ -21,7 +22,7 @@ def unrolled(fast: Callable[[Any], T], plain: Callable[[Any], T], task: Any) -> 
 
         def replay(values: list) -> T:
             task = rebuild(values)
-            problem = dataclasses.replace(task.problem, reversible=True)
+            problem = dataclasses.replace(task.problem, flow=REVERSIBLE)
             # Checkpoints run iterations more than once, and the host must hear of each only once.
             observer = dataclasses.replace(task.observer, callback=None, progress=False)
             return plain(dataclasses.replace(task, problem=problem, observer=observer))

@@ -1,174 +1,150 @@
 """The end of a search: move, learn, and decide whether to stop."""
 
-import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._curvature.model import Lesson
-from jqn._knobs import K
+from jqn._long_vectors import largest_of_each
 from jqn._loops.problem import Problem
-from jqn._loops.search import (
-    ACCEPTED,
-    FAILED,
-    LOOSE_RATIO,
-    SEARCHING,
-    SETTLED,
-    START,
-    STATIONARY,
-    STEP,
-    Search,
-    audit_weights,
-)
-from jqn._numerics import divide, dot, epsilon, largest, max_abs, norm
+from jqn._loops.search import ACCEPTED, FAILED, SEARCHING, SETTLED, START, STATIONARY, STEP, Search
+from jqn._numerics import divide, dot, max_abs, norm
 from jqn._point import Point
 from jqn._state import State
 from jqn._status import Status
+from jqn._stopping import audit
 from jqn._stopping.rule import first_that_holds
 from jqn._stopping.watch import Watch
 from jqn._tree import select
 
 
 def conclude(problem: Problem, state: State, search: Search) -> State:
-    """The state after `search`. While the search goes on, or if the solve is over, it is unchanged."""
-    method, rule, origin = problem.method, problem.rule, state.point
-    ended = (search.outcome != SEARCHING) & ~state.done
-    starting, audited = ended & (search.purpose == START), ended & search.is_audit
-    accepted, failed = search.outcome == ACCEPTED, search.outcome == FAILED
-    moved = ended & ~starting & (accepted | (failed & (search.best_change < 0)))
-    point = select(starting | moved, search.best, origin)
+    """The state after `search`; unchanged while the search goes on, or if the solve is over."""
+    method, rule, origin, (course, trials) = problem.method, problem.rule, state.point, search
+    ended = (trials.outcome != SEARCHING) & ~state.done
+    accepted, starting = trials.outcome == ACCEPTED, ended & (course.purpose == START)
+    lower = trials.best_change < 0
+    moved = ended & ~starting & (accepted | ((trials.outcome == FAILED) & lower))
+    point = select(starting | moved, trials.best, origin)
     n_iter = state.n_iter + moved.astype(jnp.int32)
-    residual = method.region.residual(point.x, point.grad)
-    gradient = max_abs(residual)
-
+    n_evals = state.n_evals + jnp.where(ended, trials.count, 0)
     afresh = starting
     if problem.resumed:
         afresh &= (point.value != origin.value) | jnp.any(point.grad != origin.grad)
-    lesson = _lesson(problem, state, search, point, residual, ended, moved, afresh)
-    curvature = method.model.update(state.curvature, lesson, problem.objective)
 
-    watch = select(audited, state.watch.after_audit(origin.value), state.watch)
-    watch = select(
-        moved,
-        watch.after_step(
-            point.x,
-            point.value,
-            gradient,
-            lesson.change,
-            divide(jnp.where(lesson.sy > 0, lesson.sy, 0), (lesson.step * search.reach) ** 2),
-        ),
-        watch,
-    )
-    gave_up = failed & ~moved if K("failmoved", 1) else failed
-    gave_up &= search.is_audit if method.model.is_trust_region else True
-    watch = select(
-        ended & ~starting, watch.after_search(gave_up, search.scatter, point.value, n_iter), watch
-    )
-    watch = select(afresh, Watch.starting(point.x, point.value), watch)
+    lesson = _lesson(problem, origin, point, search, ended, moved)
+    curvature = method.model.update(state.curvature, lesson, problem.objective, problem.flow)
+    residual = method.region.residual(point.x, point.grad)
+    peak = jnp.maximum(state.watch.peak, jnp.abs(point.x))
+    gradient, top = largest_of_each(jnp.abs(residual), peak)
+    bend = divide(lesson.sy, (lesson.step * course.reach) ** 2)
+    watch = state.watch.after_step(point.value, peak, moved, gradient, bend)
 
-    # An audit is the last word if it finds no way down, or if restarts have stopped paying.
-    stalled = audited & ~rule.out_of_evaluations(state.n_evals)
-    stalled &= ~moved | state.watch.is_final_audit(origin.value)
-    stationary = (ended & (search.outcome == STATIONARY)) | (
-        stalled & search.turned_up(LOOSE_RATIO)
+    def unusual(parts: tuple[Any, Watch, Array]) -> tuple[Any, Watch, Array]:
+        return _after_unusual(problem, *parts[:2], search, origin, point, moved, afresh, n_evals)
+
+    usual = (course.purpose == STEP) & (moved | method.model.is_trust_region)
+    running = jnp.int32(Status.RUNNING.value)
+    curvature, watch, verdict = problem.flow.when(
+        ended & ~usual, unusual, (curvature, watch, running)
     )
-    stepped = moved & accepted & (search.purpose == STEP)
+
+    stepped = moved & accepted & (course.purpose == STEP)
+    stalled = verdict == Status.SEARCH_FAILED.value
     tests = [
-        (starting & failed, Status.NONFINITE_START),
-        (
-            moved & (search.best_change < 0) & watch.has_run_away(point.x, point.value),
-            Status.UNBOUNDED,
-        ),
+        (verdict == Status.NONFINITE_START.value, Status.NONFINITE_START),
+        (moved & lower & watch.has_run_away(top, point.value), Status.UNBOUNDED),
         rule.gradient_test(gradient),
         *rule.step_tests(stepped, point.x, lesson.s, point.value, lesson.change),
-        (stationary & (search.purpose == SETTLED) & rule.is_default, Status.CONVERGED),
-        (stationary, Status.ROUNDING),
     ]
-    bundle = state.bundle
+    bundle, best = state.bundle, state.best
     if bundle is not None:
         bundle = bundle.record(residual, max_abs(lesson.s), afresh | moved, afresh)
-        scale = jnp.maximum(max_abs(point.x), 1e-2 * largest(watch.peak))
-        tests.append(
-            (bundle.encloses_zero(moved | stalled, scale, stalled, rule), Status.CONVERGED_HULL)
-        )
+        scale = jnp.maximum(max_abs(point.x), 1e-2 * top)
+        enclosed = bundle.encloses_zero(moved | stalled, scale, stalled, rule)
+        tests.append((enclosed, Status.CONVERGED_HULL))
     if rule.is_default:
-        tests.append((moved & _is_flat(watch, point, residual), Status.ROUNDING))
-    tests += [(stalled, Status.SEARCH_FAILED), *rule.budget_tests(n_iter, state.n_evals)]
-
-    best = state.best
+        tests.append((moved & watch.has_levelled_off(top, point.value, gradient), Status.ROUNDING))
+    tests += [(verdict != running, verdict), *rule.budget_tests(n_iter, n_evals)]
     if best is not None:
         best = select(afresh | (point.value <= best.value), point, best)
-    return dataclasses.replace(
-        state,
-        point=point,
-        curvature=curvature,
-        watch=watch,
-        bundle=bundle,
-        best=best,
-        status=jnp.where(ended, first_that_holds(tests), state.status),
-        n_iter=n_iter,
+    status = jnp.where(ended, first_that_holds(tests), state.status)
+    return State(
+        point, curvature, watch, bundle, best, status, n_iter, n_evals, state.format, state.layout
     )
 
 
-def _is_flat(watch: Watch, point: Point, residual: Array) -> Array:
-    """Whether `f` has levelled off: to first order, doubling `x` would not change its last bit."""
-    level = jnp.minimum(jnp.abs(point.value).astype(residual.dtype), watch.descent(point.value))
-    return max_abs(residual) * largest(watch.peak) * residual.size < epsilon(point.value) * level
+def _lesson(
+    problem: Problem, origin: Point, point: Point, search: Search, ended: Array, moved: Array
+) -> Lesson:
+    method, (course, trials) = problem.method, search
+    finite = jnp.isfinite(trials.best_change)
+    s = jnp.where(finite, trials.best.x - origin.x, 0)
+    y = jnp.where(finite, trials.best.grad - origin.grad, 0)
+    y = method.region.relevant_change(origin.x, s, y)
+    return Lesson(
+        s=s,
+        y=y,
+        sy=dot(s, y),
+        step=trials.best_step,
+        predicted=trials.best_step * course.slope,
+        change=trials.best_change,
+        valid=(ended if method.model.is_trust_region else moved) & (course.purpose == STEP),
+        x=point.x,
+        grad=point.grad,
+        old_grad=origin.grad,
+        moved=moved,
+    )
 
 
 def _first_length(x: Array) -> Array:
     """The length of the first trial: 1, unless that is out of proportion to `x`."""
     size = norm(x)
-    return jnp.where(size > 0, jnp.clip(1, K("lo", 0.01) * size, K("hi", 1.0) * size), 1)
+    return jnp.where(size > 0, jnp.clip(1, size / 100, size), 1)
 
 
-def _lesson(
+def _after_unusual(
     problem: Problem,
-    state: State,
+    curvature: Any,
+    watch: Watch,
     search: Search,
+    origin: Point,
     point: Point,
-    residual: Array,
-    ended: Array,
     moved: Array,
     afresh: Array,
-) -> Lesson:
-    method, origin, trial = problem.method, state.point, search.best
-    finite = jnp.isfinite(search.best_change)
-    s = jnp.where(finite, trial.x - origin.x, 0)
-    y = method.region.relevant_change(origin.x, s, jnp.where(finite, trial.grad - origin.grad, 0))
-    sy = dot(s, y)
+    n_evals: Array,
+) -> tuple[Any, Watch, Array]:
+    """The model, the watch and a verdict after a first evaluation, a failed search or an audit."""
+    model, rule, (course, trials) = problem.method.model, problem.rule, search
+    starting, audited = course.purpose == START, course.is_audit
+    finite = (trials.outcome == ACCEPTED) & jnp.isfinite(max_abs(point.x))
 
-    # After an audit that found a way down, the model starts again in the parameters' own scales.
-    shape = jnp.where(afresh, 1, audit_weights(problem, state) ** 2)
-    slope = jnp.where(afresh, residual, y)
-    shaped = shape * slope
-    length = jnp.where(afresh, _first_length(point.x), norm(s))
-    scale = divide(length, norm(shaped), 1.0)
-    restart = moved & search.is_audit
-    if K("bold", 1):
-        pass
-        scale = jnp.where(
-            afresh,
-            scale,
-            divide(K("bold", 1) * norm(search.direction), norm(shape * residual), 1.0),
-        )
-    if not method.model.starts_at_identity:
-        restart |= afresh & state.curvature.blank & (search.outcome == ACCEPTED)
-
-    taught = ended if method.model.is_trust_region else moved
-    return Lesson(
-        s=s,
-        y=y,
-        sy=sy,
-        step=search.best_step,
-        predicted=search.best_step * search.slope,
-        change=search.best_change,
-        valid=taught & (search.purpose == STEP),
-        x=point.x,
-        grad=point.grad,
-        old_grad=origin.grad,
-        moved=moved,
-        starting=afresh,
-        restart=restart,
-        diagonal=scale * shape,
+    # An audit is the last word if it finds no way down, or if the last restart found none.
+    stalled = audited & (~moved | watch.restart_was_in_vain(origin.value))
+    stalled &= ~rule.out_of_evaluations(n_evals)
+    stationary = trials.outcome == STATIONARY
+    stationary |= stalled & audit.passes_at_last(trials.rise, -course.slope)
+    verdict = first_that_holds(
+        [
+            (starting & ~finite, Status.NONFINITE_START),
+            (stationary & (course.purpose == SETTLED) & rule.is_default, Status.CONVERGED),
+            (stationary, Status.ROUNDING),
+            (stalled, Status.SEARCH_FAILED),
+        ]
     )
+
+    # After an audit the matrix is too large on purpose, so that soft directions get explored.
+    residual = problem.method.region.residual(point.x, point.grad)
+    _, bold = audit.scaled_gradient(watch.sizes(point, rule), residual, rule)
+    diagonal = jnp.where(afresh, divide(_first_length(point.x), norm(residual), 1.0), bold)
+    restart = audited & moved & ~stalled
+    if not model.starts_at_identity:
+        restart |= afresh & finite & curvature.blank
+    curvature = select(restart, model.restart(curvature, diagonal, afresh), curvature)
+    arrived = model.arrive(curvature, point.x, point.grad, problem.objective)
+    curvature = select(restart | (afresh & finite), arrived, curvature)
+
+    watch = select(audited, watch.after_audit(origin.value), watch)
+    watch = select(~moved & ~starting, watch.after_failure(trials.scatter, point.value), watch)
+    return curvature, select(afresh, Watch.starting(point.x, point.value), watch), verdict

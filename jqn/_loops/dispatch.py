@@ -1,34 +1,48 @@
-"""Send one solve to the nested loops, and a `vmap` of solves to the pool."""
+"""Send a solve, or a `vmap` of solves, to the loop that suits it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.custom_batching import custom_vmap
 
+from jqn._loops.batch import Batch
 from jqn._loops.job import Job
+from jqn._loops.kernel import as_one_kernel, fits_one_kernel
 from jqn._loops.observer import Trace
-from jqn._loops.pool import Batch, solve_batch
+from jqn._loops.pool import solve_pooled
+from jqn._loops.queue import solve_queued
 from jqn._state import State
 
+Outputs = tuple[State, Trace | None]
 
-def solve(job: Job) -> tuple[State, Trace | None]:
+
+def solve(job: Job) -> Outputs:
     leaves, structure = jax.tree.flatten(job)
-    return _solve(structure, (), ((),) * len(leaves), leaves)
+    solve_one = jax.jit(lambda job: job.solve())
+
+    def at_depth(
+        shape: tuple[int, ...], varies: tuple[tuple[bool, ...], ...], leaves: Any
+    ) -> Outputs:
+        @custom_vmap
+        def here(*leaves: Any) -> Outputs:
+            return _route(Batch(shape, varies, structure, leaves), solve_one)
+
+        @here.def_vmap
+        def one_deeper(size: int, batched: list[bool], *leaves: Any) -> tuple[Outputs, Any]:
+            deeper = tuple((new, *old) for new, old in zip(batched, varies, strict=True))
+            outputs = at_depth((size, *shape), deeper, leaves)
+            return outputs, jax.tree.map(lambda _: True, outputs)
+
+        return here(*leaves)
+
+    return at_depth((), ((),) * len(leaves), leaves)
 
 
-def _solve(
-    structure: Any, shape: tuple[int, ...], varies: tuple[tuple[bool, ...], ...], leaves: Any
-) -> Any:
-    @custom_vmap
-    def at_this_depth(*leaves: Any) -> Any:
-        if not shape:
-            return jax.tree.unflatten(structure, leaves).solve()
-        return solve_batch(Batch(shape, varies, structure, leaves))
-
-    @at_this_depth.def_vmap
-    def one_deeper(size: int, batched: list[bool], *leaves: Any) -> tuple[Any, Any]:
-        deeper = tuple((new, *old) for new, old in zip(batched, varies, strict=True))
-        outputs = _solve(structure, (size, *shape), deeper, leaves)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return at_this_depth(*leaves)
+def _route(batch: Batch, solve_one: Callable[[Job], Outputs]) -> Outputs:
+    job = batch.job(batch.own_shapes())
+    if not batch.shape:
+        return as_one_kernel(solve_one, job) if fits_one_kernel(solve_one, job) else solve_one(job)
+    if batch.size and job.lanes == "auto" and fits_one_kernel(solve_one, job):
+        return solve_queued(batch, solve_one)
+    return solve_pooled(batch)

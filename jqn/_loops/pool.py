@@ -3,9 +3,7 @@
 A plain `vmap` makes every problem wait for the slowest, and holds all their states at once.
 """
 
-import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._control import varying_like
-from jqn._knobs import K
+from jqn._loops.batch import Batch, total_bytes
 from jqn._loops.job import Job
 from jqn._loops.observer import Trace, gradient_size
 from jqn._loops.progress import report_progress
@@ -22,44 +20,9 @@ from jqn._loops.single import trip
 from jqn._state import State
 from jqn._tree import select
 
-
-@dataclasses.dataclass(frozen=True)
-class Batch:
-    """The leaves of a job under nested `vmap`s. Each leads with just the axes that it varies on."""
-
-    shape: tuple[int, ...]
-    varies: tuple[tuple[bool, ...], ...]
-    structure: Any
-    leaves: tuple[Any, ...]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def take(self, index: Array) -> list[Array | None]:
-        """The leaves of the problems at the flat `index`; `None` for those that all share."""
-        index = jnp.minimum(index, self.size - 1)
-        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        places = [index // stride % size for stride, size in zip(strides, self.shape, strict=True)]
-        places = [index] if len(places) == 1 else places
-        return [
-            leaf.at[tuple(p for p, v in zip(places, varies, strict=True) if v)].get(
-                mode="promise_in_bounds"
-            )
-            if any(varies)
-            else None
-            for leaf, varies in zip(self.leaves, self.varies, strict=True)
-        ]
-
-    def job(self, own: list[Array | None]) -> Job:
-        leaves = [shared if o is None else o for shared, o in zip(self.leaves, own, strict=True)]
-        return jax.tree.unflatten(self.structure, leaves)
-
-    def own_shapes(self) -> list[Any]:
-        return [
-            jax.ShapeDtypeStruct(leaf.shape[sum(varies) :], leaf.dtype) if any(varies) else None
-            for leaf, varies in zip(self.leaves, self.varies, strict=True)
-        ]
+_CACHE_BYTES = 2**21
+_WIDEST = 512
+_TRIPS_PER_REFILL = 4
 
 
 class _Pool(NamedTuple):
@@ -72,22 +35,18 @@ class _Pool(NamedTuple):
     trace: Trace | None
 
 
-def _bytes(shapes: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-
-
 def _pool_width(lanes: int | str, problems: int, lane_bytes: int) -> int:
     if isinstance(lanes, int):
         return min(lanes, problems)
     if lanes == "all" or jax.default_backend() != "cpu":
         return problems
-    fits_cache = K("cache", 2**20) // lane_bytes
+    fits_cache = _CACHE_BYTES // lane_bytes
     # A slow problem that comes last holds up the whole pool, so keep it a small share of the batch.
-    width = min(K("maxlanes", 256), max(fits_cache, 16), max(problems // K("share", 32), 16))
+    width = min(_WIDEST, max(fits_cache, 16), max(problems // 32, 16))
     return min(2 ** int(np.log2(width)), problems)
 
 
-def solve_batch(batch: Batch) -> tuple[State, Trace | None]:
+def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
     """Solve every problem. The outputs lead with the axes of the batch."""
     settings: Job = batch.job(batch.own_shapes())
     observer = settings.observer
@@ -130,7 +89,7 @@ def solve_batch(batch: Batch) -> tuple[State, Trace | None]:
     def run_round(pool: _Pool) -> _Pool:
         first = pool.state.n_evals.max() == 0
         if refills:
-            pool = refill(lax.fori_loop(0, K("trips", 4), lambda _, pool: run_trip(pool), pool))
+            pool = refill(lax.fori_loop(0, _TRIPS_PER_REFILL, lambda _, pool: run_trip(pool), pool))
         else:
             pool = run_trip(pool)
         if observer.progress:
@@ -144,10 +103,10 @@ def solve_batch(batch: Batch) -> tuple[State, Trace | None]:
         return pool
 
     one = jax.eval_shape(start, batch.own_shapes())
-    results = jax.tree.map(lambda leaf: jnp.zeros((batch.size, *leaf.shape), leaf.dtype), one[0])
+    results = batch.blank_outputs(one[0])
     trace = observer.blank_trace(one[0], batch.size)
     if batch.size:
-        width = _pool_width(settings.lanes, batch.size, _bytes((one, batch.own_shapes())))
+        width = _pool_width(settings.lanes, batch.size, total_bytes((one, batch.own_shapes())))
         refills = width < batch.size
         index = jnp.arange(width, dtype=jnp.int32)
         own = batch.take(index)
@@ -155,4 +114,4 @@ def solve_batch(batch: Batch) -> tuple[State, Trace | None]:
         pool = _Pool(index, own, state, search, jnp.int32(width), results, trace)
         pool = lax.while_loop(unfinished, run_round, varying_like(pool, batch.leaves))
         results, trace = pool.results if refills else pool.state, pool.trace
-    return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), (results, trace))
+    return batch.unflattened((results, trace))

@@ -8,10 +8,10 @@ from jax import Array
 
 from jqn._boundary.layout import Layout
 from jqn._boundary.objective import Objective
-from jqn._control import Loop, reversible_loop, while_loop
+from jqn._control import FAST, REVERSIBLE, Flow
 from jqn._curvature.model import Model
-from jqn._regions.region import Region
 from jqn._point import Point
+from jqn._regions.region import Region
 from jqn._state import FORMAT, State
 from jqn._status import Status
 from jqn._stopping.hull import Bundle
@@ -35,12 +35,13 @@ class Problem:
     method: Method
     rule: Rule
     layout: Layout = static()
-    reversible: bool = static(default=False)  # reverse mode must get through the iterations
+    flow: Flow = static(default=FAST)
     resumed: bool = static(default=False)  # the state may already have seen this point and data
 
     @property
-    def loop(self) -> Loop:
-        return reversible_loop if self.reversible else while_loop
+    def reversible(self) -> bool:
+        """Whether reverse mode must get through the iterations."""
+        return self.flow is REVERSIBLE
 
     def first_state(self, x0: Array, curvature: Any = None) -> State:
         """The state before any evaluation, with the `curvature` of a warm start if there is one."""

@@ -5,172 +5,148 @@ solve holds one copy of `f`, and a lane of a batch can start while the others ar
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._knobs import K
 from jqn._loops.problem import Problem
-from jqn._numerics import divide, dot, epsilon, largest, max_abs, norm, tiny, total
+from jqn._numerics import divide, dot, epsilon, max_abs, norm
 from jqn._point import Point
 from jqn._state import State
+from jqn._stopping import audit
 from jqn._tree import is_inexact, pytree, select
 from jqn.linesearch._protocol import MOST_TRIALS
 
-# What a search is for. An audit goes along the scaled gradient, to see whether a point that the
-# model finds SETTLED, or at which the solver is STUCK, is a minimiser.
+# What a search is for. The last two are audits: the model's step is negligible, or it is no use.
 START, STEP, SETTLED, STUCK = range(4)
-# How it stands. STATIONARY is an audit that needs to look no further.
+# How it stands. STATIONARY is an audit that has passed.
 SEARCHING, ACCEPTED, FAILED, STATIONARY = range(4)
 
 
-@pytree
-class Search:
+class Course(NamedTuple):
+    """What stays fixed during a search."""
+
     purpose: Array
-    outcome: Array
     direction: Array
     slope: Array  # at the origin
     reach: Array  # the largest relative change in a parameter, per unit step
-    step: Array  # the next to try
-    line: Any  # the state of the line search
-    trials: Array
-    best: Point  # the accepted trial, or else the lowest
-    best_step: Array
-    best_change: Array
-    top_slope: Array  # the highest slope of any trial
-    scatter: Array  # the largest gap between the values and what the slopes imply
 
     @property
     def is_audit(self) -> Array:
         return self.purpose >= SETTLED
 
-    def turned_up(self, factor: Array | float) -> Array:
-        """Whether some trial rose `factor` times as steeply as the origin falls.
 
-        A smooth minimiser then lies within `1/factor` of that trial's step. At a kink, at the
-        edge of the domain or with a wrong gradient, the two slopes are of one size.
-        """
-        return self.top_slope > -factor * self.slope
+@pytree
+class Trials:
+    """What changes with each trial."""
 
-
-def audit_weights(problem: Problem, state: State) -> Array:
-    """The size of each parameter, relative to the largest."""
-    sizes = state.watch.sizes(state.point, problem.rule)
-    return jnp.where(sizes > 0, sizes * divide(1.0, largest(sizes)), 1)
-
-
-def _audit_direction(problem: Problem, state: State, residual: Array, sizes: Array) -> Array:
-    weights, top = audit_weights(problem, state), largest(sizes)
-    scaled = weights * residual
-    length = problem.rule.probe_length * jnp.where(top > 0, top, 1)
-    direction = -length * (weights * (scaled * divide(1.0, max_abs(scaled))))
-    return problem.method.region.confine(state.point.x, direction)
+    outcome: Array
+    count: Array
+    step: Array  # the next to try
+    line: Any  # the state of the line search
+    best: Point  # the accepted trial, or else the lowest
+    best_step: Array
+    best_change: Array
+    rise: Array  # the steepest that an audit has seen
+    scatter: Array  # the largest gap between the values and what the slopes imply
 
 
-def _has_settled(
-    problem: Problem, state: State, direction: Array, slope: Array, reach: Array
-) -> Array:
-    rule, value = problem.rule, state.point.value
-    settled = reach <= 2 * rule.epsilon
-    if rule.is_default and problem.method.smooth:
-        # The second test is for parameters with a large offset, such as a date.
-        gain = rule.step_tolerance**2 * state.watch.descent(value) + state.watch.rounding(value)
-        settled |= state.watch.is_negligible(state.point.x, direction, rule) & (-slope <= gain)
-    return settled
+class Search(NamedTuple):
+    course: Course
+    trials: Trials
 
 
-def _first_step(problem: Problem, state: State, direction: Array, slope: Array) -> Array:
-    step = jnp.ones_like(slope)
-    if problem.method.model.starts_at_identity:
-        step = jnp.where(state.curvature.blank, divide(1.0, norm(direction), 1.0), step)
-    if K("fletcher", 0):
-        guess = divide(K("fletcher", 0) * state.watch.last_change, slope, 1.0)
-        step = jnp.where(guess > 0, jnp.clip(guess, K("fmin", 0.0), step), step)
-    return step
-
-
-def _fresh(problem: Problem, state: State, slope: Array, step: Array, limit: Array) -> Search:
-    zero = jnp.zeros_like(slope)
-    proposal = problem.method.search.start(zero, slope, step, limit)
-    return Search(
-        purpose=jnp.int32(START),
-        outcome=jnp.where(state.done, jnp.int32(FAILED), SEARCHING),
-        direction=jnp.zeros_like(state.point.x),
-        slope=slope,
-        reach=zero,
-        step=jnp.asarray(proposal.step, slope.dtype),
+def _open(problem: Problem, state: State, course: Course, step: Array, limit: Array) -> Search:
+    zero = jnp.zeros_like(step)
+    proposal = problem.method.search.start(zero, course.slope, step, limit)
+    trials = Trials(
+        outcome=jnp.int32(SEARCHING),
+        count=jnp.int32(0),
+        step=jnp.asarray(proposal.step, step.dtype),
         line=proposal.state,
-        trials=jnp.int32(0),
-        best=state.point,
+        best=jax.tree.map(jnp.zeros_like, state.point),
         best_step=zero,
         best_change=zero,
-        top_slope=zero,
+        rise=zero,
         scatter=zero,
     )
+    return Search(course, trials)
 
 
 def begin_afresh(problem: Problem, state: State) -> Search:
     """The search that evaluates `f` where the state stands."""
     one = jnp.ones((), problem.layout.dtype)
-    return _fresh(problem, state, -one, one, one)
+    course = Course(jnp.int32(START), jnp.zeros_like(state.point.x), -one, one)
+    return _open(problem, state, course, one, one)
 
 
-def begin(problem: Problem, state: State) -> Search:
-    method, x, grad = problem.method, state.point.x, state.point.grad
-    region = method.region
-    grad = jnp.where(state.done, 0, grad) if problem.reversible else grad
-    residual, sizes = region.residual(x, grad), state.watch.sizes(state.point, problem.rule)
+def begin(problem: Problem, state: State, afresh: Array | bool = False) -> Search:
+    """The model's next search; or an audit if that is due, or `begin_afresh` if `afresh`."""
+    method, rule, watch, point = problem.method, problem.rule, state.watch, state.point
+    region, x = method.region, point.x
+    if problem.reversible:
+        point = dataclasses.replace(point, grad=jnp.where(state.done, 0, point.grad))
+    residual = region.residual(x, point.grad)
+    direction = region.direction(method.model, state.curvature, x, point.grad, problem.flow)
+    slope, reach = (dot(residual, direction), watch.least_reach(x, direction, rule))
 
-    def measure(direction: Array) -> tuple[Array, Array]:
-        relative = lax.stop_gradient(jnp.abs(direction) / (sizes + tiny(x)))
-        return dot(residual, direction), largest(relative)
+    stuck = watch.is_stuck(state.n_iter) | ~((slope < 0) & jnp.isfinite(slope))
+    tiny_step = reach <= 2 * rule.epsilon
+    # The default rule asks for a negligible gain too: a step can be tiny beside a parameter with
+    # a large offset, such as a date, and still matter.
+    gain = rule.step_tolerance**2 * watch.descent(point.value) + watch.rounding(point.value)
+    spent = -slope <= gain if rule.is_default and method.smooth else False
 
-    direction = region.direction(method.model, state.curvature, x, grad, problem.loop)
-    slope, reach = measure(direction)
-    stuck = state.watch.doubt | ~((slope < 0) & jnp.isfinite(slope))
-    settled = _has_settled(problem, state, direction, slope, reach)
-    audit = stuck | settled
-    step = jnp.where(audit, 1, _first_step(problem, state, direction, slope))
+    def unusual(course: Course) -> Course:
+        negligible = watch.reach(point, course.direction, rule) <= 2 * rule.epsilon
+        if spent is not False:
+            negligible |= spent & watch.is_negligible(x, course.direction, rule)
+        probe = region.confine(
+            x, audit.scaled_gradient(watch.sizes(point, rule), residual, rule)[0]
+        )
+        purpose = jnp.where(negligible, jnp.int32(SETTLED), STUCK)
+        length = jnp.full_like(reach, rule.probe_length)
+        course = select(
+            negligible | stuck, Course(purpose, probe, dot(residual, probe), length), course
+        )
+        return select(jnp.asarray(afresh), begin_afresh(problem, state).course, course)
 
-    direction = jnp.where(audit, _audit_direction(problem, state, residual, sizes), direction)
-    slope, reach = dot(residual, direction), jnp.where(audit, problem.rule.probe_length, reach)
-    to_horizon = lax.stop_gradient(divide(state.watch.horizon, max_abs(direction), 1.0))
-    limit = jnp.minimum(region.longest_step(x, direction), to_horizon)
-    return dataclasses.replace(
-        _fresh(problem, state, slope, step, limit),
-        purpose=jnp.where(settled, SETTLED, jnp.where(stuck, STUCK, jnp.int32(STEP))),
-        direction=direction,
-        reach=reach,
+    course = Course(jnp.int32(STEP), direction, slope, reach)
+    course = problem.flow.when(~state.done & (afresh | stuck | tiny_step | spent), unusual, course)
+    step = jnp.ones_like(slope)
+    if method.model.starts_at_identity:
+        unscaled = state.curvature.blank & (course.purpose == STEP)
+        step = jnp.where(unscaled, divide(1.0, norm(course.direction), 1.0), step)
+    return _open(
+        problem, state, course, step, jnp.asarray(region.longest_step(x, course.direction), x.dtype)
     )
 
 
-def _evaluate(problem: Problem, x: Array) -> tuple[Point, Array]:
-    def at(problem: Problem, x: Array) -> tuple[Point, Array]:
+def _evaluate(problem: Problem, x: Array) -> Point:
+    def at(problem: Problem, x: Array) -> Point:
         value, grad, aux = problem.objective.evaluate(x)
-        value = problem.method.region.penalised(value, x)
-        return Point(x, value, grad, aux), jnp.isfinite(value) & jnp.isfinite(
-            total(0 * grad + 0 * x)
-        )
+        return Point(x, problem.method.region.penalised(value, x), grad, aux)
 
     if not problem.reversible:
         return at(problem, x)
+
     # A discarded trial gets a zero cotangent, but zero times the NaN in its Jacobian is NaN.
-    _, finite = at(*lax.stop_gradient((problem, x)))
+    point = at(*lax.stop_gradient((problem, x)))
+    finite = jnp.isfinite(point.value) & jnp.isfinite(point.grad).all()
 
     def shield(leaf: Any) -> Any:
         return jnp.where(finite, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf
 
     objective, x = jax.tree.map(shield, (problem.objective, x))
-    point, _ = at(dataclasses.replace(problem, objective=objective), x)
-    return jax.tree.map(shield, point), finite
+    return jax.tree.map(shield, at(dataclasses.replace(problem, objective=objective), x))
 
 
 def _trusted_change(
-    problem: Problem, state: State, search: Search, measured: Array, implied: Array
+    problem: Problem, state: State, length: Array, measured: Array, implied: Array
 ) -> Array:
-    """The change in `f`; taken from the slopes where the values are lost in rounding.
+    """The change in `f` over a relative `length`; from the slopes where the values are rounding.
 
     With the trapezoid rule in place of the values, Armijo's test is Hager and Zhang's
     approximate Wolfe test. So every line search goes on working near a minimiser.
@@ -180,80 +156,73 @@ def _trusted_change(
     value = state.point.value
     rounding = state.watch.rounding(value)
     # Over a very short step the trapezoid rule is exact, so a larger gap is rounding too.
-    short = search.step * search.reach <= problem.rule.epsilon ** K("short", 1 / 3)
-    wide = (epsilon(value) ** K("wide", 0.5) * jnp.abs(value)).astype(measured.dtype)
-    band = jnp.where(short, jnp.maximum(rounding, wide), rounding)
+    wide = (epsilon(value) ** 0.5 * jnp.abs(value)).astype(measured.dtype)
+    band = jnp.where(
+        length <= problem.rule.epsilon ** (1 / 3), jnp.maximum(rounding, wide), rounding
+    )
     lost = (jnp.maximum(jnp.abs(measured), jnp.abs(implied)) <= band) | (measured == 0)
     return jnp.where(lost & (measured <= state.watch.descent(value) + rounding), implied, measured)
 
 
-def probe(problem: Problem, state: State, search: Search) -> tuple[State, Search]:
+def probe(problem: Problem, state: State, search: Search) -> Trials:
     """Evaluate `f` once and advance the search."""
-    method, rule, origin, step = problem.method, problem.rule, state.point, search.step
-    starting = search.purpose == START
-    resting = starting | state.done
-    x = problem.layout.representable(method.region.move(origin.x, step * search.direction))
-    x = jnp.where(resting, origin.x, x)
-    trial, finite = _evaluate(problem, x)
-    n_evals = state.n_evals + (~state.done).astype(jnp.int32)
+    method, rule, origin, (course, trials) = problem.method, problem.rule, state.point, search
+    starting, step = course.purpose == START, trials.step
+    x = problem.layout.representable(method.region.move(origin.x, step * course.direction))
+    trial = _evaluate(problem, jnp.where(starting | state.done, origin.x, x))
 
-    slope = method.region.slope(x, jnp.where(finite, trial.grad, 0), search.direction)
+    # The slope is finite only if the whole gradient is, even along a direction of zeros.
+    slope = method.region.slope(trial.x, trial.grad, course.direction)
+    finite = jnp.isfinite(trial.value) & jnp.isfinite(slope)
+    if problem.reversible:
+        slope = method.region.slope(trial.x, jnp.where(finite, trial.grad, 0), course.direction)
     measured = (trial.value - origin.value).astype(x.dtype)
-    sound = finite & jnp.isfinite(slope) & jnp.isfinite(measured)
+    sound = finite & jnp.isfinite(measured)
     slope, measured = jnp.where(sound, slope, 0), jnp.where(sound, measured, 0)
-    implied = step * (search.slope + slope) / 2
-    change = jnp.where(sound, _trusted_change(problem, state, search, measured, implied), jnp.inf)
-    proposal = method.search.advance(search.line, step, change, slope)
-    next_step = jnp.asarray(proposal.step, x.dtype)
+    implied = step * (course.slope + slope) / 2
+    change = _trusted_change(problem, state, step * course.reach, measured, implied)
+    change, slope = (jnp.where(sound, change, jnp.inf), slope)
 
+    proposal = method.search.advance(trials.line, step, change, slope)
     accepted = jnp.where(starting, finite, proposal.accept & sound)
-    keep = accepted | (search.trials == 0) | (change < search.best_change)
     best, best_step, best_change = select(
-        keep, (trial, step, change), (search.best, search.best_step, search.best_change)
-    )
-    straight = sound & (jnp.abs(slope - search.slope) <= -0.5 * search.slope)
-    # Far off, or on a wall that no low power fits, a steep slope says nothing about the origin.
-    bowl = (step <= 1) & (change >= K("bowl", 0.2) * implied)
-    search = dataclasses.replace(
-        search,
-        step=next_step,
-        line=proposal.state,
-        trials=search.trials + 1,
-        best=best,
-        best_step=best_step,
-        best_change=best_change,
-        top_slope=jnp.maximum(search.top_slope, jnp.where(bowl, slope, 0)),
-        scatter=jnp.maximum(search.scatter, jnp.where(straight, jnp.abs(measured - implied), 0)),
+        accepted | (trials.count == 0) | (change < trials.best_change),
+        (trial, step, change),
+        (trials.best, trials.best_step, trials.best_change),
     )
 
-    # The next trial must differ from the origin, the last trial and the best, or it is a repeat.
-    gap = jnp.minimum(jnp.abs(next_step - step), jnp.abs(next_step - best_step))
-    distinct = jnp.minimum(gap, next_step) * search.reach > rule.epsilon
-    failed = starting | proposal.fail | ~distinct | (search.trials >= MOST_TRIALS)
-    failed |= rule.out_of_evaluations(n_evals)
-    if method.model.is_trust_region:
-        failed |= search.purpose == STEP
-    stationary = search.is_audit & _is_convincing(problem, state, search)
-    outcome = jnp.where(
-        stationary,
-        STATIONARY,
-        jnp.where(accepted, ACCEPTED, jnp.where(failed, FAILED, jnp.int32(SEARCHING))),
+    def look_closer(_: Any) -> tuple[Array, Array, Array, Array]:
+        to_horizon = lax.stop_gradient(divide(state.watch.horizon, max_abs(course.direction), 1.0))
+        following = jnp.minimum(jnp.asarray(proposal.step, x.dtype), to_horizon)
+        # The next trial must differ from the origin, the last trial and the best.
+        gap = jnp.minimum(jnp.abs(following - step), jnp.abs(following - best_step))
+        reach = state.watch.reach(origin, course.direction, rule)
+        repeats = ~(jnp.minimum(gap, following) * reach > rule.epsilon)
+        failed = starting | proposal.fail | repeats | (trials.count + 1 >= MOST_TRIALS)
+        failed |= rule.out_of_evaluations(state.n_evals + trials.count + 1)
+        if method.model.is_trust_region:
+            failed |= course.purpose == STEP
+
+        rise = jnp.maximum(trials.rise, audit.rise(step, slope, change, implied))
+        settled = course.purpose == SETTLED
+        passed = audit.passes(rise, -course.slope, settled, state.watch, origin.value, rule)
+        outcome = jnp.where(accepted, ACCEPTED, jnp.where(failed, FAILED, jnp.int32(SEARCHING)))
+        straight = sound & (jnp.abs(slope - course.slope) <= -0.5 * course.slope)
+        scatter = jnp.maximum(trials.scatter, jnp.where(straight, jnp.abs(measured - implied), 0))
+        return jnp.where(course.is_audit & passed, STATIONARY, outcome), following, rise, scatter
+
+    usual = jnp.int32(ACCEPTED), step, trials.rise, trials.scatter
+    outcome, following, rise, scatter = lax.cond(
+        accepted & ~course.is_audit, lambda usual: usual, look_closer, usual
     )
-    return dataclasses.replace(state, n_evals=n_evals), dataclasses.replace(search, outcome=outcome)
-
-
-def _is_convincing(problem: Problem, state: State, search: Search) -> Array:
-    """Whether an audit has shown enough to end the solve, with no restart."""
-    rule, watch = problem.rule, state.watch
-    strict = search.turned_up(rule.probe_length / (K("strictf", 4.0) * rule.epsilon**0.62))
-    # The gradient shows only the stiffest directions. Where the steps have met far softer ones,
-    # softer still may hide below its rounding, and only a restart can find them.
-    stiffness = search.top_slope / rule.probe_length**2
-    tame = stiffness * rule.epsilon ** K("tame", 0.4) <= watch.softest
-    if rule.is_default and K("trustsettled", 1):
-        tame |= search.purpose == SETTLED
-    final = watch.is_final_audit(state.point.value)
-    return jnp.where(final, search.turned_up(LOOSE_RATIO), strict & tame)
-
-
-LOOSE_RATIO = 20.0
+    return Trials(
+        outcome,
+        trials.count + 1,
+        following,
+        proposal.state,
+        best,
+        best_step,
+        best_change,
+        rise,
+        scatter,
+    )

@@ -1,6 +1,5 @@
 """The loops for one problem: searches within iterations, or one evaluation a trip."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ from jax import Array, lax
 from jqn._control import reversible_loop, varying_like
 from jqn._loops.conclusion import conclude
 from jqn._loops.problem import Problem
-from jqn._loops.search import SEARCHING, Search, begin, begin_afresh, probe
+from jqn._loops.search import SEARCHING, Search, begin, probe
 from jqn._state import State
 from jqn._tree import select
 
@@ -20,9 +19,9 @@ Observe = Callable[[Any, State, State], Any]
 
 def trip(problem: Problem, state: State, search: Search) -> tuple[State, Search]:
     """One evaluation and all that follows from it, with no branch: what batches run."""
-    state, search = probe(problem, state, search)
+    search = search._replace(trials=probe(problem, state, search))
     state = conclude(problem, state, search)
-    return state, select(search.outcome == SEARCHING, search, begin(problem, state))
+    return state, select(search.trials.outcome == SEARCHING, search, begin(problem, state))
 
 
 def iterate(
@@ -39,9 +38,6 @@ def iterate(
     `most_evaluations` bounds the loop of a reversible problem; the other loop has no need of it.
     """
 
-    def open_search(state: State, afresh: Array | bool) -> Search:
-        return select(jnp.asarray(afresh), begin_afresh(problem, state), begin(problem, state))
-
     def unfinished(carry: tuple[State, Any, Any]) -> Array:
         return ~(carry[0].done | until(carry[0]))
 
@@ -52,18 +48,19 @@ def iterate(
 
     def one_search(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
         before, afresh, record = carry
-
-        def one_trial(carry: tuple[Array, Search]) -> tuple[Array, Search]:
-            state, search = probe(problem, dataclasses.replace(before, n_evals=carry[0]), carry[1])
-            return state.n_evals, search
-
-        start = varying_like((before.n_evals, open_search(before, afresh)), before)
-        n_evals, search = lax.while_loop(lambda c: c[1].outcome == SEARCHING, one_trial, start)
-        state = conclude(problem, dataclasses.replace(before, n_evals=n_evals), search)
+        course, trials = begin(problem, before, afresh)
+        trials = lax.while_loop(
+            lambda trials: trials.outcome == SEARCHING,
+            lambda trials: probe(problem, before, Search(course, trials)),
+            varying_like(trials, before),
+        )
+        state = conclude(problem, before, Search(course, trials))
         return state, jnp.zeros_like(afresh), observe(record, before, state)
 
     if problem.reversible:
-        carry = varying_like((state, open_search(state, evaluate_first), record), (problem, state))
+        carry = varying_like(
+            (state, begin(problem, state, evaluate_first), record), (problem, state)
+        )
         state, _, record = reversible_loop(unfinished, one_trip, carry, most_evaluations)
     else:
         start = varying_like((state, jnp.asarray(evaluate_first), record), (problem, state))

@@ -9,7 +9,7 @@ from jax import Array
 from jqn._loops.conclusion import conclude
 from jqn._loops.observer import Observer
 from jqn._loops.problem import Problem
-from jqn._loops.search import ACCEPTED, FAILED, begin_afresh
+from jqn._loops.search import ACCEPTED, FAILED, Search, begin_afresh
 from jqn._loops.single import iterate
 from jqn._point import Point
 from jqn._state import State
@@ -89,9 +89,10 @@ class Step:
 def _told(problem: Problem, state: State, value: Array, grad: Array) -> State:
     """The state as if it had just evaluated `f` and found `value` and `grad`."""
     finite = jnp.isfinite(value) & jnp.isfinite(grad).all()
-    search = dataclasses.replace(
-        begin_afresh(problem, state),
+    course, trials = begin_afresh(problem, state)
+    trials = dataclasses.replace(
+        trials,
         best=Point(state.point.x, value, grad, state.point.aux),
         outcome=jnp.where(finite, jnp.int32(ACCEPTED), FAILED),
     )
-    return conclude(problem, state, search)
+    return conclude(problem, state, Search(course, trials))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._boundary.layout import Layout, arrays_of
-from jqn._control import Loop
+from jqn._control import Flow
 from jqn._curvature.compact import CompactHessian
 from jqn._curvature.model import Model
 from jqn._numerics import dot, epsilon
@@ -52,13 +52,13 @@ class Box(Region):
     def longest_step(self, x: Array, direction: Array) -> Array:
         return breakpoints(direction, self.lower - x, self.upper - x).min()
 
-    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, loop: Loop) -> Array:
+    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
         hessian = CompactHessian(curvature)
         below, above = self.lower - x, self.upper - x
         blocked = self._blocked(x, -grad)
         steepest = jnp.where(blocked, 0, -hessian.inverse_diagonal * grad)
         times = breakpoints(steepest, below, above)
-        time = cauchy_time(hessian, grad, steepest, times, loop)
+        time = cauchy_time(hessian, grad, steepest, times, flow)
         arrived = times <= time
         cauchy = jnp.where(arrived, jnp.where(steepest > 0, above, below), time * steepest)
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._control import Loop
+from jqn._control import Flow
 from jqn._curvature.compact import CompactHessian
-from jqn._numerics import divide, dot, epsilon, matvec
+from jqn._numerics import divide, dot, epsilon
 
 _SCANNED_WHOLE = 256
 
@@ -31,7 +31,7 @@ def breakpoints(direction: Array, below: Array, above: Array) -> Array:
 
 
 def cauchy_time(
-    hessian: CompactHessian, grad: Array, direction: Array, times: Array, loop: Loop
+    hessian: CompactHessian, grad: Array, direction: Array, times: Array, flow: Flow
 ) -> Array:
     """How far to go along `direction = −B₀⁻¹g`, each variable stopping at its entry of `times`."""
     n = grad.size
@@ -60,7 +60,7 @@ def cauchy_time(
         index = jnp.minimum(block * width + offset, n - 1)
         time = jnp.where(jnp.isfinite(times[index]), times[index], walk.time)
         d, g, w = direction[index], grad[index], hessian.row(index)
-        pull, elapsed = d * matvec(middle, w), time - walk.time
+        pull, elapsed = d * dot(middle, w), time - walk.time
         position = walk.position + elapsed * walk.velocity
         slope = walk.slope + elapsed * walk.curvature - d * g * (1 - time) + dot(pull, position)
         curvature = walk.curvature + d * g + dot(pull, 2 * walk.velocity - d * w)
@@ -70,7 +70,7 @@ def cauchy_time(
 
     slope, velocity = dot(grad, direction), hessian.project(direction)
     least_curvature = -epsilon(grad) * slope
-    curvature = jnp.maximum(-slope - dot(velocity, matvec(middle, velocity)), least_curvature)
+    curvature = jnp.maximum(-slope - dot(velocity, dot(middle, velocity)), least_curvature)
     start = _Walk(
         jnp.zeros_like(slope),
         slope,
@@ -80,6 +80,6 @@ def cauchy_time(
         jnp.int32(-1),
         blocks.min(axis=1),
     )
-    walk = loop(passes_a_breakpoint, pass_breakpoint, start, n)
+    walk = flow.loop(passes_a_breakpoint, pass_breakpoint, start, n)
     # A diagonal model is separable: each variable goes all the way, or to its bound.
     return jnp.where(hessian.is_diagonal, 1, walk.time + to_minimum(walk))

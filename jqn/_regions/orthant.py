@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._boundary.layout import Layout, arrays_of
-from jqn._control import Loop
+from jqn._control import Flow
 from jqn._curvature.model import Model
-from jqn._numerics import dot, total
+from jqn._numerics import dot
 from jqn._regions.region import Region
 from jqn._tree import is_traced, pytree
 
@@ -24,7 +24,7 @@ class Orthant(Region):
         return jnp.all((self.l1 >= 0) & jnp.isfinite(self.l1))
 
     def penalised(self, value: Array, x: Array) -> Array:
-        return value + total(self.l1 * jnp.sign(x) * x).astype(value.dtype)
+        return value + jnp.sum(self.l1 * jnp.sign(x) * x).astype(value.dtype)
 
     def stationarity(self, x: Array, grad: Array) -> Array:
         return grad + self.l1 * jnp.sign(x)
@@ -33,9 +33,9 @@ class Orthant(Region):
         shrunk = jnp.where(jnp.abs(grad) <= self.l1, 0, grad - self.l1 * jnp.sign(grad))
         return jnp.where(self._at_kink(x), shrunk, self.stationarity(x, grad))
 
-    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, loop: Loop) -> Array:
+    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
         residual = self.residual(x, grad)
-        direction = model.direction(curvature, residual, loop)
+        direction = model.direction(curvature, residual, flow)
         # Only a variable at zero must follow its own slope. Holding the others to that too, as
         # the original method does, discards most of the quasi-Newton step near the solution.
         uphill = self._at_kink(x) & (jnp.sign(direction) != -jnp.sign(residual))
@@ -46,7 +46,7 @@ class Orthant(Region):
         return jnp.where((moved * jnp.sign(x) < 0) & (self.l1 > 0), 0, moved)
 
     def slope(self, x: Array, grad: Array, direction: Array) -> Array:
-        return dot(jnp.where(self._at_kink(x), 0, self.stationarity(x, grad)), direction)
+        return dot(self.stationarity(x, grad), jnp.where(self._at_kink(x), 0, direction))
 
     def relevant_change(self, x: Array, s: Array, y: Array) -> Array:
         return jnp.where(self._at_kink(x) & (s == 0), 0, y)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._control import Loop
+from jqn._control import Flow
 from jqn._curvature.model import Model
 from jqn._numerics import dot
 from jqn._tree import pytree
@@ -28,8 +28,8 @@ class Region:
         """The part of the gradient that a step could act on. It is zero at a minimiser."""
         return grad
 
-    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, loop: Loop) -> Array:
-        return model.direction(curvature, grad, loop)
+    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
+        return model.direction(curvature, grad, flow)
 
     def confine(self, x: Array, direction: Array) -> Array:
         """`direction`, bent so that a step of 1 is allowed."""

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._control import when, while_loop
-from jqn._knobs import K
-from jqn._numerics import diagonal_matrix, divide, epsilon, matmul, max_abs
+from jqn._numerics import diagonal_matrix, divide, dot, epsilon, max_abs
 from jqn._stopping.rule import Rule
 from jqn._tree import pytree
 
@@ -45,20 +44,20 @@ class Bundle:
 
     def encloses_zero(self, asked: Array, scale: Array, stalled: Array, rule: Rule) -> Array:
         """`scale` is the size of the parameters. A stalled solve is held to a looser test."""
-        slack = jnp.where(stalled, jnp.full_like(scale, rule.epsilon ** K("hslack", -0.125)), 1)
-        near = self.distances <= slack * rule.epsilon ** K("hrad", 0.55) * scale
+        slack = jnp.where(stalled, jnp.full_like(scale, rule.epsilon**-0.125), 1)
+        near = self.distances <= slack * rule.epsilon**0.55 * scale
         gradients = jnp.where(near[:, None], self.gradients, 0)
         largest = jnp.abs(gradients).max()
         if rule.gtol is None:
             floor = rule.epsilon**0.25 * self.first_size
-            limit = slack * rule.epsilon ** K("htol", 0.4) * jnp.maximum(largest, floor)
+            limit = slack * rule.epsilon**0.4 * jnp.maximum(largest, floor)
         else:
             limit = jnp.asarray(rule.gtol, scale.dtype)
 
         def is_short(_: Array) -> Array:
             scaled = gradients * divide(1.0, largest)
-            weights = shortest_combination(matmul(scaled, scaled.T), near)
-            return max_abs(matmul(weights, gradients)) <= limit
+            weights = shortest_combination(dot(scaled, scaled.T), near)
+            return max_abs(dot(weights, gradients)) <= limit
 
         # An entry that has one sign in all the gradients rules the test out with no solve.
         lowest = jnp.where(near[:, None], self.gradients, jnp.inf).min(axis=0)
@@ -85,7 +84,7 @@ def shortest_combination(gram: Array, allowed: Array) -> Array:
         u, dual, steps = carry
         centre = 0.1 * jnp.mean(u * dual)
         system = matrix + diagonal_matrix(dual / u + ridge)
-        du = jnp.linalg.solve(system, 1 - matmul(matrix, u) + centre / u)
+        du = jnp.linalg.solve(system, 1 - dot(matrix, u) + centre / u)
         d_dual = (centre - dual * du) / u - dual
         step = jnp.minimum(1, 0.99 * jnp.minimum(to_boundary(u, du), to_boundary(dual, d_dual)))
         return u + step * du, dual + step * d_dual, steps + 1

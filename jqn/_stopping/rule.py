@@ -1,12 +1,11 @@
 """The user's tolerances and budgets, and the thresholds that follow from the dtype."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._knobs import K
-from jqn._numerics import largest
 from jqn._status import Status
 from jqn._tree import pytree, static
 
@@ -29,12 +28,12 @@ class Rule:
     @property
     def step_tolerance(self) -> float:
         """The relative step below which the default rule suspects convergence."""
-        return min(self.epsilon ** K("tau", 0.75), 1e-6)
+        return min(self.epsilon**0.75, 1e-6)
 
     @property
     def probe_length(self) -> float:
         """The relative step at which an audit measures the slope: far above rounding, yet local."""
-        return self.epsilon ** K("delta", 0.25)
+        return self.epsilon**0.25
 
     def out_of_evaluations(self, n_evals: Array) -> Array:
         return jnp.asarray(False) if self.max_evals is None else n_evals >= self.max_evals
@@ -48,7 +47,7 @@ class Rule:
     ) -> list[tuple[Array, Status]]:
         tests = []
         if self.xtol is not None:
-            relative = largest(jnp.abs(s) / jnp.maximum(jnp.abs(x), 1))
+            relative = jnp.max(jnp.abs(s) / jnp.maximum(jnp.abs(x), 1))
             small = relative <= jnp.asarray(self.xtol, x.dtype)
             tests.append((stepped & small, Status.CONVERGED_XTOL))
         if self.ftol is not None:
@@ -62,8 +61,8 @@ class Rule:
         return [*tests, (self.out_of_evaluations(n_evals), Status.MAX_EVALS)]
 
 
-def first_that_holds(tests: list[tuple[Array, Status]]) -> Array:
+def first_that_holds(tests: Sequence[tuple[Array, Status | Array]]) -> Array:
     status = jnp.int32(Status.RUNNING.value)
     for holds, outcome in reversed(tests):
-        status = jnp.where(holds, outcome.value, status)
+        status = jnp.where(holds, outcome.value if isinstance(outcome, Status) else outcome, status)
     return status

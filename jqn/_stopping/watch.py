@@ -1,19 +1,32 @@
 """What the solver remembers in order to tell convergence from a stall, free of units.
 
-Nothing here ends a solve. A tiny step, a failed search or a long run without progress only
-raises doubt; an audit, a search along the scaled gradient, then looks at `f` itself.
+A tiny step, a failed search or a long run without progress does not end a solve. It only calls
+for an audit, which looks at `f` itself.
 """
 
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jqn._knobs import K
-from jqn._numerics import divide, epsilon, huge, largest, max_abs
+from jqn._numerics import divide, epsilon, huge, max_abs, tiny
 from jqn._point import Point
 from jqn._stopping.rule import Rule
 from jqn._tree import pytree
+
+_RUNAWAY_FACTOR = 1e20
+_PATIENCE = 8
+
+
+def _largest_ratio(direction: Array, sizes: Array) -> Array:
+    direction, sizes = lax.stop_gradient((direction, sizes))
+    return jnp.max(
+        jnp.where(
+            sizes > 0,
+            jnp.abs(direction) / (sizes + tiny(sizes)),
+            jnp.where(direction == 0, 0, jnp.inf),
+        )
+    )
 
 
 @pytree
@@ -23,31 +36,38 @@ class Watch:
     start_value: Array
     low_value: Array  # f when it last fell by more than rounding
     low_gradient: Array  # the smallest gradient since then
-    noise: Array  # the error in f that failed searches have shown
-    last_change: Array
-    softest: Array  # the least curvature along any step, for relative changes of the parameters
     idle: Array  # steps since `low_value` or `low_gradient` fell
-    audited_value: Array  # f at the last audit
-    strikes: Array  # audits since f last fell by more than rounding
-    doubt: Array
+    noise: Array  # the error in f that failed searches have shown
+    softest: Array  # the least curvature along any step, for relative changes of the parameters
+    audited_value: Array  # f at the last audit; infinite before the first
+    failed: Array  # the last search found nothing lower
 
     @staticmethod
     def starting(x: Array, value: Array) -> "Watch":
         zero = jnp.zeros((), x.dtype)
         return Watch(
             peak=jnp.abs(x),
-            horizon=jnp.minimum(1e20 * jnp.maximum(max_abs(x), 1), huge(x) / 16),
+            horizon=jnp.minimum(_RUNAWAY_FACTOR * jnp.maximum(max_abs(x), 1), huge(x) / 16),
             start_value=value,
             low_value=value,
             low_gradient=zero + jnp.inf,
-            noise=zero,
-            last_change=zero,
-            softest=zero + jnp.inf,
             idle=jnp.int32(0),
-            audited_value=value,
-            strikes=jnp.int32(0),
-            doubt=jnp.asarray(False),
+            noise=zero,
+            softest=zero + jnp.inf,
+            audited_value=jnp.full_like(value, jnp.inf),
+            failed=jnp.asarray(False),
         )
+
+    def descent(self, value: Array) -> Array:
+        return (self.start_value - value).astype(self.noise.dtype)
+
+    def rounding(self, value: Array) -> Array:
+        """How much of a change in `f` may be rounding."""
+        last_bits = 8 * epsilon(value) * jnp.abs(value)
+        return jnp.maximum(last_bits.astype(self.noise.dtype), self.noise)
+
+    def _floor(self, rule: Rule) -> Array:
+        return rule.epsilon**0.4 * self.peak
 
     def sizes(self, point: Point, rule: Rule) -> Array:
         """The scale of each parameter.
@@ -55,60 +75,64 @@ class Watch:
         Its past gives one to a parameter that tends to zero, unless `f` is so steep there that
         the small value must be meant.
         """
-        level = self.rounding(point.value) + rule.epsilon**1.25 * self.descent(point.value)
-        floor = rule.epsilon**0.4 * self.peak
-        steep = floor * jnp.abs(point.grad) > level
-        return jnp.abs(point.x) + jnp.where(steep, divide(jnp.maximum(level, 0), jnp.abs(point.grad)), floor)
+        descent = jnp.abs(self.descent(point.value))
+        level = self.rounding(point.value) + rule.epsilon**1.25 * descent
+        floor, slope = self._floor(rule), jnp.abs(point.grad)
+        steep = floor * slope > level
+        return jnp.abs(point.x) + jnp.where(steep, divide(level, jnp.where(steep, slope, 1)), floor)
+
+    def reach(self, point: Point, direction: Array, rule: Rule) -> Array:
+        """The largest relative change that `direction` makes to a parameter."""
+        return _largest_ratio(direction, self.sizes(point, rule))
+
+    def least_reach(self, x: Array, direction: Array, rule: Rule) -> Array:
+        """A lower bound on `reach` that is cheap enough for every iteration."""
+        return _largest_ratio(direction, jnp.abs(x) + self._floor(rule))
 
     def is_negligible(self, x: Array, step: Array, rule: Rule) -> Array:
         allowed = rule.step_tolerance * jnp.abs(x) + rule.epsilon * self.peak
-        return largest(jnp.abs(step) - allowed) <= 0
+        return jnp.max(jnp.abs(step) - allowed) <= 0
 
-    def descent(self, value: Array) -> Array:
-        return (self.start_value - value).astype(self.noise.dtype)
+    def is_stuck(self, n_iter: Array) -> Array:
+        # Long solves are those with long plateaus, so patience grows with the iterations.
+        return self.failed | (self.idle > _PATIENCE + lax.div(n_iter, jnp.int32(4)))
 
-    def rounding(self, value: Array) -> Array:
-        """How much of a change in `f` may be rounding."""
-        return jnp.maximum(
-            (K("narrow", 8) * epsilon(value) * jnp.abs(value)).astype(self.noise.dtype), self.noise
-        )
+    def has_run_away(self, top: Array, value: Array) -> Array:
+        """`top` is the largest entry of `peak`."""
+        plunged = (value < -(huge(value) ** 0.8)) & (value < 2 * self.start_value)
+        return plunged | (top >= self.horizon / 2)
 
-    def has_run_away(self, x: Array, value: Array) -> Array:
-        limit = huge(value) ** 0.8
-        plunged = (value < -limit) & (value < 2 * self.start_value)
-        return plunged | (max_abs(x) >= self.horizon / 2)
+    def has_levelled_off(self, top: Array, value: Array, gradient: Array) -> Array:
+        """Whether, to first order, doubling `x` would not change the last bit of `f`."""
+        level = jnp.minimum(jnp.abs(value).astype(top.dtype), self.descent(value))
+        return gradient * top * self.peak.size < epsilon(value) * level
 
-    def is_final_audit(self, value: Array) -> Array:
-        """Whether restarts have stopped paying."""
-        return self._strikes(value) >= K("strikes", 1)
-
-    def _strikes(self, value: Array) -> Array:
+    def restart_was_in_vain(self, value: Array) -> Array:
         gain = (self.audited_value - value).astype(self.noise.dtype)
-        return jnp.where(gain > 4 * self.rounding(value), 0, self.strikes)
-
-    def after_audit(self, value: Array) -> "Watch":
-        strikes = self._strikes(value) + 1
-        return dataclasses.replace(self, audited_value=value, strikes=strikes, idle=jnp.int32(0))
+        return gain <= 4 * self.rounding(value)
 
     def after_step(
-        self, x: Array, value: Array, gradient: Array, change: Array, curvature: Array
+        self, value: Array, peak: Array, moved: Array, gradient: Array, curvature: Array
     ) -> "Watch":
-        fell = (self.low_value - value).astype(x.dtype) > self.rounding(value)
+        fell = (self.low_value - value).astype(gradient.dtype) > self.rounding(value)
         progress = fell | (gradient < 0.9 * self.low_gradient)
+        softer = moved & (curvature > 0) & (curvature < self.softest)
         return dataclasses.replace(
             self,
-            peak=jnp.maximum(self.peak, jnp.abs(x)),
+            peak=peak,
             low_value=jnp.where(fell, value, self.low_value),
             low_gradient=jnp.where(progress, gradient, self.low_gradient),
-            last_change=change,
-            softest=jnp.where(curvature > 0, jnp.minimum(self.softest, curvature), self.softest),
-            idle=jnp.where(progress, 0, self.idle + 1),
+            idle=jnp.where(progress, 0, self.idle + moved.astype(jnp.int32)),
+            softest=jnp.where(softer, curvature, self.softest),
         )
 
-    def after_search(self, failed: Array, scatter: Array, value: Array, n_iter: Array) -> "Watch":
+    def after_failure(self, scatter: Array, value: Array) -> "Watch":
         # Beyond this limit, values that defy the slopes mean a jump in f or a wrong gradient.
         limit = epsilon(value) ** 0.5 * (jnp.abs(value).astype(scatter.dtype) + self.descent(value))
-        noise = jnp.where(failed & (scatter <= limit), 4 * scatter, 0)
-        # Long solves are those with long plateaus, so patience grows with the iterations.
-        bored = self.idle > K("pat", 8) + n_iter // K("patdiv", 4)
-        return dataclasses.replace(self, noise=jnp.maximum(self.noise, noise), doubt=failed | bored)
+        noise = jnp.maximum(self.noise, jnp.where(scatter <= limit, 4 * scatter, 0))
+        return dataclasses.replace(self, noise=noise, failed=jnp.asarray(True))
+
+    def after_audit(self, value: Array) -> "Watch":
+        return dataclasses.replace(
+            self, audited_value=value, idle=jnp.int32(0), failed=jnp.asarray(False)
+        )

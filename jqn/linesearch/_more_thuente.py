@@ -3,10 +3,9 @@
 from typing import Any, Literal
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn import _checks
-from jqn._knobs import K
 from jqn._numerics import divide
 from jqn._tree import pytree, select, static
 from jqn.linesearch import _interpolation as interpolate
@@ -23,6 +22,8 @@ from jqn.linesearch._protocol import (
 )
 
 _REQUIRED_SHRINKAGE = 0.66
+_FIRST_EXTRAPOLATION = 10.0
+_LEAST_FRACTION = 1e-3
 
 
 @pytree
@@ -34,22 +35,29 @@ class MoreThuente(DescentSearch):
     use_cubic: bool = static()
 
     def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
-        trial, best = Sample(step, value, slope), state.near
+        trial = Sample(step, value, slope)
         decreases = self.decreases(state, trial)
         limit = -cast(self.c2, trial) * state.origin.slope
         flattens = (jnp.abs(slope) if self.strong else -slope) <= limit
         accept = decreases & (flattens | blocked(state, trial))
 
-        higher = ~decreases | (value > best.value)
-        turned = ~higher & ((slope > 0) != (best.slope > 0))
+        # Most first trials are accepted, and a single solve then skips the interpolation.
+        step, state = lax.cond(
+            accept, lambda: (step, state), lambda: self._narrow(state, trial, decreases)
+        )
+        return self.propose(state, step, accept)
+
+    def _narrow(self, state: Bracket, trial: Sample, decreases: Array) -> tuple[Array, Bracket]:
+        best = state.near
+        higher = ~decreases | (trial.value > best.value)
+        turned = ~higher & ((trial.slope > 0) != (best.slope > 0))
         near, far = select(higher, (best, trial), (trial, select(turned, best, state.far)))
         bracket = state.after(near, far, higher | turned)
 
         following = interpolate.between(best, trial, self._fraction(state, trial, higher, turned))
         old_width = jnp.abs(state.far.step - best.step)
         slow = state.closed & (jnp.abs(far.step - near.step) > _REQUIRED_SHRINKAGE * old_width)
-        following = jnp.where(slow, interpolate.between(near, far, 0.5), following)
-        return self.propose(bracket, following, accept)
+        return jnp.where(slow, interpolate.between(near, far, 0.5), following), bracket
 
     def _fraction(self, state: Bracket, trial: Sample, higher: Array, turned: Array) -> Array:
         """The next step, as a fraction of the way from the best sample to the trial."""
@@ -60,7 +68,7 @@ class MoreThuente(DescentSearch):
         furthest = 1 + jnp.where(
             state.closed,
             _REQUIRED_SHRINKAGE * to_far_end,
-            K("ext", 10.0) * doubled.astype(trial.step.dtype),
+            _FIRST_EXTRAPOLATION * doubled.astype(trial.step.dtype),
         )
         quadratic = interpolate.quadratic(best, trial)
         secant = interpolate.secant(best, trial, furthest)
@@ -68,9 +76,8 @@ class MoreThuente(DescentSearch):
         if self.use_cubic:
             cubic = interpolate.cubic(best, trial, furthest)
             after_rise = jnp.where(cubic < quadratic, cubic, (cubic + quadratic) / 2)
-            if K("power", 1):
-                wall, power = interpolate.power_law(best, trial)
-                after_rise = jnp.where(power > K("pmin", 3.0), jnp.minimum(wall, 0.5), after_rise)
+            wall, power = interpolate.power_law(best, trial)
+            after_rise = jnp.where(power > 3, jnp.minimum(wall, 0.5), after_rise)
             after_turn = jnp.minimum(cubic, secant)
             onward = jnp.where(cubic > 1, cubic, furthest)
             onward = jnp.where(
@@ -81,7 +88,7 @@ class MoreThuente(DescentSearch):
 
         after_rise = jnp.where(
             jnp.isfinite(trial.value),
-            jnp.clip(after_rise, K("minfrac", 1e-3), _REQUIRED_SHRINKAGE),
+            jnp.clip(after_rise, _LEAST_FRACTION, _REQUIRED_SHRINKAGE),
             interpolate.retreat(best),
         )
         shrinks = jnp.abs(trial.slope) < jnp.abs(best.slope)

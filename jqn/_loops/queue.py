@@ -1,0 +1,44 @@
+"""The loop for a batch of small problems: one after another, inside one kernel.
+
+With no dispatch to share, lanes have nothing to gain, and no problem waits for another.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._control import varying_like
+from jqn._loops.batch import Batch, total_bytes
+from jqn._loops.job import Job
+from jqn._loops.kernel import as_one_kernel
+from jqn._tree import T
+
+_CHUNK_BYTES = 2**17
+_LONGEST_CHUNK = 64
+
+
+def solve_queued(batch: Batch, solve_one: Callable[[Job], T]) -> T:
+    """The outputs are stored outside the kernel, where XLA can drop those that go unused."""
+    one = jax.eval_shape(solve_one, batch.job(batch.own_shapes()))
+    fits_cache = _CHUNK_BYTES // total_bytes((one, batch.own_shapes()))
+    chunks = -(-batch.size // max(min(fits_cache, _LONGEST_CHUNK), 1))
+    length = -(-batch.size // chunks)
+
+    def solve_chunk(own: list[Array | None]) -> T:
+        return lax.map(lambda own: solve_one(batch.job(own)), own)
+
+    def store_chunk(chunk: Array, outputs: Any) -> T:
+        # The last chunk overlaps the one before it, so that all have one length.
+        first = jnp.minimum(chunk * length, batch.size - length)
+        solved = as_one_kernel(solve_chunk, batch.take(first + jnp.arange(length, dtype=jnp.int32)))
+        return jax.tree.map(
+            lambda stored, new: lax.dynamic_update_slice_in_dim(stored, new, first, 0),
+            outputs,
+            solved,
+        )
+
+    outputs = varying_like(batch.blank_outputs(one), batch.leaves)
+    return batch.unflattened(lax.fori_loop(jnp.int32(0), jnp.int32(chunks), store_chunk, outputs))

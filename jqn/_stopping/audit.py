@@ -1,0 +1,46 @@
+"""The audit: a search along the scaled gradient that asks `f` whether a point is a minimiser.
+
+Its first trial lies `probe_length` away. If `f` rises there `k` times as steeply as it falls at
+the point, a smooth minimiser lies within `1/k` of that distance. At a kink, at the edge of the
+domain or with a wrong gradient, the two slopes are of one size.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._numerics import divide, max_abs
+from jqn._stopping.rule import Rule
+from jqn._stopping.watch import Watch
+
+# The ratio of slopes that is enough once nothing else is left to try.
+_LAST_RATIO = 20.0
+
+
+def scaled_gradient(sizes: Array, residual: Array, rule: Rule) -> tuple[Array, Array]:
+    """The direction of an audit, and the diagonal matrix that turns `−residual` into it."""
+    top = jnp.max(sizes)
+    weights = jnp.where(sizes > 0, sizes * divide(1.0, top), 1)
+    scale = divide(rule.probe_length * jnp.where(top > 0, top, 1), max_abs(weights * residual), 1.0)
+    diagonal = scale * weights**2
+    return -diagonal * residual, diagonal
+
+
+def rise(step: Array, slope: Array, change: Array, implied: Array) -> Array:
+    """The slope of a trial as evidence: none if it is far off, or on a wall that no bowl fits."""
+    return jnp.where((step <= 1) & (change >= 0.2 * implied), slope, 0)
+
+
+def passes_at_last(rise: Array, fall: Array) -> Array:
+    return rise > _LAST_RATIO * fall
+
+
+def passes(
+    rise: Array, fall: Array, settled: Array, watch: Watch, value: Array, rule: Rule
+) -> Array:
+    """Whether the solve can end here and now, with no further trial and no restart."""
+    close = rise > rule.probe_length / (4 * rule.epsilon**0.62) * fall
+    # The gradient shows only the stiffest directions. Where the steps have met far softer ones,
+    # softer still may hide below its rounding, and only a restart can find them.
+    tame = rise * (rule.epsilon**0.4 / rule.probe_length**2) <= watch.softest
+    trusted = tame | settled if rule.is_default else tame
+    return jnp.where(watch.restart_was_in_vain(value), passes_at_last(rise, fall), close & trusted)
