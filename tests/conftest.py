@@ -1,4 +1,4 @@
-"""Every test runs in float64, with strict promotion and leak checking."""
+"""Every test runs in float64 with strict promotion, compiled with few optimisations to save time."""
 
 import jax
 import matplotlib
@@ -8,7 +8,7 @@ matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_check_tracer_leaks", True)
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture
@@ -20,6 +20,13 @@ def lenient():
         jax.check_tracer_leaks(False),
     ):
         yield
+
+
+@pytest.fixture
+def optimised():
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="module")

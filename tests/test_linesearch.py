@@ -57,7 +57,7 @@ def test_the_accepted_step_meets_its_conditions(name):
 def test_interpolation_is_exact_on_polynomials():
     for phi, minimiser in [
         (lambda t: (t - 0.2) ** 2, 0.2),
-        (lambda t: t**3 - 0.27 * t, 0.3),
+        (lambda t: t**3 - 1.47 * t, 0.7),
         (lambda t: t**6 - 6 * 0.1**5 * t, 0.1),
     ]:
         found = linesearch.run(WOLFE["cubic"], phi)

@@ -78,7 +78,7 @@ def test_badly_scaled_fits_get_four_digits(method, fit):
     starts = truth * rng.uniform(0.8, 1.25, (30, truth.size))
     result = jax.vmap(lambda p: method.run(lambda p: jnp.sum((model(p, t) - data) ** 2), p))(starts)
     assert result.success.all()
-    assert np.abs(np.abs(result.x / (reference.x * truth)) - 1).max() < 1e-4
+    assert np.abs(np.abs(np.asarray(result.x) / (reference.x * truth)) - 1).max() < 1e-4
 
 
 @core_methods

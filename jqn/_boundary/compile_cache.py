@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jqn._boundary.mesh import with_automatic_sharding
+
 _CAPACITY = 256
 _ARRAYS = jax.Array | np.ndarray | np.generic | float | complex
 
@@ -103,14 +105,15 @@ class _Program:
     def __init__(self, function: Callable, structure: Any, leaves: list, key: Hashable) -> None:
         references = [None if _is_dynamic(leaf) else _reference(leaf, key) for leaf in leaves]
 
-        @functools.wraps(function)
         def on_arrays(arrays: list) -> Any:
             remaining = iter(arrays)
             leaves = [next(remaining) if held is None else held() for held in references]
             return function(*jax.tree.unflatten(structure, leaves))
 
-        del on_arrays.__wrapped__
-        self.call = jax.jit(on_arrays)
+        def jqn(arrays: list) -> Any:  # The name shows in profiles and in compiled programs.
+            return with_automatic_sharding(on_arrays, arrays)
+
+        self.call = jax.jit(jqn)
         self.numbers: list[Any] = []
 
 

@@ -12,6 +12,7 @@ from jqn._loops.kernel import as_one_kernel, fits_one_kernel
 from jqn._loops.observer import Trace
 from jqn._loops.pool import solve_pooled
 from jqn._loops.queue import solve_queued
+from jqn._loops.sharded import solve_on_each_device
 from jqn._state import State
 
 Outputs = tuple[State, Trace | None]
@@ -43,6 +44,11 @@ def _route(batch: Batch, solve_one: Callable[[Job], Outputs]) -> Outputs:
     job = batch.job(batch.own_shapes())
     if not batch.shape:
         return as_one_kernel(solve_one, job) if fits_one_kernel(solve_one, job) else solve_one(job)
-    if batch.size and job.lanes == "auto" and fits_one_kernel(solve_one, job):
-        return solve_queued(batch, solve_one)
-    return solve_pooled(batch)
+
+    def on_one_device(batch: Batch) -> Outputs:
+        if batch.size and job.lanes == "auto" and fits_one_kernel(solve_one, batch.job(batch.own_shapes())):
+            return solve_queued(batch, solve_one)
+        return solve_pooled(batch)
+
+    # A callback or a bar speaks of the whole batch, so that stays in one loop.
+    return on_one_device(batch) if job.observer.calls_host else solve_on_each_device(batch, on_one_device)

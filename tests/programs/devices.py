@@ -1,0 +1,64 @@
+"""Solves on four CPU devices; prints what the compiled programs do, as JSON."""
+
+import json
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jqn
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+
+mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType[sys.argv[1]],))
+
+
+def spread(array):
+    return jax.device_put(array, NamedSharding(mesh, P("d")))
+
+
+def run(function, *arguments):
+    compiled = jax.jit(function).lower(*arguments).compile()
+    pattern = r" (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\("
+    return compiled(*arguments), re.findall(pattern, compiled.as_text())
+
+
+def valley(x, a):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2
+
+
+def bowl(x, weights):
+    return jnp.sum(weights * jnp.cosh(x - 1))
+
+
+report = {}
+centres = np.linspace(0.5, 1.5, 64)
+batched = jax.vmap(lambda a: jqn.bfgs.run(valley, jnp.zeros(2), (a,)).x[1])
+batches = {"vmap": batched}
+if sys.argv[1] == "Auto":
+    batches["shard_map"] = jax.shard_map(batched, mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+for name, function in batches.items():
+    x, collectives = run(function, spread(centres))
+    report[name] = {"error": np.abs(np.asarray(x) - centres**2).max(), "collectives": collectives}
+slopes = jax.jit(jax.grad(lambda a: batched(a).sum()))(spread(centres))
+report["derivative error"] = np.abs(np.asarray(slopes) - 2 * centres).max()
+
+for history in (3, 12):
+    result, collectives = run(
+        lambda x, w, history=history: jqn.lbfgs.run(bowl, x, (w,), history=history),
+        spread(np.zeros(4000)),
+        spread(np.linspace(1, 9, 4000)),
+    )
+    buffers = [leaf for leaf in jax.tree.leaves(result.state) if leaf.shape == (history, 4000)]
+    report[f"history {history}"] = {
+        "error": np.abs(np.asarray(result.x) - 1).max(),
+        "collectives": collectives,
+        "shards": [buffer.addressable_shards[0].data.shape for buffer in buffers],
+    }
+print(json.dumps(report))

@@ -1,0 +1,109 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jqn
+from jqn._loops import kernel
+from tests.helpers import START, assert_close, bowl, core_methods, lane, random_quadratic, rosenbrock
+
+both_loops = pytest.mark.parametrize("lanes", ["auto", 4])
+
+
+@core_methods
+@pytest.mark.parametrize("lanes", ["auto", 4, "all"])
+def test_a_batch_gives_the_single_answers(method, lanes):
+    matrix, _ = random_quadratic(0, 4)
+    bs = np.random.default_rng(0).normal(size=(71, 4))
+
+    def solve(b):
+        return method.run(bowl, np.ones(4), (matrix, b), gtol=1e-7, lanes=lanes, trace=True)
+
+    batch = jax.device_get(jax.jit(jax.vmap(solve))(bs))
+    dense = batch.hess_inv.todense()
+    for i in (0, 35, 36, 70):
+        one = solve(bs[i])
+        assert (batch.n_iter[i], batch.n_evals[i]) == (one.n_iter, one.n_evals)
+        assert_close(lane((batch.x, batch.trace), i), (one.x, one.trace), 1e-9)
+        assert_close(dense[i], one.hess_inv.todense(), 1e-5)
+
+
+@both_loops
+def test_nested_batches_of_starts_and_closures(lanes):
+    def solve(x0, a):
+        return jqn.bfgs.run(lambda x: rosenbrock(x, a), x0, lanes=lanes).x
+
+    starts, a = np.stack([START, -START, 2 * START]), np.linspace(0.5, 1.5, 5)
+    x = jax.vmap(jax.vmap(solve, (None, 0)), (0, None), 1)(starts, a)
+    assert_close(x, np.tile(np.stack([a, a**2], axis=1)[:, None], (1, 3, 1)), 1e-7)
+
+
+@both_loops
+@pytest.mark.parametrize("size", [0, 1])
+def test_the_smallest_batches(lanes, size):
+    result = jax.vmap(lambda x: jqn.bfgs.run(rosenbrock, x, lanes=lanes))(np.zeros((size, 2)))
+    assert_close(result.x, np.ones((size, 2)), 1e-7)
+    assert f"{size} problems" in repr(result)
+
+
+@both_loops
+def test_working_memory_does_not_grow_with_the_batch(lanes):
+    """It would if shared data were copied, or if each problem's unused matrix were kept."""
+
+    def working_bytes(size):
+        solve = jax.vmap(lambda *a: jqn.bfgs.run(bowl, np.ones(30), a, lanes=lanes).x, (None, 0))
+        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(30, 30), (size, 30)]]
+        return jax.jit(solve).lower(*shapes).compile().memory_analysis().temp_size_in_bytes
+
+    assert working_bytes(100_000) <= 1.1 * working_bytes(1_000)
+
+
+def test_long_lbfgs_updates_in_place_and_matches_the_short_one(optimised):
+    def solve(weights):
+        def f(x):
+            return jnp.mean(weights * jnp.cosh(x - 1))
+
+        return jqn.lbfgs.run(f, jnp.zeros_like(weights), history=10, max_iter=14, hess_inv0=weights.size / 9).x
+
+    short = np.linspace(1, 9, 7)
+    long = np.tile(short, 10_001)
+    compiled = jax.jit(solve).lower(long).compile()
+    memory = compiled.memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < (2 * 10 + 12.5) * long.nbytes
+    assert_close(compiled(long), np.tile(solve(short), 10_001), 1e-9)
+
+
+def many_operations(x, rows):
+    u = 0.5 + 0.1 * jnp.tanh(x)
+    names = """abs arccos arcsin arcsinh arctan arctanh cbrt cos cosh exp exp2 expm1 log log1p sin
+        sinh sqrt square tan"""
+    special = jax.scipy.special
+    smooth = [getattr(jnp, name) for name in names.split()]
+    smooth += [special.erf, special.erfc, special.gammaln, special.expit, jax.lax.rsqrt]
+    total = sum(g(u) for g in smooth) + jnp.arccosh(1 + u) + jnp.arctan2(u, 2.0) + u**u + u % 2
+    total += jax.lax.clamp(0.0, u, 1.0) * (jnp.floor(u) + jnp.ceil(u) + jnp.round(u / 9) + jnp.sign(u))
+    mixed = jnp.cumsum(u[::-1]).sum() + jnp.prod(u[:3]) + jax.nn.logsumexp(rows @ x) + (rows * x[None]).sum(0).sum()
+    return (total.sum() + mixed) / 10 + x @ x
+
+
+def wide(x, rows):
+    return jnp.sum(jax.nn.softplus(rows @ x)) + x @ x
+
+
+@pytest.mark.parametrize(
+    ("f", "shape", "fits"),
+    [
+        (many_operations, (90, 45), True),
+        (wide, (180, 180), True),
+        (wide, (4096, 2), False),
+        (lambda x, rows: wide(x, rows @ rows), (9, 9), False),
+        (lambda x, rows: wide(x[np.array([2, 0, 0])], rows) + x @ x, (5, 3), False),
+    ],
+    ids=["many operations", "largest arrays", "long sum", "matrix product", "scatter"],
+)
+def test_one_kernel_is_asked_for_only_where_it_works(f, shape, fits, optimised):
+    rows = np.random.default_rng(0).normal(size=shape) / 4
+    lowered = jax.jit(lambda x, rows: jqn.bfgs.run(f, x, (rows,), gtol=1e-8)).lower(np.ones(shape[1]), rows)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == (fits and kernel.is_available())
+    result = lowered.compile()(np.ones(shape[1]), rows)
+    assert np.abs(jax.jit(jax.grad(f))(result.x, rows)).max() < 2e-8

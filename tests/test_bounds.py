@@ -1,0 +1,132 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from sklearn import datasets, linear_model, preprocessing
+
+import jqn
+from tests.helpers import (
+    Recorder,
+    assert_close,
+    bowl,
+    central_difference,
+    quadratic,
+    random_quadratic,
+    rosenbrock,
+)
+
+
+def test_bounded_least_squares_against_an_active_set_method():
+    rng = np.random.default_rng(0)
+    a, b, x0 = rng.normal(size=(40, 12, 6)), rng.normal(size=(40, 12)), rng.normal(size=(40, 6))
+    lower, upper = -rng.random((40, 6)) / 3, rng.random((40, 6)) / 3
+    lower[:, 0], upper[:, 1] = -np.inf, np.inf
+
+    def solve(x0, a, b, bounds):
+        return jqn.lbfgsb.run(lambda x: jnp.sum((a @ x - b) ** 2), x0, bounds=bounds)
+
+    result = jax.device_get(jax.vmap(solve)(x0, a, b, (lower, upper)))
+    assert result.success.all()
+    for i, x in enumerate(result.x):
+        exact = scipy.optimize.lsq_linear(a[i], b[i], (lower[i], upper[i]), method="bvls")
+        assert_close(x, exact.x, 1e-8)
+        np.testing.assert_array_equal((x == upper[i]) * 1 - (x == lower[i]), exact.active_mask)
+
+
+@pytest.mark.parametrize("n", [8, 300])
+def test_the_iterates_are_those_of_scipy(n):
+    """Both take the Cauchy point and the subspace step in full when the search accepts it."""
+    matrix, b = random_quadratic(1, n, 1.8)
+    matrix, path = matrix / 1.3, []
+    scipy.optimize.minimize(
+        lambda x: (quadratic(x, matrix, b), matrix @ x - b),
+        np.zeros(n),
+        jac=True,
+        bounds=[(-0.5, 0.7)] * n,
+        callback=lambda x: path.append(x.copy()),
+        options={"maxcor": 3, "maxiter": 6, "gtol": 0, "ftol": 0},
+    )
+    options = {"history": 3, "hess_inv0": 1.0, "max_iter": 6, "trace": "full"}
+    result = jqn.lbfgsb.run(quadratic, np.zeros(n), (matrix, b), bounds=(-0.5, 0.7), **options)
+    assert_close(result.trace.x[1 : len(path) + 1], np.array(path), 1e-10)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_f_is_never_evaluated_outside(dtype):
+    f, rng = Recorder(rosenbrock), np.random.default_rng(0)
+    for _ in range(20):
+        lower, upper = np.sort(rng.uniform(-1, 1.5, (2, 5)).astype(dtype), axis=0)
+        upper[2] = lower[2]
+        f.points.clear()
+        assert jqn.lbfgsb.run(f, rng.normal(size=5).astype(dtype), bounds=(lower, upper)).success
+        assert ((f.seen() >= lower) & (f.seen() <= upper)).all()
+
+
+def test_an_ignored_variable():
+    for start in ([1.0, 0.0], [-0.3, 0.0]):
+        result = jqn.lbfgsb.run(lambda x: -x[0], np.array(start), bounds=(-1, 1))
+        assert (result.success, result.x.tolist()) == (True, [1, 0])
+
+
+def test_prefix_bounds_and_traced_crossed_bounds():
+    def solve(upper):
+        x0 = {"free": 0.0, "held": [np.zeros(2), 0.0]}
+        bounds = {"free": None, "held": 1.0}, {"free": None, "held": [upper, np.inf]}
+        return jqn.lbfgsb.run(
+            lambda p: sum(jnp.sum((v - 3) ** 2) for v in jax.tree.leaves(p)), x0, bounds=bounds
+        )
+
+    result = jax.vmap(solve)(np.array([2.0, 0.0, np.nan]))
+    assert result.status[1:].tolist() == [jqn.Status.INVALID_OPTION] * 2
+    assert result.n_evals[1:].tolist() == [0, 0]
+    assert_close([v[0] for v in jax.tree.leaves(result.x)], [3.0, np.full(2, 2.0), 3.0], 1e-9)
+
+
+@pytest.mark.parametrize("linear_solver", ["direct", "cg"])
+@pytest.mark.parametrize("method", [jqn.lbfgsb, jqn.owlqn], ids=["lbfgsb", "owlqn"])
+def test_derivatives_on_the_free_variables(method, linear_solver):
+    matrix, b = random_quadratic(2, 6, 4.0)
+
+    @jax.jit
+    def solve(p):
+        own = {"l1": 2 * p[6]} if method is jqn.owlqn else {"bounds": (-p[6], p[7])}
+        result = method.run(bowl, np.zeros(6), (matrix, p[:6]), linear_solver=linear_solver, **own)
+        return jnp.concatenate([result.x, result.fun[None], result.grad])
+
+    p = np.concatenate([b, [0.25, 0.2]])
+    assert 0 < np.isin(solve(p)[:6], [0, -0.25, 0.2]).sum() < 6
+    assert_close(jax.jacrev(solve)(p), central_difference(solve, p), 1e-6)
+
+
+def test_a_lasso_path_against_scikit_learn():
+    rows, y = datasets.load_diabetes(return_X_y=True)
+    rows, y = preprocessing.scale(rows), y / y.std()
+
+    def solve(l1):
+        def f(p):
+            return jnp.mean((rows @ p["w"] + p["b"] - y) ** 2) / 2
+
+        return jqn.owlqn.run(f, {"w": np.zeros(10), "b": 0.0}, l1={"w": l1, "b": 0.0})
+
+    weights = np.geomspace(1e-4, 1, 12)
+    result = jax.device_get(jax.vmap(solve)(weights))
+    assert result.success.all()
+    for l1, w, b in zip(weights, result.x["w"], result.x["b"], strict=True):
+        lasso = linear_model.Lasso(l1, tol=1e-13, max_iter=10**6).fit(rows, y)
+        np.testing.assert_array_equal(w == 0, lasso.coef_ == 0)
+        assert_close((w, b), (lasso.coef_, lasso.intercept_), 1e-7)
+
+
+def test_l1_logistic_regression_against_scikit_learn():
+    rows, labels = datasets.load_breast_cancer(return_X_y=True)
+    rows = preprocessing.scale(rows)
+    model = linear_model.LogisticRegression(
+        l1_ratio=1, C=0.5, solver="liblinear", fit_intercept=False, tol=1e-10, max_iter=10**4
+    )
+    expected = model.fit(rows, labels).coef_[0]
+    signs = 2.0 * labels - 1
+    result = jqn.owlqn.run(lambda w: jax.nn.softplus(-signs * (rows @ w)).sum(), np.ones(30), l1=2)
+    assert result.success
+    np.testing.assert_array_equal(result.x == 0, expected == 0)
+    assert_close(result.x, expected, 1e-5)
