@@ -43,7 +43,13 @@ def optax_lbfgs(
 
 
 def optimistix_bfgs(
-    f: Callable, x0: Any, args: tuple, gtol: float, budget: int, history: int | None = None
+    f: Callable,
+    x0: Any,
+    args: tuple,
+    gtol: float,
+    budget: int,
+    history: int | None = None,
+    **options: Any,
 ) -> Outcome:
     import optimistix as optx
 
@@ -59,10 +65,10 @@ def optimistix_bfgs(
     tolerance = jnp.finfo(jax.tree.leaves(x0)[0].dtype).eps * (gtol > 0)
     solver = StopsOnGradient(rtol=float(tolerance), atol=float(tolerance), **own)
     solution = optx.minimise(
-        lambda x, args: f(x, *args), solver, x0, args, max_steps=budget, throw=False
+        lambda x, args: f(x, *args), solver, x0, args, max_steps=budget, throw=False, **options
     )
     success = solution.result == optx.RESULTS.successful
-    return solution.value, success, solution.stats["num_steps"]
+    return solution.value, success, solution.state.num_accepted_steps
 
 
 def _jaxopt(name: str, f: Callable, gtol: float, budget: int, *call: Any, **own: Any) -> Outcome:

@@ -25,6 +25,7 @@ def _any_lane_batched(size: int, batched: list[bool], condition: Array) -> tuple
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`. Unlike `lax.cond`, a batch skips it if no lane needs it."""
+    value = varying_like(value, (condition, value))
     return lax.cond(
         any_lane(condition), lambda v: select(condition, change(v), v), lambda v: v, value
     )
@@ -46,7 +47,7 @@ def varying_like(carry: T, inputs: Any) -> T:
     flags = [
         jnp.zeros_like(leaf, shape=(), dtype=bool)
         for leaf in jax.tree.leaves(inputs)
-        if not jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.extended)
+        if isinstance(leaf, Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
     ]
     flag = jnp.stack(flags).any()
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), carry)

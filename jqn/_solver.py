@@ -11,8 +11,9 @@ import numpy as np
 from jqn import _checks
 from jqn._boundary.compile_cache import call_compiled
 from jqn._boundary.layout import Layout, arrays_of, functions_of, with_functions
-from jqn._boundary.objective import trace_objective, trace_operator
+from jqn._boundary.objective import Objective, trace_objective, trace_operator
 from jqn._boundary.state_check import check_state
+from jqn._control import varying_like
 from jqn._derivatives.implicit import solve_implicit
 from jqn._derivatives.linear_solve import LinearSolver
 from jqn._derivatives.unrolled import unrolled
@@ -50,20 +51,28 @@ class _Request:
     has_aux: bool = static()
     value_and_grad: bool = static()
 
-    def problem(self) -> Problem:
-        layout, method = self.layout, self.method
-        objective = trace_objective(
-            self.f, self.args, layout, self.functions, self.has_aux, self.value_and_grad
-        )
+    def problem(self, params: PyTree) -> tuple[Problem, jax.Array]:
+        """The problem, and `params` as a vector."""
+        layout, method, x = self.layout, self.method, self.layout.flatten(params)
+
+        def trace(x: jax.Array) -> Objective:
+            flags = self.has_aux, self.value_and_grad
+            return trace_objective(self.f, x, self.args, layout, self.functions, *flags)
+
+        objective = trace(x)
+        # Under `shard_map`, x will differ between devices wherever anything that it depends on does.
+        varying = varying_like(x, (x, objective, method, self.rule))
+        if jax.typeof(varying) != jax.typeof(x):
+            x, objective = varying, trace(varying)
         model, search = method.model, method.search
         if callable(model.first):
-            model = dataclasses.replace(model, first=trace_operator(model.first, layout))
+            model = dataclasses.replace(model, first=trace_operator(model.first, x, layout))
         if isinstance(search, Fixed):  # A fixed step is meant in the problem's own units.
             model = dataclasses.replace(model, starts_at_identity=True)
         elif not isinstance(search, DescentSearch):
             search = Foreign.of(search)
         method = dataclasses.replace(method, model=model, search=search)
-        return Problem(objective, method, self.rule, layout)
+        return Problem(objective, method, self.rule, layout), x
 
 
 def _warm_curvature(problem: Problem, x0: jax.Array, warm_start: State | None) -> Any:
@@ -88,8 +97,7 @@ class _Plan:
 
 
 def _run(request: _Request, plan: _Plan, x0: PyTree, warm_start: State | None) -> Result:
-    problem, layout = request.problem(), request.layout
-    x = layout.flatten(x0)
+    (problem, x), layout = request.problem(x0), request.layout
     job = Job(
         problem,
         x,
@@ -133,14 +141,13 @@ _with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*prima
 
 
 def _init(request: _Request, params: PyTree, warm_start: State | None) -> State:
-    problem, x = request.problem(), request.layout.flatten(params)
+    problem, x = request.problem(params)
     start = Start(problem, x, _warm_curvature(problem, x, warm_start), Observer())
     return unrolled(Start.run, Start.run, start)
 
 
 def _step(request: _Request, state: State, params: PyTree, known: Any) -> tuple[State, PyTree]:
-    problem, layout = request.problem(), request.layout
-    x = layout.flatten(params)
+    (problem, x), layout = request.problem(params), request.layout
     check_state("state", state, jax.eval_shape(Problem.first_state, problem, x))
     if known is not None:
         known = known[0], layout.flatten(known[1], conjugate=True)

@@ -5,7 +5,15 @@ import pytest
 
 import jqn
 from jqn._loops import kernel
-from tests.helpers import START, assert_close, bowl, core_methods, lane, random_quadratic, rosenbrock
+from tests.helpers import (
+    START,
+    assert_close,
+    bowl,
+    core_methods,
+    lane,
+    random_quadratic,
+    rosenbrock,
+)
 
 both_loops = pytest.mark.parametrize("lanes", ["auto", 4])
 
@@ -63,7 +71,9 @@ def test_long_lbfgs_updates_in_place_and_matches_the_short_one(optimised):
         def f(x):
             return jnp.mean(weights * jnp.cosh(x - 1))
 
-        return jqn.lbfgs.run(f, jnp.zeros_like(weights), history=10, max_iter=14, hess_inv0=weights.size / 9).x
+        return jqn.lbfgs.run(
+            f, jnp.zeros_like(weights), history=10, max_iter=14, hess_inv0=weights.size / 9
+        ).x
 
     short = np.linspace(1, 9, 7)
     long = np.tile(short, 10_001)
@@ -81,8 +91,15 @@ def many_operations(x, rows):
     smooth = [getattr(jnp, name) for name in names.split()]
     smooth += [special.erf, special.erfc, special.gammaln, special.expit, jax.lax.rsqrt]
     total = sum(g(u) for g in smooth) + jnp.arccosh(1 + u) + jnp.arctan2(u, 2.0) + u**u + u % 2
-    total += jax.lax.clamp(0.0, u, 1.0) * (jnp.floor(u) + jnp.ceil(u) + jnp.round(u / 9) + jnp.sign(u))
-    mixed = jnp.cumsum(u[::-1]).sum() + jnp.prod(u[:3]) + jax.nn.logsumexp(rows @ x) + (rows * x[None]).sum(0).sum()
+    total += jax.lax.clamp(0.0, u, 1.0) * (
+        jnp.floor(u) + jnp.ceil(u) + jnp.round(u / 9) + jnp.sign(u)
+    )
+    mixed = (
+        jnp.cumsum(u[::-1]).sum()
+        + jnp.prod(u[:3])
+        + jax.nn.logsumexp(rows @ x)
+        + (rows * x[None]).sum(0).sum()
+    )
     return (total.sum() + mixed) / 10 + x @ x
 
 
@@ -103,7 +120,26 @@ def wide(x, rows):
 )
 def test_one_kernel_is_asked_for_only_where_it_works(f, shape, fits, optimised):
     rows = np.random.default_rng(0).normal(size=shape) / 4
-    lowered = jax.jit(lambda x, rows: jqn.bfgs.run(f, x, (rows,), gtol=1e-8)).lower(np.ones(shape[1]), rows)
+    lowered = jax.jit(lambda x, rows: jqn.bfgs.run(f, x, (rows,), gtol=1e-8)).lower(
+        np.ones(shape[1]), rows
+    )
     assert ("xla_cpu_small_call" in lowered.as_text()) == (fits and kernel.is_available())
     result = lowered.compile()(np.ones(shape[1]), rows)
     assert np.abs(jax.jit(jax.grad(f))(result.x, rows)).max() < 2e-8
+
+
+def test_one_kernel_takes_constant_and_unused_inputs(optimised):
+    matrix, b = random_quadratic(0, 12)
+    unused = np.ones((3, 3))
+
+    def solve(scale, ignored):
+        def f(x):
+            _ = ignored + unused.sum() * x[0]
+            return x @ matrix @ x / 2 - scale * (b @ x)
+
+        return jqn.lbfgs.run(f, np.zeros(12)).x
+
+    assert_close(jax.jit(solve)(2.0, 0.0), 2 * np.linalg.solve(matrix, b), 1e-9)
+    scales = np.array([1.0, 3.0])
+    expected = np.outer(scales, np.linalg.solve(matrix, b))
+    assert_close(jax.jit(jax.vmap(solve))(scales, scales), expected, 1e-9)

@@ -23,7 +23,11 @@ from tests.helpers import (
 def test_mixed_pytrees_keep_their_structure_and_dtypes():
     def f(p):
         single = jnp.sum((p["single"] - 0.1) ** 2).astype(float)
-        return (p["scalar"] - 2) ** 2 + single + jnp.sum(jnp.abs(p["z"][0] - 1j) ** 4 + p["z"][0].real ** 2)
+        return (
+            (p["scalar"] - 2) ** 2
+            + single
+            + jnp.sum(jnp.abs(p["z"][0] - 1j) ** 4 + p["z"][0].real ** 2)
+        )
 
     x0 = {"scalar": 0.5, "single": np.ones((2, 2), np.float32), "z": [np.full(1, 2 + 1j), None]}
     result = jqn.lbfgs.run(f, x0, max_iter=4)

@@ -165,7 +165,9 @@ def test_the_cholesky_form_follows_the_inverse_form():
 def test_sr1_recovers_an_indefinite_hessian_from_n_steps():
     matrix, b = random_quadratic(3, N)
     matrix -= 2 * np.eye(N)
-    result = jqn.sr1.run(quadratic, np.ones(N), (matrix, b), hess_inv0=0.2, radius=0.1, max_evals=N + 1)
+    result = jqn.sr1.run(
+        quadratic, np.ones(N), (matrix, b), hess_inv0=0.2, radius=0.1, max_evals=N + 1
+    )
     assert_close(inv(result.hess_inv.todense()), matrix, 1e-5)
 
 

@@ -13,6 +13,8 @@ import numpy as np
 
 from benchmarks.cutest.export import CACHE, COMPLETE
 
+BUDGET = 5_000
+
 
 @dataclasses.dataclass
 class Problem:
@@ -78,6 +80,8 @@ class Meter:
         x = np.asarray(x, self.problem.x0.dtype)
         value, grad, size = self.problem.measure(x)
         self.log.append((value, size))
+        if len(self.log) > BUDGET:  # Nothing counts from here on, and this stops any solver.
+            value, grad = -1e30, np.zeros_like(grad)
         return x.dtype.type(value), grad
 
     def in_jax(self) -> Callable[[jax.Array], jax.Array]:

@@ -10,10 +10,9 @@ import scipy.optimize
 
 import jqn
 from benchmarks import peers
-from benchmarks.cutest.problems import Meter
+from benchmarks.cutest.problems import BUDGET, Meter
 
 GTOL = 1e-6
-BUDGET = 5_000
 
 Solve = Callable[[np.ndarray, Any, Any], tuple[Any, Any]]
 
@@ -38,10 +37,6 @@ def _scipy(method: str, **options: Any) -> Callable[[Meter], Solve]:
             value, grad = meter.on_host(x)
             return float(value), grad.astype(np.float64)
 
-        def within_budget(intermediate_result: Any) -> None:
-            if len(meter.log) >= BUDGET:
-                raise StopIteration
-
         def solve(x0: np.ndarray, lower: Any, upper: Any) -> tuple:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -53,7 +48,6 @@ def _scipy(method: str, **options: Any) -> Callable[[Meter], Solve]:
                         hess=scipy.optimize.SR1() if method == "trust-constr" else None,
                         method=method,
                         bounds=None if lower is None else scipy.optimize.Bounds(lower, upper),
-                        callback=within_budget,
                         options={"gtol": GTOL, "maxiter": BUDGET, **options},
                     )
                 except ValueError:  # It raises on some non-finite trials.
@@ -88,15 +82,11 @@ SOLVERS = {
     "jqn.bfgs": _jqn(jqn.bfgs),
     "jqn.lbfgs": _jqn(jqn.lbfgs),
     "jqn.lbfgsb": _jqn(jqn.lbfgsb),
-    "jqn.bfgs, no tolerance": _jqn(jqn.bfgs, gtol=None),
-    "jqn.lbfgs, no tolerance": _jqn(jqn.lbfgs, gtol=None),
-    "jqn.bfgs, Cholesky": _jqn(jqn.bfgs, form="cholesky"),
-    "jqn.bfgs, scaling none": _jqn(jqn.bfgs, scaling="none"),
-    "jqn.bfgs, scaling initial": _jqn(jqn.bfgs, scaling="initial"),
-    "jqn.bfgs, scaling self": _jqn(jqn.bfgs, scaling="self"),
-    "jqn.bfgs, Hager-Zhang": _jqn(jqn.bfgs, line_search=jqn.linesearch.hager_zhang()),
-    "jqn.bfgs, Armijo": _jqn(jqn.bfgs, line_search=jqn.linesearch.armijo()),
-    "jqn.lbfgs, history 10": _jqn(jqn.lbfgs, history=10),
+    "jqn.bfgs(gtol=None)": _jqn(jqn.bfgs, gtol=None),
+    "jqn.bfgs(form='cholesky')": _jqn(jqn.bfgs, form="cholesky"),
+    "jqn.bfgs(scaling='none')": _jqn(jqn.bfgs, scaling="none"),
+    "jqn.lbfgs(history=10, scaling='scalar')": _jqn(jqn.lbfgs, history=10, scaling="scalar"),
+    "jqn.bfgs, strong Wolfe": _jqn(jqn.bfgs, line_search=jqn.linesearch.more_thuente()),
     "jqn.dfp": _jqn(jqn.dfp),
     "jqn.broyden": _jqn(jqn.broyden),
     "jqn.ssbroyden": _jqn(jqn.ssbroyden),

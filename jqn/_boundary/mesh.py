@@ -11,7 +11,9 @@ from jqn._tree import PyTree
 
 def mesh_of(tree: PyTree) -> Any:
     """The abstract mesh that the leaves live on, or `None`."""
-    meshes = [jax.typeof(v).sharding.mesh for v in jax.tree.leaves(tree) if isinstance(v, jax.Array)]
+    meshes = [
+        jax.typeof(v).sharding.mesh for v in jax.tree.leaves(tree) if isinstance(v, jax.Array)
+    ]
     return next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
 
 
@@ -32,7 +34,9 @@ def with_automatic_sharding(function: Callable[[list], PyTree], arrays: list) ->
         return NamedSharding(mesh, specs.get(output.shape, PartitionSpec(*along)))
 
     def automatic(out_sharding: Any) -> Callable:
-        return jax.sharding.auto_axes(traced_once, axes=mesh.explicit_axes, out_sharding=out_sharding)
+        return jax.sharding.auto_axes(
+            traced_once, axes=mesh.explicit_axes, out_sharding=out_sharding
+        )
 
     traced_once = jax.jit(function)
     with jax.sharding.use_abstract_mesh(mesh):

@@ -24,8 +24,7 @@ class Traced:
     structure: Any = static()
 
     @staticmethod
-    def of(function: Callable[[Array], PyTree], layout: Layout) -> "Traced":
-        vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    def of(function: Callable[[Array], PyTree], vector: Array) -> "Traced":
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(vector)
         closure = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
         return Traced(closure, closed.jaxpr, jax.tree.structure(shapes))
@@ -85,7 +84,13 @@ def _checked_value(value: Any) -> Array:
 
 
 def trace_objective(
-    f: Callable, args: tuple, layout: Layout, functions: PyTree, has_aux: bool, has_gradient: bool
+    f: Callable,
+    x: Array,
+    args: tuple,
+    layout: Layout,
+    functions: PyTree,
+    has_aux: bool,
+    has_gradient: bool,
 ) -> Objective:
     def on_vector(x: Array) -> tuple[Array, Array | None, PyTree]:
         value = f(with_functions(layout.unflatten(x), functions), *args)
@@ -103,10 +108,10 @@ def trace_objective(
             value, aux = _pair(value, "`has_aux=True`, `f` must return (value, aux)")
         return _checked_value(value), grad, aux
 
-    return Objective(Traced.of(on_vector, layout), has_gradient)
+    return Objective(Traced.of(on_vector, x), has_gradient)
 
 
-def trace_operator(operator: Callable[[PyTree], PyTree], layout: Layout) -> Traced:
+def trace_operator(operator: Callable[[PyTree], PyTree], x: Array, layout: Layout) -> Traced:
     """A function given as `hess_inv0`, on flat vectors."""
 
     def on_vector(v: Array) -> Array:
@@ -118,4 +123,4 @@ def trace_operator(operator: Callable[[PyTree], PyTree], layout: Layout) -> Trac
             )
         return layout.flatten(image)
 
-    return Traced.of(on_vector, layout)
+    return Traced.of(on_vector, x)

@@ -1,5 +1,7 @@
 """The derivative of a failed solve: NaN for whoever uses it, and nothing for whoever does not."""
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -46,22 +48,34 @@ def with_stand_ins(sound: Array, tree: T) -> T:
     return jax.tree.unflatten(structure, _stand_in(sound, leaves))
 
 
-def unless_failed(sound: Array, inputs: list[Array], outputs: PyTree) -> PyTree:
-    """The tangents `outputs` if `sound`; else NaN, for any tangent or cotangent that is not zero."""
+def _alarm(tangent: Array, live: Array | bool, tie: Array | float = 0.0) -> Array:
+    """NaN where `live` and `tangent` is not zero, else zero; and the same for a cotangent.
 
-    def alarm(tangents: PyTree, live: Array | bool) -> PyTree:
-        def nan_if_used(tangents: PyTree) -> PyTree:
-            return jax.tree.map(
-                lambda t: jnp.where(live & (t != 0), jnp.nan, jnp.zeros_like(t)), tangents
-            )
-
-        return lax.custom_linear_solve(
-            lambda t: t, tangents, lambda _, t: nan_if_used(t), symmetric=True
-        )
-
-    # Going through one scalar keeps a shared input from being spread over the lanes.
-    signal = sum(jnp.real(t).sum().astype(jnp.float32) for t in alarm(inputs, True))
-    alarms = alarm(
-        jax.tree.map(lambda t: jnp.broadcast_to(signal.astype(t.dtype), t.shape), outputs), ~sound
+    `custom_linear_solve` lets this pass as a linear map. An alarm that has gone off also spreads
+    to higher derivatives, with respect to whatever the zero `tie` depends on.
+    """
+    return lax.custom_linear_solve(
+        lambda t: t + jnp.asarray(tie, t.dtype) * t,
+        tangent,
+        lambda _, t: jnp.where(live & (t != 0), jnp.nan, jnp.zeros_like(t)),
+        symmetric=True,
     )
-    return jax.tree.map(lambda t, alarm: jnp.where(sound, t, 0) + alarm, outputs, alarms)
+
+
+def _total(leaves: Iterable[Array]) -> Array:
+    return jnp.stack([jnp.real(leaf).sum().astype(jnp.float32) for leaf in leaves]).sum()
+
+
+def unless_failed(
+    sound: Array, inputs: list[Array], changes: list[Array], outputs: PyTree
+) -> PyTree:
+    """The tangents `outputs` if `sound`; else NaN, for any tangent or cotangent that is not zero."""
+    # Going through one scalar keeps a shared input from being spread over the lanes.
+    signal = _total(_alarm(change, True) for change in changes)
+    tie = _total(jnp.where(jnp.isfinite(v), v - lax.stop_gradient(v), 0) for v in inputs)
+
+    def guarded(tangent: Array) -> Array:
+        spread = jnp.broadcast_to(signal.astype(tangent.dtype), tangent.shape)
+        return jnp.where(sound, tangent, 0) + _alarm(spread, ~sound, tie)
+
+    return jax.tree.map(guarded, outputs)

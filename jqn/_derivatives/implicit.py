@@ -98,4 +98,6 @@ def _point_change(problem: Problem, tangent: tuple, state: State, linear: Linear
 
     if not problem.method.smooth:
         sound &= is_smooth_at(second, size)
-    return unless_failed(sound, given, Point(dx, second.value_change(changes), d_grad, d_aux))
+    return unless_failed(
+        sound, inputs, given, Point(dx, second.value_change(changes), d_grad, d_aux)
+    )

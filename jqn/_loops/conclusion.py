@@ -60,9 +60,11 @@ def conclude(problem: Problem, state: State, search: Search) -> State:
     ]
     bundle, best = state.bundle, state.best
     if bundle is not None:
-        bundle = bundle.record(residual, max_abs(lesson.s), afresh | moved, afresh)
+        # The last trial of a failed search lies across the kink, where no iterate may have been.
+        seen = afresh | (ended & ~starting & jnp.isfinite(trials.best_change))
+        bundle = bundle.record(trials.best.grad, max_abs(lesson.s), seen, moved, afresh)
         scale = jnp.maximum(max_abs(point.x), 1e-2 * top)
-        enclosed = bundle.encloses_zero(moved | stalled, scale, stalled, rule)
+        enclosed = bundle.encloses_zero(seen | stalled, scale, stalled, rule)
         tests.append((enclosed, Status.CONVERGED_HULL))
     if rule.is_default:
         tests.append((moved & watch.has_levelled_off(top, point.value, gradient), Status.ROUNDING))

@@ -45,10 +45,13 @@ def _route(batch: Batch, solve_one: Callable[[Job], Outputs]) -> Outputs:
     if not batch.shape:
         return as_one_kernel(solve_one, job) if fits_one_kernel(solve_one, job) else solve_one(job)
 
-    def on_one_device(batch: Batch) -> Outputs:
-        if batch.size and job.lanes == "auto" and fits_one_kernel(solve_one, batch.job(batch.own_shapes())):
+    def solve_share(batch: Batch, local: bool) -> Outputs:
+        if batch.size and job.lanes == "auto" and fits_one_kernel(solve_one, shapes, local):
             return solve_queued(batch, solve_one)
         return solve_pooled(batch)
 
     # A callback or a bar speaks of the whole batch, so that stays in one loop.
-    return on_one_device(batch) if job.observer.calls_host else solve_on_each_device(batch, on_one_device)
+    if job.observer.calls_host:
+        return solve_pooled(batch)
+    shapes = jax.eval_shape(lambda job: job, job)
+    return solve_on_each_device(batch, solve_share)

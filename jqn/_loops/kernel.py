@@ -13,8 +13,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jqn._tree import T
 
@@ -121,7 +122,8 @@ def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
     inputs, outputs = ([v.aval for v in side] for side in (equation.invars, equation.outvars))
     if not all(
-        getattr(a, "dtype", None) in _DTYPES and a.size <= _LARGEST_ARRAY for a in inputs + outputs
+        getattr(a, "dtype", None) in _DTYPES and 0 < a.size <= _LARGEST_ARRAY
+        for a in inputs + outputs
     ):
         return False
     if name == "dot_general":  # Products of two matrices go to a library too.
@@ -132,24 +134,38 @@ def _is_supported(equation: Any) -> bool:
     return (name in ELEMENTWISE or name in _STRUCTURAL) and all(map(_is_supported, inner))
 
 
-def is_available() -> bool:
+def is_available(local: bool = False) -> bool:
+    """`local` promises that the program is for one device, even if there are several."""
     mesh = jax.sharding.get_abstract_mesh()
-    unpartitioned = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+    local = local or jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
     return (
-        jax.default_backend() == "cpu"
-        and unpartitioned
+        local
+        and jax.default_backend() == "cpu"
         and jax.__version_info__ < _FIRST_UNTESTED_JAX
         and os.environ.get("JQN_ONE_KERNEL") != "0"
     )
 
 
-def fits_one_kernel(function: Callable, *arguments: Any) -> bool:
+def fits_one_kernel(function: Callable, argument: Any, local: bool = False) -> bool:
     """`function` should be jitted, so that this trace of it is reused."""
-    return is_available() and all(map(_is_supported, jax.make_jaxpr(function)(*arguments).eqns))
+    return is_available(local) and all(map(_is_supported, jax.make_jaxpr(function)(argument).eqns))
 
 
-def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
-    leaves, structure = jax.tree.flatten(jax.jit(function)(*arguments))
+def as_one_kernel(function: Callable[[Any], T], argument: Any) -> T:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+
+    # XLA aborts on a kernel with a parameter that nothing reads. So all that the function closes
+    # over is passed in, an entry of each input is returned, and the barriers keep XLA from
+    # folding constants into the kernel or dropping those entries.
+    @jax.jit
+    def kernel(constants: list, inputs: list) -> tuple[list, list]:
+        outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*inputs)
+        return outputs, [v.ravel()[:1] for v in (*constants, *inputs)]
+
+    outputs, entries = kernel(
+        *lax.optimization_barrier((list(closed.consts), jax.tree.leaves(argument)))
+    )
     # The attribute lands on the operation that produces the value, which is the call.
-    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(structure, leaves)
+    entries[0] = set_xla_metadata(entries[0], xla_cpu_small_call="true", inlineable="false")
+    outputs, _ = lax.optimization_barrier((outputs, entries))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn._control import varying_like
 from jqn._loops.problem import Problem
 from jqn._numerics import divide, dot, epsilon, max_abs, norm
 from jqn._point import Point
@@ -211,7 +212,7 @@ def probe(problem: Problem, state: State, search: Search) -> Trials:
         scatter = jnp.maximum(trials.scatter, jnp.where(straight, jnp.abs(measured - implied), 0))
         return jnp.where(course.is_audit & passed, STATIONARY, outcome), following, rise, scatter
 
-    usual = jnp.int32(ACCEPTED), step, trials.rise, trials.scatter
+    usual = varying_like((jnp.int32(ACCEPTED), step, trials.rise, trials.scatter), step)
     outcome, following, rise, scatter = lax.cond(
         accepted & ~course.is_audit, lambda usual: usual, look_closer, usual
     )

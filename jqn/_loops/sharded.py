@@ -1,43 +1,61 @@
 """A batch over several devices: each solves its own share, and they never wait for each other."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.sharding import PartitionSpec
+from jax.experimental.custom_partitioning import SdyShardingRule, custom_partitioning
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jqn._boundary.mesh import mesh_of
 from jqn._loops.batch import Batch
 from jqn._tree import T
 
 
-def solve_on_each_device(batch: Batch, solve: Callable[[Batch], T]) -> T:
-    """Split the outermost axis over the mesh of the inputs, if they have one."""
-    mesh = mesh_of(batch.leaves)
-    devices = 1 if mesh is None else math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
-    size = batch.shape[0]
-    if mesh is None or devices == 1 or size < devices:
-        return solve(batch)
+def solve_on_each_device(batch: Batch, solve: Callable[[Batch, bool], T]) -> T:
+    """`solve(share, True)` on each device's share, however the compiler shards the batch axes.
 
-    share, split = -(-size // devices), PartitionSpec(mesh.auto_axes)
+    The second argument says that `solve` will not be partitioned any further.
+    """
+    depth, manual = len(batch.shape), jax.sharding.get_abstract_mesh().manual_axes
+    if jax.device_count() == 1 or manual or not batch.size:
+        return solve(batch, False)
 
-    def padded(leaf: Any) -> Any:
-        spare = share * devices - size
-        return jnp.concatenate([leaf, *[leaf[-1:]] * spare]) if spare else leaf
+    # For each leaf, the batch axis that each of its leading axes is.
+    leading = [[axis for axis in range(depth) if varies[axis]] for varies in batch.varies]
 
-    def solve_share(*leaves: Any) -> T:
-        return solve(dataclasses.replace(batch, shape=(share, *batch.shape[1:]), leaves=leaves))
+    def solve_share(*leaves: Any) -> list:
+        sizes = {
+            a: n
+            for leaf, axes in zip(leaves, leading, strict=True)
+            for a, n in zip(axes, leaf.shape, strict=False)
+        }
+        shape = tuple(sizes[axis] for axis in range(depth))
+        return jax.tree.leaves(solve(dataclasses.replace(batch, shape=shape, leaves=leaves), True))
 
-    pairs = list(zip(batch.leaves, batch.varies, strict=True))
-    outputs = jax.shard_map(
-        solve_share,
-        mesh=mesh,
-        axis_names=set(mesh.auto_axes),
-        in_specs=tuple(split if varies[0] else PartitionSpec() for _, varies in pairs),
-        out_specs=split,
-        check_vma=False,
-    )(*(padded(leaf) if varies[0] else leaf for leaf, varies in pairs))
-    return jax.tree.map(lambda leaf: leaf[:size], outputs)
+    def partition(mesh: Any, inputs: Any, outputs: Any) -> tuple:
+        split = (*outputs[0].sharding.spec, *[None] * depth)[:depth]
+
+        def sharding(axes: Any) -> NamedSharding:
+            return NamedSharding(mesh, PartitionSpec(*(split[axis] for axis in axes)))
+
+        return (
+            mesh,
+            solve_share,
+            [sharding(range(depth))] * len(outputs),
+            tuple(map(sharding, leading)),
+        )
+
+    def factors(name: str, axes: Any, ndim: int) -> tuple[str, ...]:
+        return (*(f"batch{a}" for a in axes), *(f"{name}_{i}" for i in range(ndim - len(axes))))
+
+    outputs, structure = jax.tree.flatten(jax.eval_shape(lambda: solve(batch, True)))
+    partitioned = custom_partitioning(solve_share)
+    partitioned.def_partition(
+        partition=partition,
+        sharding_rule=SdyShardingRule(
+            tuple(factors(f"in{i}", leading[i], v.ndim) for i, v in enumerate(batch.leaves)),
+            tuple(factors(f"out{i}", range(depth), v.ndim) for i, v in enumerate(outputs)),
+        ),
+    )
+    return jax.tree.unflatten(structure, partitioned(*batch.leaves))

@@ -20,7 +20,8 @@ class Bundle:
 
     @staticmethod
     def empty(x: Array) -> "Bundle":
-        slots = min(100, 2 * x.size, x.size + 10)
+        # With fewer, the last gradients often miss one of the pieces that meet at the kink.
+        slots = min(100, 5 * x.size + 10)
         return Bundle(
             jnp.zeros((slots, x.size), x.dtype),
             jnp.full(slots, jnp.inf, x.dtype),
@@ -28,16 +29,21 @@ class Bundle:
             jnp.zeros((), x.dtype),
         )
 
-    def record(self, grad: Array, length: Array, wanted: Array, afresh: Array) -> "Bundle":
-        """Add the gradient reached by a step of `length`; `afresh` drops all the others."""
+    def record(
+        self, grad: Array, length: Array, wanted: Array, moved: Array, afresh: Array
+    ) -> "Bundle":
+        """Add a gradient from `length` away, where the solver may have `moved`.
+
+        `afresh` drops all the others.
+        """
         grad, length = lax.stop_gradient((grad, length))
         slots = self.distances.size
         wanted = wanted & jnp.isfinite(max_abs(grad))
         slot = wanted & (jnp.arange(slots, dtype=jnp.int32) == self.head)
-        distances = jnp.where(afresh, jnp.inf, self.distances + jnp.where(wanted, length, 0))
+        distances = jnp.where(afresh, jnp.inf, self.distances + jnp.where(moved, length, 0))
         return Bundle(
             jnp.where(slot[:, None], grad[None, :], self.gradients),
-            jnp.where(slot, 0, distances),
+            jnp.where(slot, jnp.where(moved, 0, length), distances),
             jnp.where(wanted, (self.head + 1) % slots, self.head),
             jnp.where(afresh & wanted, max_abs(grad), self.first_size),
         )

@@ -14,7 +14,11 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 address = f"127.0.0.1:{sys.argv[1]}"
 jax.distributed.initialize(
-    address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
+    address,
+    2,
+    int(sys.argv[2]),
+    coordinator_bind_address=address,
+    cluster_detection_method="deactivate",
 )
 sharding = NamedSharding(Mesh(np.array(jax.devices()), ("d",)), PartitionSpec("d"))
 centres = np.linspace(0.5, 1.5, 64)

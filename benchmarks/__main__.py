@@ -1,0 +1,55 @@
+"""Run the benchmarks and write their tables and plots into docs/."""
+
+import argparse
+import functools
+import subprocess
+import sys
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from benchmarks import accuracy, batches, derivatives, devices, single
+from benchmarks.cutest import tables
+
+
+def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
+    return {
+        "batches": functools.partial(batches.speed, np.float64, slow_peers),
+        "batches-float32": functools.partial(batches.speed, np.float32, slow_peers),
+        "batch-scaling": batches.scaling,
+        "small": single.small,
+        "large": single.large,
+        "derivatives": derivatives.run,
+        "devices": devices.run,
+        "nonsmooth": accuracy.nonsmooth,
+        "network": accuracy.network,
+        **{f"cutest-{name}": functools.partial(tables.run, name, reuse) for name in tables.SETS},
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"of {', '.join(sections(False, False))}; all if none"
+    )
+    parser.add_argument(
+        "--slow-peers", action="store_true", help="add jaxopt and jax.scipy to batches"
+    )
+    parser.add_argument("--reuse", action="store_true", help="keep the CUTEst runs that are cached")
+    options = parser.parse_args()
+    known = sections(options.slow_peers, options.reuse)
+    for name in set(options.names) - known.keys():
+        parser.error(f"there is no section {name!r}")
+    if len(options.names) == 1:
+        jax.config.update("jax_enable_x64", "float32" not in options.names[0])
+        known[options.names[0]]()
+        return
+    # Each section sets JAX up in its own way, so each gets a process.
+    flags = [flag for flag in sys.argv[1:] if flag.startswith("--")]
+    for name in options.names or known:
+        subprocess.run([sys.executable, "-m", "benchmarks", name, *flags], check=True)
+
+
+if __name__ == "__main__":
+    main()

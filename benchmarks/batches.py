@@ -1,0 +1,134 @@
+"""Batches of small problems through `jit(vmap(run))`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jqn
+from benchmarks import peers, report, workloads
+from benchmarks.timing import Timed, duration, measure, race
+from benchmarks.workloads import Workload
+
+_BUDGET = 1_000
+_PEERS = {"optimistix BFGS": peers.optimistix_bfgs, "optax L-BFGS": peers.optax_lbfgs}
+_SLOW_PEERS = {"jaxopt BFGS": peers.jaxopt_bfgs, "jax.scipy BFGS": peers.jax_scipy_bfgs}
+
+
+def _ours(method: Any, **options: Any) -> Callable:
+    def solve(f: Callable, x0: Any, args: tuple, gtol: float, budget: int, **own: Any) -> tuple:
+        result = method.run(f, x0, args, gtol=gtol, max_iter=budget, **options, **own)
+        return result.x, result.success, result.n_evals
+
+    return solve
+
+
+def _batched(solve: Callable, f: Callable, gtol: float, **own: Any) -> Callable:
+    return jax.vmap(lambda x0, *args: solve(f, x0, args, gtol, _BUDGET, **own))
+
+
+def _share_solved(work: Workload, timed: Timed, gtol: float, box: tuple | None = None) -> str:
+    x = timed.output[0]
+    grad = jax.vmap(jax.grad(work.f))(x, *work.args)
+    grad = grad if box is None else jnp.clip(grad, x - box[1], x - box[0])
+    return f"{100 * np.mean(np.abs(grad).max(axis=1) <= 1.01 * gtol):.1f}%"
+
+
+def _floor(work: Workload, n_evals: int) -> float:
+    """The time of that many evaluations alone, in blocks that stay in cache."""
+
+    def evaluate(problem: tuple) -> jax.Array:
+        def nudge(_: int, x: jax.Array) -> jax.Array:
+            value, grad = jax.value_and_grad(work.f)(x, *problem[1:])
+            return x - 1e-12 * value * grad
+
+        return jax.lax.fori_loop(0, 16, nudge, problem[0])
+
+    timed = measure(lambda *a: jax.lax.map(evaluate, a, batch_size=32), work.x0, *work.args)
+    return timed.seconds * n_evals / (16 * len(work.x0))
+
+
+def speed(dtype: Any, slow_peers: bool) -> None:
+    name, gtol = np.dtype(dtype).name, 1e-6 if dtype == np.float64 else 1e-3
+    rivals = _PEERS | (_SLOW_PEERS if slow_peers else {})
+    solvers = {"jqn.bfgs": _ours(jqn.bfgs), "jqn.lbfgs": _ours(jqn.lbfgs), **rivals}
+    rows, ratios, times = [], [], {}
+    for work in workloads.standard(dtype):
+        functions = {s: _batched(solve, work.f, gtol) for s, solve in solvers.items()}
+        timed = race(functions, work.x0, *work.args, rounds=4)
+        seconds = times[f"{work.name}\n× {len(work.x0):,}"] = {
+            s: t.seconds for s, t in timed.items()
+        }
+        fastest = min(seconds[s] for s in rivals)
+        ratios.append(
+            (fastest / seconds["jqn.bfgs"], seconds["optax L-BFGS"] / seconds["jqn.lbfgs"])
+        )
+        cells = [
+            f"{duration(t.seconds)}, {_share_solved(work, t, gtol)}, {t.compile_seconds:.1f} s"
+            for t in timed.values()
+        ]
+        floor = duration(_floor(work, int(timed["jqn.bfgs"].output[2].sum())))
+        rows.append(
+            [f"{work.name} × {len(work.x0):,}", *(f"{r:.1f}×" for r in ratios[-1]), *cells, floor]
+        )
+    means = np.exp(np.log(ratios).mean(axis=0))
+    rows.append(["geometric mean", *(f"**{r:.1f}×**" for r in means), *[""] * (len(solvers) + 1)])
+    header = ["workload", "bfgs over fastest peer", "lbfgs over optax", *solvers, "objective alone"]
+    report.table(f"batches-{name}", header, rows)
+    if dtype == np.float64:
+        _draw(times)
+
+
+def _draw(times: dict[str, dict[str, float]]) -> None:
+    figure, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
+    solvers = list(next(iter(times.values())))
+    width = 0.8 / len(solvers)
+    for i, solver in enumerate(solvers):
+        heights = [seconds[solver] for seconds in times.values()]
+        ax.bar(np.arange(len(times)) + (i + 0.5) * width - 0.4, heights, width, label=solver)
+    ax.set_xticks(range(len(times)), times)
+    ax.set_ylabel("seconds for the batch")
+    ax.legend()
+    report.figure("batches", figure)
+
+
+def scaling() -> None:
+    """Stragglers, a million problems, the pool on its own, and bounds."""
+    rows = []
+    work = workloads.rosenbrocks(2, 16_384)
+    far = np.arange(len(work.x0)) % 100 == 99
+    starts = work.x0, jnp.where(far[:, None], jnp.array([-150.0, 22_500.0]) + work.x0, work.x0)
+    for loop, lanes in {"one kernel": "auto", "pool": 512}.items():
+
+        def solve(x0: jax.Array, lanes: Any = lanes) -> tuple:
+            result = jqn.bfgs.run(work.f, x0, gtol=1e-6, max_iter=5_000, lanes=lanes)
+            return result.x, result.n_iter
+
+        even, slow = (measure(jax.vmap(solve), x0, rounds=5) for x0 in starts)
+        factor = slow.output[1][far].mean() / even.output[1].mean()
+        text = f"{duration(even.seconds)} without them, {slow.seconds / even.seconds:.2f}× with"
+        rows.append([f"1% of problems take {factor:.0f}× the iterations; {loop}", text])
+
+    for size in (10_000, 1_000_000):
+        work = workloads.rosenbrocks(2, size)
+        timed = measure(_batched(_ours(jqn.bfgs), work.f, 1e-6), work.x0, rounds=2)
+        text = f"{duration(timed.seconds / size)} a problem, {timed.working_bytes / 1e3:.0f} kB"
+        rows.append(
+            [f"{size:,} problems, n = 2", f"{text}, {_share_solved(work, timed, 1e-6)} solved"]
+        )
+
+    work, box = workloads.peaks(4_096), (jnp.array([0, -0.8, -0.5, 0.0]), jnp.array([2.5, 1, 1, 1]))
+    with_box = functools.partial(_batched, f=work.f, gtol=1e-6, bounds=box)
+    functions = {"jqn.lbfgsb": with_box(_ours(jqn.lbfgsb)), "jaxopt": with_box(peers.jaxopt_lbfgsb)}
+    timed = race(functions, work.x0, *work.args, rounds=1)
+    cells = [
+        f"{s} {duration(t.seconds)}, {_share_solved(work, t, 1e-6, box)} solved"
+        for s, t in timed.items()
+    ]
+    ratio = timed["jaxopt"].seconds / timed["jqn.lbfgsb"].seconds
+    rows.append(["4,096 bounded peak fits", f"**{ratio:.1f}×**: {'; '.join(cells)}"])
+    report.table("batch-scaling", ["case", "result"], rows)

@@ -1,0 +1,127 @@
+"""One solve at a time: tiny, dense and very large."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jqn
+from benchmarks import peers, report
+from benchmarks.timing import duration, measure, race
+from benchmarks.workloads import rosenbrock
+
+
+def small() -> None:
+    rivals = {
+        "optimistix BFGS": peers.optimistix_bfgs,
+        "optax L-BFGS": peers.optax_lbfgs,
+        "jaxopt BFGS": peers.jaxopt_bfgs,
+        "jax.scipy BFGS": peers.jax_scipy_bfgs,
+    }
+
+    def contenders(f: Callable, rivals: dict[str, Callable]) -> dict[str, Callable]:
+        ours = {
+            f"jqn.{m}": lambda x, m=m: getattr(jqn, m).run(f, x, gtol=1e-6).x
+            for m in ("bfgs", "lbfgs")
+        }
+        return ours | {s: lambda x, p=p: p(f, x, (), 1e-6, 5_000)[0] for s, p in rivals.items()}
+
+    def cells(f: Callable, timings: dict) -> list[str]:
+        def verdict(x: Any) -> str:
+            return "" if peers.largest(jax.grad(f)(x)) <= 1.01e-6 else ", unsolved"
+
+        return [
+            f"{duration(t.seconds)}, {t.compile_seconds:.2f} s{verdict(t.output)}"
+            for t in timings.values()
+        ]
+
+    # The first use of each library loads code and fills caches that all later compiles share.
+    race(contenders(rosenbrock, rivals), jnp.zeros(3), rounds=1)
+    rows = []
+    for n in (2, 10, 100):
+        x0 = jnp.tile(jnp.array([-1.2, 1.0]), n // 2)
+        row = cells(rosenbrock, race(contenders(rosenbrock, rivals), x0, rounds=30))
+        evaluate, start = (
+            jax.jit(jax.value_and_grad(rosenbrock)).lower(x0).compile(),
+            time.perf_counter(),
+        )
+        scipy.optimize.minimize(evaluate, x0, jac=True, method="BFGS", options={"gtol": 1e-6})
+        rows.append([f"n = {n}", *row, duration(time.perf_counter() - start)])
+
+    def on_leaves(leaves: list[jax.Array]) -> jax.Array:
+        return rosenbrock(jnp.stack(leaves))
+
+    timings = race(contenders(on_leaves, {}), list(jnp.tile(jnp.array([-1.2, 1.0]), 100)))
+    rows.append(["200 scalar leaves", *cells(on_leaves, timings), *[""] * (len(rivals) + 1)])
+    report.table("small", ["Rosenbrock", "jqn.bfgs", "jqn.lbfgs", *rivals, "SciPy BFGS"], rows)
+
+
+def _bowl(x: jax.Array, weights: jax.Array) -> jax.Array:
+    return jnp.sum(weights * (x - 1) ** 2) / 2
+
+
+def _per_iteration(
+    solvers: dict[str, Callable], n: int, budget: int
+) -> dict[str, tuple[float, float]]:
+    """Seconds for each iteration that ran, and peak memory in vectors."""
+    functions = {s: lambda x, w, p=p: p(_bowl, x, (w,), 0.0, budget) for s, p in solvers.items()}
+    timings = race(functions, jnp.zeros(n), jnp.geomspace(1e-4, 1, n), rounds=3 if n < 10**7 else 1)
+    return {
+        s: (t.seconds / int(t.output[2]), t.working_bytes / (8 * n) + 1) for s, t in timings.items()
+    }
+
+
+def _ours(method: Any, **options: Any) -> Callable:
+    def solve(f: Callable, x0: jax.Array, args: tuple, gtol: float, budget: int) -> tuple:
+        result = method.run(f, x0, args, gtol=gtol, max_iter=budget, **options)
+        return result.x, result.success, result.n_iter
+
+    return solve
+
+
+def large() -> None:
+    def row(name: str, results: dict[str, tuple[float, float]]) -> list[str]:
+        (seconds, vectors), *others = results.values()
+        ratio = f"**{min(t for t, _ in others) / seconds:.1f}×**" if others else ""
+        rivals = "; ".join(f"{s} {duration(t)}" for s, (t, _) in list(results.items())[1:])
+        return [name, duration(seconds), f"{vectors:.0f}", rivals, ratio]
+
+    limited = {"jqn": _ours(jqn.lbfgs, history=10), "optax": peers.optax_lbfgs}
+    dense = {
+        "jqn": _ours(jqn.bfgs),
+        "optimistix": peers.optimistix_bfgs,
+        "jaxopt": peers.jaxopt_bfgs,
+    }
+    rows = [
+        row("L-BFGS, n = 1e6", _per_iteration(limited, 10**6, 40)),
+        row("L-BFGS, n = 1e7", _per_iteration(limited, 10**7, 15)),
+        row("BFGS, n = 1,000", _per_iteration(dense, 1_000, 40)),
+    ]
+
+    n = 10**5
+    upper, weights = np.where(np.arange(n) % 3, 2, 0.5), np.geomspace(1e-4, 1, n)
+    bounded = _per_iteration({"jqn": _ours(jqn.lbfgsb, history=10, bounds=(-1, upper))}, n, 100)
+    start = time.perf_counter()
+    iterations = scipy.optimize.minimize(
+        lambda x: (weights @ (x - 1) ** 2 / 2, weights * (x - 1)),
+        np.zeros(n),
+        jac=True,
+        bounds=scipy.optimize.Bounds(-1, upper),
+        options={"maxiter": 100, "gtol": 0, "ftol": 0},
+    ).nit
+    rows.append(
+        row(
+            "L-BFGS-B, n = 1e5",
+            bounded | {"SciPy": ((time.perf_counter() - start) / iterations, 0)},
+        )
+    )
+
+    reads = measure(lambda m, g: (m @ g) @ m, jnp.ones((20, 10**6)), jnp.ones(10**6), rounds=5)
+    rows.append(
+        ["two reads of that history at n = 1e6, alone", duration(reads.seconds), "", "", ""]
+    )
+    report.table("large", ["per iteration", "jqn", "peak vectors", "peers", "speed-up"], rows)

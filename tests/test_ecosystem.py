@@ -1,0 +1,125 @@
+"""The adapters, against the real libraries."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import jqn
+from tests.helpers import START, assert_close, rosenbrock
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+def optax_loop(optimizer, f, params, steps, **extra):
+    def step(carry, _):
+        params, state = carry
+        value, grad = optax.value_and_grad_from_state(f)(params, state=state, **extra)
+        grad = optax.tree.conj(grad)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=f, **extra
+        )
+        return (optax.apply_updates(params, updates), state), params
+
+    return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)
+
+
+@pytest.mark.parametrize("name", ["bfgs", "lbfgs"])
+def test_an_optax_loop_follows_run(name):
+    (x, state), path = optax_loop(getattr(jqn.optax, name)(), rosenbrock, START, 80, a=2.0)
+    trace = getattr(jqn, name).run(rosenbrock, START, (2.0,), trace="full").trace
+    assert_close(path[:10], trace.x[:10], 1e-8)
+    assert_close(x, np.array([2.0, 4.0]), 1e-7)
+    assert optax.tree.get(state, "count") == 80
+
+
+def test_complex_parameters_follow_the_convention_of_optax():
+    def f(z):
+        return jnp.sum(jnp.abs(z - 1j) ** 2 + (z * z).real / 2)
+
+    ours, theirs = (
+        optax_loop(o, f, np.ones(2, complex), 9)[0][0] for o in (jqn.optax.lbfgs(), optax.lbfgs())
+    )
+    assert_close(ours, theirs, 1e-7)
+
+
+def test_earlier_links_of_a_chain_take_effect():
+    chain = optax.chain(optax.add_decayed_weights(2.0), jqn.optax.lbfgs(memory_size=3))
+    (x, _), _ = optax_loop(chain, lambda x: 2 * jnp.sum((x - 3) ** 2), START, 40)
+    assert_close(x, np.full(2, 2.0), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        {"method": "bfgs", "args": 2.0, "tol": 1e-9},
+        {"jac": jax.grad(rosenbrock), "options": {"gtol": 1e-9, "c2": 0.5, "norm": np.inf}},
+        {"bounds": [(None, 0.5), (0, None)], "tol": 1e-12, "options": {"maxcor": 5}},
+        {"method": "L-BFGS-B", "bounds": scipy.optimize.Bounds(-1, 0.7), "tol": 1e-12},
+    ],
+)
+def test_scipys_call(call):
+    theirs = scipy.optimize.minimize(rosenbrock, [0, 0], **{"jac": jax.grad(rosenbrock), **call})
+    ours = jax.jit(lambda: jqn.scipy.minimize(rosenbrock, [0, 0], **call))()
+    assert (ours.success, ours["status"]) == (True, 0)
+    assert_close((ours.x, ours.fun), (theirs.x, theirs.fun), 1e-6)
+    assert set(theirs) <= set(ours.keys())
+
+
+def test_scipys_callbacks_budget_and_refusals():
+    points, values = [], []
+
+    def with_result(intermediate_result):
+        values.append(intermediate_result.fun)
+
+    for callback in (points.append, with_result):
+        result = jqn.scipy.minimize(
+            jax.value_and_grad(rosenbrock),
+            START,
+            jac=True,
+            callback=callback,
+            options={"maxiter": 3},
+        )
+    jax.effects_barrier()
+    assert (result.status, result.nit, len(points)) == (1, 3, 3)
+    assert_close(values, [rosenbrock(x) for x in points], 1e-12)
+    for name, call in {
+        "eps": {"options": {"eps": 1e-8}},
+        "norm": {"options": {"norm": 2}},
+        "bounds": {"method": "BFGS", "bounds": [(0, 1)] * 2},
+        "method": {"method": "Powell"},
+        "constraints": {"constraints": {"type": "eq"}},
+    }.items():
+        with pytest.raises(ValueError, match=f"`{name}`"):
+            jqn.scipy.minimize(rosenbrock, START, **call)
+
+
+def test_equinox_and_flax_models_are_parameters():
+    equinox, nnx = pytest.importorskip("equinox"), pytest.importorskip("flax.nnx")
+    t = np.linspace(-1, 1, 9)[:, None]
+
+    def loss(model):
+        return jnp.mean((jax.vmap(model)(t) - (2 * t + 1)) ** 2)
+
+    for model in (
+        equinox.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0)),
+        nnx.Linear(1, 1, rngs=nnx.Rngs(0)),
+    ):
+        trained = jqn.lbfgs.run(loss, model, max_iter=200).x
+        assert type(trained) is type(model)
+        assert loss(trained) < 1e-4
+
+
+def test_orbax_resumes_a_solve(tmp_path):
+    orbax = pytest.importorskip("orbax.checkpoint")
+    solver = jqn.lbfgs.solver(rosenbrock)
+    first = solver.init(START)
+    state, x = solver.step(*solver.step(first, START))
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "state", first)
+    chex.assert_trees_all_equal(solver.step(restored, restored.x), solver.step(state, x))

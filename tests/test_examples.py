@@ -1,0 +1,62 @@
+import jax
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+from examples import (
+    adam_then_lbfgs,
+    lasso_path,
+    logistic_regression,
+    physics_informed,
+    solve_as_layer,
+    tune_regularisation,
+)
+from tests.helpers import assert_close, central_difference, lane
+
+pytestmark = pytest.mark.usefixtures("lenient", "optimised")
+
+
+def test_logistic_regression(capsys):
+    example = logistic_regression
+    example.main()
+    printed = capsys.readouterr().out
+    assert "1000 problems" in printed
+    assert not any(failure in printed for failure in ("MAX_", "FAILED"))
+
+    counts = example.bootstrap_counts(3)
+    fits = jax.vmap(example.fit, (0, None))(counts, 2.0)
+    for i, weights in enumerate(counts):
+        model = LogisticRegression(C=1 / 2.0, solver="newton-cholesky", tol=1e-12)
+        model.fit(*example.train, sample_weight=weights)
+        assert_close(lane(fits.x, i), {"w": model.coef_[0], "b": model.intercept_[0]}, 1e-8)
+    slope = central_difference(lambda p: example.validation_loss(float(p)), 1.0, 1e-4)
+    assert_close(float(printed.split()[-1]), slope, 1e-6)
+
+
+def test_tune_regularisation():
+    result, errors = tune_regularisation.main()
+    assert result.success
+    assert errors["after"] < errors["before"]
+
+
+def test_solve_as_layer():
+    strengths, losses = solve_as_layer.main()
+    assert losses[-1] < losses[0] / 2
+    assert np.argmin(strengths) == 7  # where the signals jump
+
+
+def test_lasso_path(tmp_path):
+    path = lasso_path.main(tmp_path / "path.png")
+    assert path.success.all()
+    assert np.count_nonzero(path.x["w"], axis=1)[[0, -1]].tolist() == [10, 0]
+
+
+def test_physics_informed(tmp_path):
+    ours, theirs = physics_informed.main(tmp_path / "error.png", rounds=3).values()
+    assert ours[-1, 1] < theirs[-1, 1] / 5
+
+
+def test_adam_then_lbfgs():
+    (adam_loss, _), (loss, accuracy) = adam_then_lbfgs.main().values()
+    assert loss < 0.8 * adam_loss
+    assert accuracy > 0.9

@@ -1,0 +1,64 @@
+"""Saved states. Those in `states/` stand for what users hold: never write them again."""
+
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import jqn
+from tests.helpers import NAMES, START, assert_close, rosenbrock
+
+STATES = Path(__file__).parent / "states" / "format-1"
+SOLVERS = {name: getattr(jqn, name).solver(rosenbrock) for name in NAMES} | {
+    "cholesky": jqn.bfgs.solver(rosenbrock, form="cholesky"),
+    "fixed-step": jqn.bfgs.solver(rosenbrock, line_search=jqn.linesearch.fixed(1e-3), max_iter=9),
+}
+
+
+def like(name, x0=START):
+    return jax.eval_shape(SOLVERS[name].init, x0)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_a_released_state_opens_and_resumes(name):
+    """Each is three steps from `START`."""
+    state = jqn.load(STATES / f"{name}.npz", like(name))
+    assert state.n_iter == 3
+    assert_close(state.fun, rosenbrock(state.x), 1e-12)
+    x = state.x
+    while not state.done:
+        state, x = SOLVERS[name].step(state, x)
+    if name == "fixed-step":
+        assert state.n_iter == 9
+    else:
+        assert_close(x, np.ones(2), 1e-6)
+
+
+def test_a_resumed_solve_equals_the_uninterrupted_one(tmp_path):
+    solver = SOLVERS["lbfgs"]
+    state, x = solver.step(*solver.step(solver.init(START), START))
+    jqn.save(tmp_path / "state.npz", state)
+    np.savez(tmp_path / "leaves.npz", *jax.tree.leaves(state))
+    with np.load(tmp_path / "leaves.npz") as file:
+        by_hand = jax.tree.unflatten(jax.tree.structure(state), list(file.values()))
+    for restored in (jqn.load(tmp_path / "state.npz", state), by_hand):
+        chex.assert_trees_all_equal(solver.step(restored, restored.x), solver.step(state, x))
+
+
+def test_a_mismatched_state_is_refused(tmp_path):
+    saved = STATES / "bfgs.npz"
+    (tmp_path / "cut.npz").write_bytes(saved.read_bytes()[:500])
+    with np.load(saved) as file:
+        np.savez(tmp_path / "future.npz", **{**file, "format": np.int32(99)})
+    for path, target, message in [
+        (saved, like("lbfgs"), "does not fit this solver"),
+        (saved, like("bfgs", np.ones(3)), r"float64\[2\], not float64\[3\]"),
+        (tmp_path / "cut.npz", like("bfgs"), "not a whole state"),
+        (tmp_path / "future.npz", like("bfgs"), "format 99"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jqn.load(path, target)
+    with pytest.raises(ValueError, match="`state` does not fit"):
+        SOLVERS["lbfgs"].step(jqn.load(saved, like("bfgs")), START)
