@@ -16,7 +16,7 @@ def _is_scalar(value: Any, *kinds: Any) -> bool:
     if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         return False
     dtype = getattr(value, "dtype", type(value))
-    return np.ndim(value) == 0 and any(jnp.issubdtype(dtype, kind) for kind in kinds)
+    return getattr(value, "ndim", 0) == 0 and any(jnp.issubdtype(dtype, kind) for kind in kinds)
 
 
 def number(

@@ -32,7 +32,7 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`when` as a loop of at most one trip. XLA copies what a `cond` passes through, but not this."""
+    """`when` as a loop of at most one trip: XLA would copy what a `cond` passes through."""
 
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.zeros_like(carry[0]), select(condition, change(carry[1]), carry[1])

@@ -60,7 +60,7 @@ class _Request:
             return trace_objective(self.f, x, self.args, layout, self.functions, *flags)
 
         objective = trace(x)
-        # Under `shard_map`, x will differ between devices wherever anything that it depends on does.
+        # Under `shard_map`, x differs between devices wherever anything that it depends on does.
         varying = varying_like(x, (x, objective, method, self.rule))
         if jax.typeof(varying) != jax.typeof(x):
             x, objective = varying, trace(varying)
@@ -231,13 +231,13 @@ class Solver:
         gtol = options["gtol"]
         if gtol is not None and layout.has_complex:
             gtol = gtol / 2**0.5  # The solver sees real and imaginary parts, not the modulus.
-        budgets = (_as_int32(options[name]) for name in ("max_iter", "max_evals"))
+        max_iter, max_evals = (_as_int32(options[name]) for name in ("max_iter", "max_evals"))
         return _Request(
             self._f,
             tuple(args),
             functions_of(params),
             method,
-            Rule(gtol, options["xtol"], options["ftol"], *budgets, epsilon=layout.epsilon),
+            Rule(gtol, options["xtol"], options["ftol"], max_iter, max_evals, layout.epsilon),
             options["callback"],
             layout,
             options["has_aux"],

@@ -49,7 +49,7 @@ def _tilt(slope: PyTree, origin: PyTree, params: PyTree, dtype: Any) -> Array:
 
 def _objective(value_fn: Callable, params: PyTree, extra: dict, tilt: Any, like: Array) -> Array:
     value = jnp.asarray(value_fn(params, **extra)).astype(like.dtype)
-    return value if tilt is None else value + _tilt(*tilt, params, like.dtype)
+    return value if tilt is None else value + _tilt(tilt[0], tilt[1], params, like.dtype)
 
 
 def _constant(params: PyTree) -> Array:

@@ -1,4 +1,4 @@
-"""Every test runs in float64 with strict promotion, compiled with few optimisations to save time."""
+"""Every test runs in float64 with strict promotion, and few optimisations to save time."""
 
 import jax
 import matplotlib

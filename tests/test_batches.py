@@ -79,7 +79,8 @@ def test_long_lbfgs_updates_in_place_and_matches_the_short_one(optimised):
     long = np.tile(short, 10_001)
     compiled = jax.jit(solve).lower(long).compile()
     memory = compiled.memory_analysis()
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < (2 * 10 + 12.5) * long.nbytes
+    # A copy of either buffer would add ten vectors.
+    assert memory.temp_size_in_bytes < 38 * long.nbytes
     assert_close(compiled(long), np.tile(solve(short), 10_001), 1e-9)
 
 

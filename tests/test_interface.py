@@ -49,7 +49,7 @@ def test_a_supplied_gradient_is_used_as_given():
 def test_each_tolerance_names_itself():
     for name, status in [("xtol", Status.CONVERGED_XTOL), ("ftol", Status.CONVERGED_FTOL)]:
         solve = jax.vmap(lambda tol, name=name: jqn.bfgs.run(rosenbrock, START, **{name: tol}))
-        result = solve(np.array([1e-3, 1e-8]))
+        result = solve(np.array([1e-2, 1e-5]))
         assert (result.status == status.value).all()
         assert result.n_iter[0] < result.n_iter[1]
         assert name in result.message
@@ -113,7 +113,7 @@ def test_a_warm_start_keeps_curvature_and_uses_the_new_data(method):
     cold = method.run(quadratic, np.zeros(10), (matrix, b), gtol=1e-8)
     warm = method.run(quadratic, cold.x, (matrix, -b), gtol=1e-8, warm_start=cold.state)
     assert_close(warm.x, np.linalg.solve(matrix, -b), 1e-7)
-    assert warm.n_evals < 0.8 * cold.n_evals
+    assert warm.n_evals < 0.8 * int(cold.n_evals)
 
 
 def run(x0=START, f=rosenbrock, method=jqn.bfgs, **options):

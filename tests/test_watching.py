@@ -32,7 +32,7 @@ def test_a_batch_has_one_bar_and_reports_every_problem(lanes, capsys):
     result = jax.jit(jax.vmap(jax.vmap(solve)))(STARTS)
     jax.effects_barrier()
     assert len(seen) == result.n_iter.sum()
-    last = {iterate.index: iterate.x for iterate in seen}
+    last = {iterate.position: iterate.x for iterate in seen}
     assert_close(last, {index: result.x[index] for index in np.ndindex(2, 3)}, 0)
     shown = capsys.readouterr().err
     assert "6/6" in shown

@@ -86,7 +86,6 @@ SOLVERS = {
     "jqn.bfgs(form='cholesky')": _jqn(jqn.bfgs, form="cholesky"),
     "jqn.bfgs(scaling='none')": _jqn(jqn.bfgs, scaling="none"),
     "jqn.lbfgs(history=10, scaling='scalar')": _jqn(jqn.lbfgs, history=10, scaling="scalar"),
-    "jqn.bfgs, strong Wolfe": _jqn(jqn.bfgs, line_search=jqn.linesearch.more_thuente()),
     "jqn.dfp": _jqn(jqn.dfp),
     "jqn.broyden": _jqn(jqn.broyden),
     "jqn.ssbroyden": _jqn(jqn.ssbroyden),

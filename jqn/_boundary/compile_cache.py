@@ -59,7 +59,7 @@ def _visible_numbers(leaf: Any, depth: int = 3) -> list[Any]:
         variables = list(leaf.values())
     else:
         variables = list(getattr(leaf, "__dict__", {}).values())
-    found = []
+    found: list[Any] = []
     for variable in variables:
         if isinstance(variable, jax.core.Tracer):
             found.append(id(variable))  # Holding the tracer itself would leak it.
@@ -79,7 +79,7 @@ def _unchanged(old: list[Any], new: list[Any]) -> bool:
     return len(old) == len(new) and all(map(_same, old, new))
 
 
-def _identity(leaf: Any) -> Hashable:
+def _identity(leaf: Any) -> Any:
     if isinstance(leaf, int | str | bytes):
         return type(leaf), leaf
     if inspect.ismethod(leaf):

@@ -148,6 +148,7 @@ class Layout:
         if jax.tree_util.treedef_is_leaf(self.structure) and isinstance(prefix, list | tuple):
             prefix = jnp.asarray([self._real(name, default if v is None else v) for v in prefix])
         try:
+            structure: Any
             values, structure = jax.tree.flatten(prefix, is_leaf=lambda leaf: leaf is None)
             parts = []
             for value, subtree in zip(values, structure.flatten_up_to(shapes), strict=True):

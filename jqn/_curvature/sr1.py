@@ -40,7 +40,7 @@ class _Conjugate(NamedTuple):
 
 
 def _truncated_cg(matrix: Array, grad: Array, flow: Flow) -> Array:
-    """Steihaug's step in the unit ball: conjugate gradients, out to the edge on negative curvature."""
+    """Steihaug's step in the unit ball: conjugate gradients, to the edge on negative curvature."""
     bound = 3 * grad.size
 
     def advance(c: _Conjugate) -> _Conjugate:

@@ -69,7 +69,7 @@ def _total(leaves: Iterable[Array]) -> Array:
 def unless_failed(
     sound: Array, inputs: list[Array], changes: list[Array], outputs: PyTree
 ) -> PyTree:
-    """The tangents `outputs` if `sound`; else NaN, for any tangent or cotangent that is not zero."""
+    """The tangents `outputs` if `sound`; else NaN, for any nonzero tangent or cotangent."""
     # Going through one scalar keeps a shared input from being spread over the lanes.
     signal = _total(_alarm(change, True) for change in changes)
     tie = _total(jnp.where(jnp.isfinite(v), v - lax.stop_gradient(v), 0) for v in inputs)

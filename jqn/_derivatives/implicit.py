@@ -88,7 +88,7 @@ def _point_change(problem: Problem, tangent: tuple, state: State, linear: Linear
     )
     dx = jax.jvp(place, (x, inputs), (dz, changes))[1]
 
-    d_grad = None
+    d_grad: Any = None
     if holding is not None and second.is_exact:
         d_grad = jax.jvp(lambda x, i: rebuild(i)[0].gradient(x), (x, inputs), (dx, changes))[1]
     d_aux = jax.tree.map(lambda _: None, state.point.aux)

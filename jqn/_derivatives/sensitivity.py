@@ -1,4 +1,4 @@
-"""The second derivatives that the implicit function theorem needs: by autodiff or by differences."""
+"""The second derivatives that the implicit function theorem needs: by autodiff or differences."""
 
 from collections.abc import Callable
 from typing import Any
@@ -76,7 +76,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 class Differences:
-    """For an `f` that has only a first derivative, in reverse mode: a `custom_vjp`, an ODE solve."""
+    """For an `f` that has only a first derivative in reverse mode: a `custom_vjp`, an ODE solve."""
 
     is_exact = False
 
@@ -147,7 +147,7 @@ def sensitivity(
 
 
 def is_smooth_at(second: Autodiff | Differences, size: Array) -> Array:
-    """Whether the Hessian predicts the gradient a short way off; a kink within reach spoils that."""
+    """Whether the Hessian predicts the gradient a short way off; a kink nearby spoils that."""
     x = second.x
     # Any direction with no pattern crosses every kink that passes through x.
     direction = jnp.sin(1 + jnp.arange(x.size, dtype=x.dtype) ** 2)

@@ -37,7 +37,7 @@ class Trace(NamedTuple):
 class Iterate(NamedTuple):
     """What `callback` receives after each iteration, as NumPy values.
 
-    `index` is the problem's place in the batch, one entry for each `vmap`; `()` outside one.
+    `position` is the problem's place in the batch, one entry for each `vmap`; `()` outside one.
     """
 
     x: PyTree
@@ -47,7 +47,7 @@ class Iterate(NamedTuple):
     status: Any
     n_iter: Any
     n_evals: Any
-    index: tuple[int, ...]
+    position: tuple[int, ...]
 
 
 def _call_for_each(
@@ -56,8 +56,8 @@ def _call_for_each(
     lanes = jax.tree.map(np.asarray, lanes)
     for lane in np.flatnonzero(stepped):
         iterate = jax.tree.map(lambda leaf, lane=lane: leaf[lane], lanes)
-        index = tuple(map(int, np.unravel_index(iterate.index, shape))) if shape else ()
-        callback(iterate._replace(index=index))
+        place = tuple(map(int, np.unravel_index(iterate.position, shape))) if shape else ()
+        callback(iterate._replace(position=place))
 
 
 @pytree

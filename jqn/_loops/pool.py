@@ -26,7 +26,7 @@ _TRIPS_PER_REFILL = 4
 
 
 class _Pool(NamedTuple):
-    index: Array  # of each lane's problem; past the end of the batch in an idle lane
+    problems: Array  # the index of each lane's; past the end of the batch in an idle lane
     own: list[Array | None]
     state: State
     search: Search
@@ -65,17 +65,19 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
 
     def run_trip(pool: _Pool) -> _Pool:
         state, search, gradient = jax.vmap(advance)(pool.own, pool.state, pool.search)
-        trace = observer.observe(pool.trace, pool.state, state, gradient, pool.index, batch.shape)
+        trace = observer.observe(
+            pool.trace, pool.state, state, gradient, pool.problems, batch.shape
+        )
         return pool._replace(state=state, search=search, trace=trace)
 
     def refill(pool: _Pool) -> _Pool:
         done = pool.state.done
-        target = jnp.where(done, pool.index, batch.size)
+        target = jnp.where(done, pool.problems, batch.size)
         results = jax.tree.map(
             lambda stored, new: stored.at[target].set(new, mode="drop"), pool.results, pool.state
         )
         rank = jnp.cumsum(done, dtype=jnp.int32)
-        index = jnp.where(done, jnp.minimum(pool.next_index + rank - 1, batch.size), pool.index)
+        index = jnp.where(done, jnp.minimum(pool.next_index + rank - 1, batch.size), pool.problems)
         own = batch.take(index)
         state, search = jax.vmap(select)(
             done & (index < batch.size), jax.vmap(start)(own), (pool.state, pool.search)
@@ -84,7 +86,7 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
         return _Pool(index, own, state, search, next_index, results, pool.trace)
 
     def unfinished(pool: _Pool) -> Array:
-        return jnp.any(pool.index < batch.size if refills else ~pool.state.done)
+        return jnp.any(pool.problems < batch.size if refills else ~pool.state.done)
 
     def run_round(pool: _Pool) -> _Pool:
         first = pool.state.n_evals.max() == 0

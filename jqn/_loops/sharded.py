@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.custom_partitioning import SdyShardingRule, custom_partitioning
+from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jqn._loops.batch import Batch
@@ -46,8 +46,9 @@ def solve_on_each_device(batch: Batch, solve: Callable[[Batch, bool], T]) -> T:
             tuple(map(sharding, leading)),
         )
 
-    def factors(name: str, axes: Any, ndim: int) -> tuple[str, ...]:
-        return (*(f"batch{a}" for a in axes), *(f"{name}_{i}" for i in range(ndim - len(axes))))
+    def factors(name: str, axes: Any, ndim: int) -> ArrayMapping:
+        own = (f"{name}_{i}" for i in range(ndim - len(axes)))
+        return ArrayMapping(*(f"batch{a}" for a in axes), *own)
 
     outputs, structure = jax.tree.flatten(jax.eval_shape(lambda: solve(batch, True)))
     partitioned = custom_partitioning(solve_share)

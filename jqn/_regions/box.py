@@ -1,4 +1,4 @@
-"""L-BFGS-B: the Cauchy point picks the variables to hold, and the model is minimised on the rest."""
+"""L-BFGS-B: the Cauchy point picks the variables to hold, and the rest minimise the model."""
 
 from typing import Any
 

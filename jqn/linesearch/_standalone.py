@@ -61,7 +61,8 @@ def run(
     def advance(carry: tuple[Proposal, Sample, Array]) -> tuple[Proposal, Sample, Array]:
         proposal, best, n_evals = carry
         trial = sample(proposal.step)
-        value, slope = select(is_finite(trial), (trial.value, trial.slope), (jnp.inf, 0))
+        value = jnp.where(is_finite(trial), trial.value, jnp.inf)
+        slope = jnp.where(is_finite(trial), trial.slope, 0)
         proposal = search.advance(proposal.state, trial.step, value, slope)
         return proposal, select(proposal.accept | (value < best.value), trial, best), n_evals + 1
 
