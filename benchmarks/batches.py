@@ -19,14 +19,6 @@ _PEERS = {"optimistix BFGS": peers.optimistix_bfgs, "optax L-BFGS": peers.optax_
 _SLOW_PEERS = {"jaxopt BFGS": peers.jaxopt_bfgs, "jax.scipy BFGS": peers.jax_scipy_bfgs}
 
 
-def _ours(method: Any, **options: Any) -> Callable:
-    def solve(f: Callable, x0: Any, args: tuple, gtol: float, budget: int, **own: Any) -> tuple:
-        result = method.run(f, x0, args, gtol=gtol, max_iter=budget, **options, **own)
-        return result.x, result.success, result.n_evals
-
-    return solve
-
-
 def _batched(solve: Callable, f: Callable, gtol: float, **own: Any) -> Callable:
     return jax.vmap(lambda x0, *args: solve(f, x0, args, gtol, _BUDGET, **own))
 
@@ -55,7 +47,11 @@ def _floor(work: Workload, n_evals: int) -> float:
 def speed(dtype: Any, slow_peers: bool) -> None:
     name, gtol = np.dtype(dtype).name, 1e-6 if dtype == np.float64 else 1e-3
     rivals = _PEERS | (_SLOW_PEERS if slow_peers else {})
-    solvers = {"jqn.bfgs": _ours(jqn.bfgs), "jqn.lbfgs": _ours(jqn.lbfgs), **rivals}
+    solvers = {
+        "jqn.bfgs": peers.ours(jqn.bfgs, count="n_evals"),
+        "jqn.lbfgs": peers.ours(jqn.lbfgs),
+        **rivals,
+    }
     rows, ratios, times = [], [], {}
     for work in workloads.standard(dtype):
         functions = {s: _batched(solve, work.f, gtol) for s, solve in solvers.items()}
@@ -115,7 +111,7 @@ def scaling() -> None:
 
     for size in (10_000, 1_000_000):
         work = workloads.rosenbrocks(2, size)
-        timed = measure(_batched(_ours(jqn.bfgs), work.f, 1e-6), work.x0, rounds=2)
+        timed = measure(_batched(peers.ours(jqn.bfgs), work.f, 1e-6), work.x0, rounds=2)
         text = f"{duration(timed.seconds / size)} a problem, {timed.working_bytes / 1e3:.0f} kB"
         rows.append(
             [f"{size:,} problems, n = 2", f"{text}, {_share_solved(work, timed, 1e-6)} solved"]
@@ -123,7 +119,10 @@ def scaling() -> None:
 
     work, box = workloads.peaks(4_096), (jnp.array([0, -0.8, -0.5, 0.0]), jnp.array([2.5, 1, 1, 1]))
     with_box = functools.partial(_batched, f=work.f, gtol=1e-6, bounds=box)
-    functions = {"jqn.lbfgsb": with_box(_ours(jqn.lbfgsb)), "jaxopt": with_box(peers.jaxopt_lbfgsb)}
+    functions = {
+        "jqn.lbfgsb": with_box(peers.ours(jqn.lbfgsb)),
+        "jaxopt": with_box(peers.jaxopt_lbfgsb),
+    }
     timed = race(functions, work.x0, *work.args, rounds=1)
     cells = [
         f"{s} {duration(t.seconds)}, {_share_solved(work, t, 1e-6, box)} solved"

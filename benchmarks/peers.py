@@ -17,6 +17,16 @@ def largest(tree: Any) -> jax.Array:
     return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(tree)]).max()
 
 
+def ours(method: Any, count: str = "n_iter", **options: Any) -> Callable:
+    """A method of jqn behind the same call, with the field `count` for its iterations."""
+
+    def solve(f: Callable, x0: Any, args: tuple, gtol: float, budget: int, **own: Any) -> Outcome:
+        result = method.run(f, x0, args, gtol=gtol, max_iter=budget, **options, **own)
+        return result.x, result.success, getattr(result, count)
+
+    return solve
+
+
 def optax_lbfgs(
     f: Callable, x0: Any, args: tuple, gtol: float, budget: int, history: int = 10
 ) -> Outcome:

@@ -75,14 +75,6 @@ def _per_iteration(
     }
 
 
-def _ours(method: Any, **options: Any) -> Callable:
-    def solve(f: Callable, x0: jax.Array, args: tuple, gtol: float, budget: int) -> tuple:
-        result = method.run(f, x0, args, gtol=gtol, max_iter=budget, **options)
-        return result.x, result.success, result.n_iter
-
-    return solve
-
-
 def large() -> None:
     def row(name: str, results: dict[str, tuple[float, float]]) -> list[str]:
         (seconds, vectors), *others = results.values()
@@ -90,9 +82,9 @@ def large() -> None:
         rivals = "; ".join(f"{s} {duration(t)}" for s, (t, _) in list(results.items())[1:])
         return [name, duration(seconds), f"{vectors:.0f}", rivals, ratio]
 
-    limited = {"jqn": _ours(jqn.lbfgs, history=10), "optax": peers.optax_lbfgs}
+    limited = {"jqn": peers.ours(jqn.lbfgs, history=10), "optax": peers.optax_lbfgs}
     dense = {
-        "jqn": _ours(jqn.bfgs),
+        "jqn": peers.ours(jqn.bfgs),
         "optimistix": peers.optimistix_bfgs,
         "jaxopt": peers.jaxopt_bfgs,
     }
@@ -104,7 +96,9 @@ def large() -> None:
 
     n = 10**5
     upper, weights = np.where(np.arange(n) % 3, 2, 0.5), np.geomspace(1e-4, 1, n)
-    bounded = _per_iteration({"jqn": _ours(jqn.lbfgsb, history=10, bounds=(-1, upper))}, n, 100)
+    bounded = _per_iteration(
+        {"jqn": peers.ours(jqn.lbfgsb, history=10, bounds=(-1, upper))}, n, 100
+    )
     start = time.perf_counter()
     iterations = scipy.optimize.minimize(
         lambda x: (weights @ (x - 1) ** 2 / 2, weights * (x - 1)),

@@ -37,6 +37,7 @@ def test_a_batch_gives_the_single_answers(method, lanes):
 
 
 @both_loops
+@pytest.mark.core
 def test_nested_batches_of_starts_and_closures(lanes):
     def solve(x0, a):
         return jqn.bfgs.run(lambda x: rosenbrock(x, a), x0, lanes=lanes).x
@@ -119,6 +120,7 @@ def wide(x, rows):
     ],
     ids=["many operations", "largest arrays", "long sum", "matrix product", "scatter"],
 )
+@pytest.mark.core
 def test_one_kernel_is_asked_for_only_where_it_works(f, shape, fits, optimised):
     rows = np.random.default_rng(0).normal(size=shape) / 4
     lowered = jax.jit(lambda x, rows: jqn.bfgs.run(f, x, (rows,), gtol=1e-8)).lower(
@@ -129,6 +131,7 @@ def test_one_kernel_is_asked_for_only_where_it_works(f, shape, fits, optimised):
     assert np.abs(jax.jit(jax.grad(f))(result.x, rows)).max() < 2e-8
 
 
+@pytest.mark.core
 def test_one_kernel_takes_constant_and_unused_inputs(optimised):
     matrix, b = random_quadratic(0, 12)
     unused = np.ones((3, 3))

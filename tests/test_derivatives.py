@@ -23,6 +23,7 @@ both_solvers = pytest.mark.parametrize("linear_solver", ["direct", "cg"])
 
 
 @core_methods
+@pytest.mark.core
 def test_a_closure_in_both_modes(method):
     def solve(theta):
         return method.run(lambda x: x @ x - x @ theta, np.ones(2)).x
@@ -155,6 +156,7 @@ def test_redundant_parameters(linear_solver):
 
 
 @both_solvers
+@pytest.mark.core
 def test_a_failed_lane_spoils_only_what_uses_it(linear_solver):
     def loss(shared, data, budgets, masked):
         def solve(c, budget):

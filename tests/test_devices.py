@@ -23,6 +23,7 @@ def reports(*processes):
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.core
 def test_four_devices(axis_type):
     (report,) = reports(start("devices.py", axis_type))
     for batch in ["vmap", "shard_map"] if axis_type == "Auto" else ["vmap"]:

@@ -20,6 +20,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.core
 def test_mixed_pytrees_keep_their_structure_and_dtypes():
     def f(p):
         single = jnp.sum((p["single"] - 0.1) ** 2).astype(float)
@@ -57,6 +58,7 @@ def test_each_tolerance_names_itself():
     assert (result.status, result.n_iter, result.n_evals) == (Status.MAX_ITER, 0, 1)
 
 
+@pytest.mark.core
 def test_a_second_call_neither_traces_nor_compiles(caplog):
     calls = {"f": 0}
 

@@ -89,19 +89,14 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
         return jnp.any(pool.problems < batch.size if refills else ~pool.state.done)
 
     def run_round(pool: _Pool) -> _Pool:
-        first = pool.state.n_evals.max() == 0
+        first = (pool.state.n_evals.max() == 0) & (pool.next_index == width)
         if refills:
             pool = refill(lax.fori_loop(0, _TRIPS_PER_REFILL, lambda _, pool: run_trip(pool), pool))
         else:
             pool = run_trip(pool)
         if observer.progress:
             finished = pool.next_index - jnp.sum(~pool.state.done, dtype=jnp.int32)
-            report_progress(
-                first & (pool.next_index == width) & (finished == 0),
-                finished,
-                ~unfinished(pool),
-                batch.size,
-            )
+            report_progress(first, finished, ~unfinished(pool), batch.size)
         return pool
 
     one = jax.eval_shape(start, batch.own_shapes())
