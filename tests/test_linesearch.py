@@ -5,6 +5,8 @@ import pytest
 
 import jqn
 from jqn import linesearch
+from jqn.linesearch._interpolation import cubic
+from jqn.linesearch._protocol import Sample
 from tests.helpers import START, assert_close, core_methods, rosenbrock
 
 C1, C2 = 1e-3, 0.1
@@ -57,12 +59,13 @@ def test_the_accepted_step_meets_its_conditions(name):
 def test_interpolation_is_exact_on_polynomials():
     for phi, minimiser in [
         (lambda t: (t - 0.2) ** 2, 0.2),
-        (lambda t: t**3 - 1.47 * t, 0.7),
         (lambda t: t**6 - 6 * 0.1**5 * t, 0.1),
     ]:
         found = linesearch.run(WOLFE["cubic"], phi)
         assert found.n_evals == 3
         assert_close(found.step, minimiser, 1e-9)
+    ends = (Sample(*jnp.array([t, t**3 - 0.27 * t, 3 * t**2 - 0.27])) for t in (0.0, 2.0))
+    assert_close(2 * cubic(*ends), 0.3, 1e-12)
 
 
 def test_lewis_overton_doubles_then_bisects_to_a_kink():

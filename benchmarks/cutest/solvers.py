@@ -84,8 +84,6 @@ SOLVERS = {
     "jqn.lbfgsb": _jqn(jqn.lbfgsb),
     "jqn.bfgs(gtol=None)": _jqn(jqn.bfgs, gtol=None),
     "jqn.bfgs(form='cholesky')": _jqn(jqn.bfgs, form="cholesky"),
-    "jqn.bfgs(scaling='none')": _jqn(jqn.bfgs, scaling="none"),
-    "jqn.lbfgs(history=10, scaling='scalar')": _jqn(jqn.lbfgs, history=10, scaling="scalar"),
     "jqn.dfp": _jqn(jqn.dfp),
     "jqn.broyden": _jqn(jqn.broyden),
     "jqn.ssbroyden": _jqn(jqn.ssbroyden),

@@ -98,10 +98,10 @@ class SR1(Model):
         near = finite & (lesson.change <= _WALL * jnp.abs(lesson.predicted))
         radius = jnp.where(lesson.valid, jnp.where(near, radius, length / 4), state.radius)
 
-        # The first pair only sets the scale: it leaves nothing along s for an update to mend.
+        # The first pair sets the scale, low enough that it can still update the matrix too.
         scales = state.blank & near & (lesson.sy > 0)
-        scale = jnp.where(scales, divide(lesson.sy, sbs, 1.0), 1)
-        r = jnp.where(near & ~scales, y - bs, 0)
+        scale = jnp.where(scales, divide(lesson.sy / 2, sbs, 1.0), 1)
+        r = jnp.where(near, y - scale * bs, 0)
         rs = dot(r, s)
         used = jnp.abs(rs) > max(_SKIP_BELOW, 8 * epsilon(s)) * length * norm(r * state.axes)
         hessian = scale * state.hessian + outer(r * divide(1.0, jnp.where(used, rs, 0)), r)

@@ -55,7 +55,7 @@ def _alarm(tangent: Array, live: Array | bool, tie: Array | float = 0.0) -> Arra
     to higher derivatives, with respect to whatever the zero `tie` depends on.
     """
     return lax.custom_linear_solve(
-        lambda t: t + jnp.asarray(tie, t.dtype) * t,
+        lambda t: t + jnp.where(t != 0, jnp.asarray(tie, t.dtype) * t, 0),
         tangent,
         lambda _, t: jnp.where(live & (t != 0), jnp.nan, jnp.zeros_like(t)),
         symmetric=True,
