@@ -13,8 +13,7 @@ from benchmarks.timing import duration, race
 
 def nonsmooth() -> None:
     larger = {
-        "L1 regression, large": lambda: kinks.regression(False, 600, 200),
-        "largest square, large": lambda: kinks.largest_square(200),
+        "L1 regression, large": lambda: kinks.regression(False, 300, 120),
     }
     rows = []
     for name, problem in (kinks.PROBLEMS | larger).items():

@@ -55,7 +55,7 @@ def speed(dtype: Any, slow_peers: bool) -> None:
     rows, ratios, times = [], [], {}
     for work in workloads.standard(dtype):
         functions = {s: _batched(solve, work.f, gtol) for s, solve in solvers.items()}
-        timed = race(functions, work.x0, *work.args, rounds=4)
+        timed = race(functions, work.x0, *work.args, rounds=8)
         seconds = times[f"{work.name}\n× {len(work.x0):,}"] = {
             s: t.seconds for s, t in timed.items()
         }
