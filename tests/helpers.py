@@ -7,7 +7,7 @@ import pytest
 
 import jqn
 
-NAMES = "bfgs lbfgs dfp broyden ssbroyden sr1 newton nonsmooth lbfgsb owlqn".split()  # noqa: SIM905
+NAMES = "bfgs lbfgs dfp broyden ssbroyden sr1 newton nonsmooth lbfgsb owlqn".split()
 START = np.array([-1.2, 1.0])
 
 

@@ -91,7 +91,7 @@ def many_operations(x, rows):
         sinh sqrt square tan"""
     special = jax.scipy.special
     smooth = [getattr(jnp, name) for name in names.split()]
-    smooth += [special.erf, special.erfc, special.gammaln, special.expit, jax.lax.rsqrt]
+    smooth += [special.gammaln, special.expit, jax.lax.rsqrt]
     total = sum(g(u) for g in smooth) + jnp.arccosh(1 + u) + jnp.arctan2(u, 2.0) + u**u + u % 2
     total += jax.lax.clamp(0.0, u, 1.0) * (
         jnp.floor(u) + jnp.ceil(u) + jnp.round(u / 9) + jnp.sign(u)

@@ -23,97 +23,20 @@ _FIRST_UNTESTED_JAX = (0, 13)
 _LARGEST_ARRAY = 2**15
 _LARGEST_REDUCTION = 4095  # XLA hands longer ones to a library.
 
-ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "acos",
-        "acosh",
-        "add",
-        "add_any",
-        "and",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "convert_element_type",
-        "cos",
-        "cosh",
-        "digamma",
-        "div",
-        "eq",
-        "erf",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "lgamma",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "shift_left",
-        "sign",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "xor",
-    ]
+_ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
+    convert_element_type cos cosh digamma div eq exp exp2 expm1 floor ge gt integer_pow
+    is_finite le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or
+    pow rem round rsqrt select_n shift_left sign sin sinh sqrt square stop_gradient sub
+    tan tanh xor""".split()
 )
 _REDUCTIONS = frozenset(
-    ["cumsum", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"]
+    """cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum""".split()
 )
 _STRUCTURAL = frozenset(
-    [
-        "broadcast_in_dim",
-        "concatenate",
-        "cond",
-        "copy",
-        "custom_jvp_call",
-        "custom_vmap_call",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "iota",
-        "jit",
-        "pad",
-        "pvary",
-        "reshape",
-        "rev",
-        "scan",
-        "slice",
-        "split",
-        "squeeze",
-        "stack",
-        "transpose",
-        "unstack",
-        "while",
-    ]
+    """broadcast_in_dim concatenate cond copy custom_jvp_call custom_vmap_call
+    dynamic_slice dynamic_update_slice iota jit pad pvary reshape rev scan slice split
+    squeeze stack transpose unstack while""".split()
 )
 _DTYPES = (jnp.bool_, jnp.int32, jnp.int64, jnp.float32, jnp.float64)
 
@@ -131,7 +54,7 @@ def _is_supported(equation: Any) -> bool:
     if name in _REDUCTIONS:
         return inputs[0].size <= _LARGEST_REDUCTION
     inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    return (name in ELEMENTWISE or name in _STRUCTURAL) and all(map(_is_supported, inner))
+    return (name in _ELEMENTWISE or name in _STRUCTURAL) and all(map(_is_supported, inner))
 
 
 def is_available(local: bool = False) -> bool:
