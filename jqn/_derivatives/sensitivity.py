@@ -148,11 +148,14 @@ def sensitivity(
 
 def is_smooth_at(second: Autodiff | Differences, size: Array) -> Array:
     """Whether the Hessian predicts the gradient a short way off; a kink nearby spoils that."""
-    x = second.x
-    # Any direction with no pattern crosses every kink that passes through x.
-    direction = jnp.sin(1 + jnp.arange(x.size, dtype=x.dtype) ** 2)
-    step = epsilon(x) ** (1 / 3) * jnp.where(size > 0, size, 1) * direction
-    actual = (
-        second.gradient(x + step, second.inputs) - second.gradient(x - step, second.inputs)
-    ) / 2
-    return max_abs(actual - second.hessian()(step)) <= 0.05 * max_abs(actual)
+    x, hessian = second.x, second.hessian()
+    length = epsilon(x) ** (1 / 3) * jnp.where(size > 0, size, 1)
+
+    def predicts(seed: Array) -> Array:
+        step = length * jnp.sin(seed * (1 + jnp.arange(x.size, dtype=x.dtype) ** 2))
+        ahead, behind = (second.gradient(x + s, second.inputs) for s in (step, -step))
+        actual = (ahead - behind) / 2
+        return max_abs(actual - hessian(step)) <= 0.05 * max_abs(actual)
+
+    # Where pieces meet with equal gradients, one direction can stay inside a single piece.
+    return lax.map(predicts, jnp.arange(1, 9, dtype=x.dtype)).all()
