@@ -115,7 +115,7 @@ def test_a_warm_start_keeps_curvature_and_uses_the_new_data(method):
     cold = method.run(quadratic, np.zeros(10), (matrix, b), gtol=1e-8)
     warm = method.run(quadratic, cold.x, (matrix, -b), gtol=1e-8, warm_start=cold.state)
     assert_close(warm.x, np.linalg.solve(matrix, -b), 1e-7)
-    assert warm.n_evals < 0.8 * int(cold.n_evals)
+    assert int(warm.n_evals) < 0.8 * int(cold.n_evals)
 
 
 def run(x0=START, f=rosenbrock, method=jqn.bfgs, **options):
