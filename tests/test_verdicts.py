@@ -122,6 +122,38 @@ def test_a_stall_is_no_success_and_keeps_the_best_point(method, case):
 
 
 @core_methods
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_valley_that_falls_for_ever_is_no_success(method, dtype):
+    def f(x, wall):
+        across = x[0] - 3 * x[1]
+        return across**2 + wall * across**4 + (x[2] - x[0] / 7) ** 2 - x[0]
+
+    starts = np.random.default_rng(0).normal(size=(20, 3)).astype(dtype)
+    walls = np.tile([0, 1], 10).astype(dtype)
+    result = jax.vmap(lambda x, wall: method.run(f, x, (wall,)))(starts, walls)
+    assert not result.success.any()
+    assert set(result.status.tolist()) - {Status.MAX_ITER} == {Status.UNBOUNDED}
+
+
+@core_methods
+def test_float32_finds_a_valley_below_the_rounding_of_the_gradient(method):
+    """The first steps see only the walls, and the floor's slope is 1e-6 of theirs."""
+
+    def f(x, turn):
+        u = x - 1
+        across = jnp.cos(turn) * u[0] + jnp.sin(turn) * u[1]
+        along = jnp.cos(turn) * u[1] - jnp.sin(turn) * u[0]
+        return 1 + 1e6 * across**2 + along**2
+
+    rng = np.random.default_rng(0)
+    starts, turns = rng.uniform(1.5, 2, (40, 2)), rng.uniform(0.2, 1.3, 40)
+    solve = jax.vmap(lambda x, turn: method.run(f, x, (turn,)))
+    result = solve(starts.astype(np.float32), turns.astype(np.float32))
+    assert result.success.all()
+    assert result.fun.max() < 1 + 1e-3
+
+
+@core_methods
 def test_a_poisoned_matrix_is_reset(method):
     result = method.run(rosenbrock, START, hess_inv0=np.array([1e-40, 1.0]))
     assert result.success

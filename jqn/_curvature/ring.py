@@ -107,7 +107,9 @@ class LimitedMemory(Model):
         y_new = jnp.where(used, lesson.y, 0)
         if self.whole_differences:
             s_grad = row_products(s, lesson.grad)
-            s_y = s_grad - state.s_grad
+            s_y = flow.when(
+                used & ~lesson.moved, lambda _: row_products(s, y_new), s_grad - state.s_grad
+            )
         else:
             s_grad, s_y = state.s_grad, row_products(s, y_new)
 
@@ -119,7 +121,9 @@ class LimitedMemory(Model):
 
         # Passing y through the old H₀ keeps yᵀy, which can overflow, out of the ratio.
         yhy = jnp.sum(jnp.where(used, y_new * state.first(y_new, self.preconditioner()), 0))
-        gamma, diagonal = state.gamma * divide(lesson.sy, yhy, 1.0), state.diagonal
+        # A search that failed met only the stiffest curvature, which must not set the scale.
+        gamma = state.gamma * jnp.where(lesson.moved, divide(lesson.sy, yhy, 1.0), 1)
+        diagonal = state.diagonal
         if self.diagonal_after is not None and self.preconditioner() is None:
             diagonal = flow.when(
                 used & (state.count >= self.diagonal_after),

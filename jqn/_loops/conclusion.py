@@ -8,7 +8,7 @@ from jax import Array
 from jqn._curvature.model import Lesson
 from jqn._long_vectors import largest_of_each
 from jqn._loops.problem import Problem
-from jqn._loops.search import ACCEPTED, FAILED, SEARCHING, SETTLED, START, STATIONARY, STEP, Search
+from jqn._loops.search import ACCEPTED, FAILED, SETTLED, START, STATIONARY, STEP, Search
 from jqn._numerics import divide, dot, max_abs, norm
 from jqn._point import Point
 from jqn._state import State
@@ -22,7 +22,7 @@ from jqn._tree import select
 def conclude(problem: Problem, state: State, search: Search) -> State:
     """The state after `search`; unchanged while the search goes on, or if the solve is over."""
     method, rule, origin, (course, trials) = problem.method, problem.rule, state.point, search
-    ended = (trials.outcome != SEARCHING) & ~state.done
+    ended = trials.ended & ~state.done
     accepted, starting = trials.outcome == ACCEPTED, ended & (course.purpose == START)
     lower = trials.best_change < 0
     moved = ended & ~starting & (accepted | ((trials.outcome == FAILED) & lower))
@@ -33,7 +33,8 @@ def conclude(problem: Problem, state: State, search: Search) -> State:
     if problem.resumed:
         afresh &= (point.value != origin.value) | jnp.any(point.grad != origin.grad)
 
-    lesson = _lesson(problem, origin, point, search, ended, moved)
+    taught = ended & (moved | method.model.is_trust_region | (state.watch.retries > 0))
+    lesson = _lesson(problem, origin, point, search, taught, moved)
     curvature = method.model.update(state.curvature, lesson, problem.objective, problem.flow)
     residual = method.region.residual(point.x, point.grad)
     peak = jnp.maximum(state.watch.peak, jnp.abs(point.x))
@@ -78,7 +79,7 @@ def conclude(problem: Problem, state: State, search: Search) -> State:
 
 
 def _lesson(
-    problem: Problem, origin: Point, point: Point, search: Search, ended: Array, moved: Array
+    problem: Problem, origin: Point, point: Point, search: Search, taught: Array, moved: Array
 ) -> Lesson:
     method, (course, trials) = problem.method, search
     finite = jnp.isfinite(trials.best_change)
@@ -92,7 +93,7 @@ def _lesson(
         step=trials.best_step,
         predicted=trials.best_step * course.slope,
         change=trials.best_change,
-        valid=(ended if method.model.is_trust_region else moved) & (course.purpose == STEP),
+        valid=taught & (course.purpose == STEP),
         x=point.x,
         grad=point.grad,
         old_grad=origin.grad,
@@ -123,13 +124,19 @@ def _after_unusual(
     finite = (trials.outcome == ACCEPTED) & jnp.isfinite(max_abs(point.x))
 
     # An audit is the last word if it finds no way down, or if the last restart found none.
-    stalled = audited & (~moved | watch.restart_was_in_vain(origin.value))
-    stalled &= ~rule.out_of_evaluations(n_evals)
     stationary = trials.outcome == STATIONARY
+    doubted = audit.may_hide_a_valley(trials.rise, origin.value, rule) & ~stationary
+    hopeful = moved | doubted
+    stalled = audited & (~hopeful | watch.restart_was_in_vain(origin.value))
+    stalled &= ~rule.out_of_evaluations(n_evals)
     stationary |= stalled & audit.passes_at_last(trials.rise, -course.slope)
     verdict = first_that_holds(
         [
             (starting & ~finite, Status.NONFINITE_START),
+            (
+                (stationary | stalled) & watch.has_lost_a_valley(origin.value, -course.slope, rule),
+                Status.UNBOUNDED,
+            ),
             (stationary & (course.purpose == SETTLED) & rule.is_default, Status.CONVERGED),
             (stationary, Status.ROUNDING),
             (stalled, Status.SEARCH_FAILED),
@@ -140,13 +147,15 @@ def _after_unusual(
     residual = problem.method.region.residual(point.x, point.grad)
     _, bold = audit.scaled_gradient(watch.sizes(point, rule), residual, rule)
     diagonal = jnp.where(afresh, divide(_first_length(point.x), norm(residual), 1.0), bold)
-    restart = audited & moved & ~stalled
+    restart = audited & hopeful & ~stalled
     if not model.starts_at_identity:
         restart |= afresh & finite & curvature.blank
     curvature = select(restart, model.restart(curvature, diagonal, afresh), curvature)
     arrived = model.arrive(curvature, point.x, point.grad, problem.objective)
     curvature = select(restart | (afresh & finite), arrived, curvature)
 
-    watch = select(audited, watch.after_audit(origin.value), watch)
-    watch = select(~moved & ~starting, watch.after_failure(trials.scatter, point.value), watch)
+    watch = select(audited, watch.after_audit(origin.value, doubted), watch)
+    watch = select(
+        ~moved & ~starting & ~restart, watch.after_failure(trials.scatter, point.value), watch
+    )
     return curvature, select(afresh, Watch.starting(point.x, point.value), watch), verdict

@@ -22,8 +22,8 @@ from jqn.linesearch._protocol import MOST_TRIALS
 
 # What a search is for. The last two are audits: the model's step is negligible, or it is no use.
 START, STEP, SETTLED, STUCK = range(4)
-# How it stands. STATIONARY is an audit that has passed.
-SEARCHING, ACCEPTED, FAILED, STATIONARY = range(4)
+# How it stands. ASIDE is an audit that has passed but for a look aside; STATIONARY has passed.
+SEARCHING, ASIDE, ACCEPTED, FAILED, STATIONARY = range(5)
 
 
 class Course(NamedTuple):
@@ -52,6 +52,10 @@ class Trials:
     best_change: Array
     rise: Array  # the steepest that an audit has seen
     scatter: Array  # the largest gap between the values and what the slopes imply
+
+    @property
+    def ended(self) -> Array:
+        return self.outcome > ASIDE
 
 
 class Search(NamedTuple):
@@ -98,7 +102,7 @@ def begin(problem: Problem, state: State, afresh: Array | bool = False) -> Searc
     # The default rule asks for a negligible gain too: a step can be tiny beside a parameter with
     # a large offset, such as a date, and still matter.
     gain = rule.step_tolerance**2 * watch.descent(point.value) + watch.rounding(point.value)
-    spent = -slope <= gain if rule.is_default and method.smooth else False
+    spent = (-slope <= gain) & (watch.retries == 0) if rule.is_default and method.smooth else False
 
     def unusual(course: Course) -> Course:
         negligible = watch.reach(point, course.direction, rule) <= 2 * rule.epsilon
@@ -165,12 +169,24 @@ def _trusted_change(
     return jnp.where(lost & (measured <= state.watch.descent(value) + rounding), implied, measured)
 
 
+def _point_aside(problem: Problem, state: State, trial: Point) -> Array:
+    """Where an audit looks after `trial`, the point that showed it the stiffest direction."""
+    region, origin = problem.method.region, state.point
+    residual, s = region.residual(origin.x, origin.grad), trial.x - origin.x
+    y = jnp.where(residual == 0, 0, trial.grad - origin.grad)
+    sizes = state.watch.sizes(origin, problem.rule)
+    return region.move(origin.x, audit.aside(sizes, residual, s, y, problem.rule))
+
+
 def probe(problem: Problem, state: State, search: Search) -> Trials:
     """Evaluate `f` once and advance the search."""
     method, rule, origin, (course, trials) = problem.method, problem.rule, state.point, search
     starting, step = course.purpose == START, trials.step
-    x = problem.layout.representable(method.region.move(origin.x, step * course.direction))
-    trial = _evaluate(problem, jnp.where(starting | state.done, origin.x, x))
+    aside = trials.outcome == ASIDE
+    x = method.region.move(origin.x, step * course.direction)
+    x = jnp.where(starting | state.done, origin.x, x)
+    x = problem.flow.when(aside, lambda _: _point_aside(problem, state, trials.best), x)
+    trial = _evaluate(problem, problem.layout.representable(x))
 
     # The slope is finite only if the whole gradient is, even along a direction of zeros.
     slope = method.region.slope(trial.x, trial.grad, course.direction)
@@ -182,10 +198,10 @@ def probe(problem: Problem, state: State, search: Search) -> Trials:
     slope, measured = jnp.where(sound, slope, 0), jnp.where(sound, measured, 0)
     implied = step * (course.slope + slope) / 2
     change = _trusted_change(problem, state, step * course.reach, measured, implied)
-    change, slope = (jnp.where(sound, change, jnp.inf), slope)
+    change = jnp.where(sound, jnp.where(aside, measured, change), jnp.inf)
 
     proposal = method.search.advance(trials.line, step, change, slope)
-    accepted = jnp.where(starting, finite, proposal.accept & sound)
+    accepted = jnp.where(starting, finite, proposal.accept & sound & ~aside)
     best, best_step, best_change = select(
         accepted | (trials.count == 0) | (change < trials.best_change),
         (trial, step, change),
@@ -200,7 +216,8 @@ def probe(problem: Problem, state: State, search: Search) -> Trials:
         reach = state.watch.reach(origin, course.direction, rule)
         repeats = ~(jnp.minimum(gap, following) * reach > rule.epsilon)
         failed = starting | proposal.fail | repeats | (trials.count + 1 >= MOST_TRIALS)
-        failed |= rule.out_of_evaluations(state.n_evals + trials.count + 1)
+        exhausted = rule.out_of_evaluations(state.n_evals + trials.count + 1)
+        failed |= exhausted
         if method.model.is_trust_region:
             failed |= course.purpose == STEP
 
@@ -210,7 +227,17 @@ def probe(problem: Problem, state: State, search: Search) -> Trials:
         outcome = jnp.where(accepted, ACCEPTED, jnp.where(failed, FAILED, jnp.int32(SEARCHING)))
         straight = sound & (jnp.abs(slope - course.slope) <= -0.5 * course.slope)
         scatter = jnp.maximum(trials.scatter, jnp.where(straight, jnp.abs(measured - implied), 0))
-        return jnp.where(course.is_audit & passed, STATIONARY, outcome), following, rise, scatter
+        doubted = audit.may_hide_a_valley(rise, origin.value, rule) & (x.size > 1) & ~exhausted
+        doubted &= ~state.watch.restart_was_in_vain(origin.value)
+        outcome = jnp.where(
+            course.is_audit & passed, jnp.where(doubted, ASIDE, STATIONARY), outcome
+        )
+        moved = trial.x - origin.x
+        bend = dot(trial.grad - origin.grad, moved)
+        news = audit.is_news(bend, trials.rise, state.watch, rule) & (max_abs(moved) > 0)
+        news |= change < -state.watch.rounding(origin.value)
+        outcome = jnp.where(aside, jnp.where(news, FAILED, STATIONARY), outcome).astype(jnp.int32)
+        return outcome, following, jnp.where(aside, trials.rise, rise), jnp.where(aside, 0, scatter)
 
     usual = varying_like((jnp.int32(ACCEPTED), step, trials.rise, trials.scatter), step)
     outcome, following, rise, scatter = lax.cond(

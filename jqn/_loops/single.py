@@ -9,7 +9,7 @@ from jax import Array, lax
 from jqn._control import reversible_loop, varying_like
 from jqn._loops.conclusion import conclude
 from jqn._loops.problem import Problem
-from jqn._loops.search import SEARCHING, Search, begin, probe
+from jqn._loops.search import Search, begin, probe
 from jqn._state import State
 from jqn._tree import select
 
@@ -21,7 +21,7 @@ def trip(problem: Problem, state: State, search: Search) -> tuple[State, Search]
     """One evaluation and all that follows from it, with no branch: what batches run."""
     search = search._replace(trials=probe(problem, state, search))
     state = conclude(problem, state, search)
-    return state, select(search.trials.outcome == SEARCHING, search, begin(problem, state))
+    return state, select(search.trials.ended, begin(problem, state), search)
 
 
 def iterate(
@@ -50,7 +50,7 @@ def iterate(
         before, afresh, record = carry
         course, trials = begin(problem, before, afresh)
         trials = lax.while_loop(
-            lambda trials: trials.outcome == SEARCHING,
+            lambda trials: ~trials.ended,
             lambda trials: probe(problem, before, Search(course, trials)),
             varying_like(trials, before),
         )

@@ -8,12 +8,14 @@ domain or with a wrong gradient, the two slopes are of one size.
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import divide, max_abs
+from jqn._numerics import divide, dot, max_abs
 from jqn._stopping.rule import Rule
 from jqn._stopping.watch import Watch
 
 # The ratio of slopes that is enough once nothing else is left to try.
 _LAST_RATIO = 20.0
+# A direction this much softer than all that the steps have met is news to the model.
+_SURPRISE = 4.0
 
 
 def scaled_gradient(sizes: Array, residual: Array, rule: Rule) -> tuple[Array, Array]:
@@ -28,6 +30,37 @@ def scaled_gradient(sizes: Array, residual: Array, rule: Rule) -> tuple[Array, A
 def rise(step: Array, slope: Array, change: Array, implied: Array) -> Array:
     """The slope of a trial as evidence: none if it is far off, or on a wall that no bowl fits."""
     return jnp.where((step <= 1) & (change >= 0.2 * implied), slope, 0)
+
+
+def may_hide_a_valley(rise: Array, value: Array, rule: Rule) -> Array:
+    """Whether `f` is so stiff that a slope worth following could lie below the gradient's rounding.
+
+    A value that is zero as far as the parameters can tell, as in an exact fit, hides none.
+    """
+    stiffness, level = rise / rule.probe_length**2, jnp.abs(value).astype(rise.dtype)
+    exact = level <= (10 * rule.step_tolerance) ** 2 * stiffness
+    return (rule.epsilon * stiffness > 1e-4 * level) & ~exact
+
+
+def aside(sizes: Array, residual: Array, s: Array, y: Array, rule: Rule) -> Array:
+    """A step conjugate to the audit's own, `s`, which changed the residual by `y`.
+
+    It is the second direction of conjugate gradients, so it runs along a valley if there is one.
+    """
+    left = residual - divide(dot(residual, s), dot(y, s)) * y
+    direction = scaled_gradient(sizes, left, rule)[0]
+    direction -= divide(dot(direction, y), dot(y, s)) * s
+    return direction * divide(rule.probe_length, max_abs(divide(direction, sizes)))
+
+
+def is_news(bend: Array, rise: Array, watch: Watch, rule: Rule) -> Array:
+    """Whether `bend`, the change in slope over the step aside, shows a valley not yet met.
+
+    A model whose curvatures span more than the dtype resolves cannot vouch for any valley.
+    """
+    softest = watch.softest * rule.probe_length**2
+    unresolved = softest < rule.epsilon * rise
+    return unresolved | (_SURPRISE * jnp.abs(bend) < jnp.minimum(rise, softest))
 
 
 def passes_at_last(rise: Array, fall: Array) -> Array:

@@ -15,7 +15,9 @@ from jqn._stopping.rule import Rule
 from jqn._tree import pytree
 
 _RUNAWAY_FACTOR = 1e20
+_FAR_FACTOR = 1e12
 _PATIENCE = 8
+_RETRIES = 3
 
 
 def _largest_ratio(direction: Array, sizes: Array) -> Array:
@@ -40,7 +42,7 @@ class Watch:
     noise: Array  # the error in f that failed searches have shown
     softest: Array  # the least curvature along any step, for relative changes of the parameters
     audited_value: Array  # f at the last audit; infinite before the first
-    failed: Array  # the last search found nothing lower
+    retries: Array  # the failed searches that may yet pass without an audit; −1 after one more
 
     @staticmethod
     def starting(x: Array, value: Array) -> "Watch":
@@ -55,7 +57,7 @@ class Watch:
             noise=zero,
             softest=zero + jnp.inf,
             audited_value=jnp.full_like(value, jnp.inf),
-            failed=jnp.asarray(False),
+            retries=jnp.int32(0),
         )
 
     def descent(self, value: Array) -> Array:
@@ -95,12 +97,22 @@ class Watch:
 
     def is_stuck(self, n_iter: Array) -> Array:
         # Long solves are those with long plateaus, so patience grows with the iterations.
-        return self.failed | (self.idle > _PATIENCE + lax.div(n_iter, jnp.int32(4)))
+        return (self.retries < 0) | (self.idle > _PATIENCE + lax.div(n_iter, jnp.int32(4)))
 
     def has_run_away(self, top: Array, value: Array) -> Array:
         """`top` is the largest entry of `peak`."""
         plunged = (value < -(huge(value) ** 0.8)) & (value < 2 * self.start_value)
         return plunged | (top >= self.horizon / 2)
+
+    def has_lost_a_valley(self, value: Array, fall: Array, rule: Rule) -> Array:
+        """Whether a stall is a runaway, cut short where the spacing of `x` outgrew its valley.
+
+        Then `x` has grown hugely, `f` is below zero, and an audit's slope, `fall`, is still large.
+        """
+        growth = jnp.max(self.peak) / self.horizon * _RUNAWAY_FACTOR
+        plunged = (value < -jnp.abs(self.start_value)) & (growth > rule.epsilon**-0.75)
+        steep = fall > -1e-3 * rule.probe_length * value.astype(fall.dtype)
+        return steep & (plunged | ((value < 0) & (growth > _FAR_FACTOR)))
 
     def has_levelled_off(self, top: Array, value: Array, gradient: Array) -> Array:
         """Whether, to first order, doubling `x` would not change the last bit of `f`."""
@@ -130,9 +142,12 @@ class Watch:
         # Beyond this limit, values that defy the slopes mean a jump in f or a wrong gradient.
         limit = epsilon(value) ** 0.5 * (jnp.abs(value).astype(scatter.dtype) + self.descent(value))
         noise = jnp.maximum(self.noise, jnp.where(scatter <= limit, 4 * scatter, 0))
-        return dataclasses.replace(self, noise=noise, failed=jnp.asarray(True))
+        return dataclasses.replace(self, noise=noise, retries=self.retries - 1)
 
-    def after_audit(self, value: Array) -> "Watch":
+    def after_audit(self, value: Array, doubted: Array) -> "Watch":
         return dataclasses.replace(
-            self, audited_value=value, idle=jnp.int32(0), failed=jnp.asarray(False)
+            self,
+            audited_value=value,
+            idle=jnp.int32(0),
+            retries=jnp.where(doubted, jnp.int32(_RETRIES), 0),
         )
