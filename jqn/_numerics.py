@@ -1,4 +1,4 @@
-"""Arithmetic that stays finite, in value and in derivative, and kernels picked by size."""
+"""Arithmetic that stays finite, in value and in derivative."""
 
 import functools
 from typing import Any
@@ -50,13 +50,6 @@ def root(a: Array) -> Array:
 
 def max_abs(v: Array) -> Array:
     return jnp.abs(v).max()
-
-
-def norm(v: Array) -> Array:
-    """The Euclidean norm, safe from overflow and underflow."""
-    scale = lax.stop_gradient(max_abs(v))
-    unit = v * divide(1.0, scale)
-    return scale * root(dot(unit, unit))
 
 
 def outer(a: Array, b: Array) -> Array:

@@ -7,9 +7,10 @@ from jax import Array
 
 from jqn._boundary.objective import Objective
 from jqn._control import Flow
+from jqn._curvature.dense import DEFERRED_FROM, DeferredInverse, DenseInverse
 from jqn._curvature.first_matrix import first_inverse
 from jqn._curvature.model import Lesson, Model
-from jqn._numerics import diagonal_matrix, divide, dot, epsilon, outer, root
+from jqn._numerics import diagonal_matrix, divide, dot, epsilon, root
 from jqn._tree import pytree, static
 
 SCALINGS = ("auto", "self", "initial", "none")
@@ -18,13 +19,7 @@ SCALINGS = ("auto", "self", "initial", "none")
 _FIRST_BOOST = 3.0
 
 
-@pytree
-class DenseInverse:
-    matrix: Array
-    blank: Array
-
-    def apply(self, v: Array, preconditioner: None = None) -> Array:
-        return dot(self.matrix, v)
+Inverse = DenseInverse | DeferredInverse
 
 
 def scale_factor(scaling: str, blank: Array, b: Array, h: Array) -> Array:
@@ -50,10 +45,12 @@ class Broyden(Model):
     cautious: Any
     scaling: str = static()
 
-    def init(self, objective: Objective, x: Array) -> DenseInverse:
-        return DenseInverse(
-            first_inverse(self.first, objective, x), jnp.asarray(self.first is None)
-        )
+    def init(self, objective: Objective, x: Array) -> Inverse:
+        kind = DeferredInverse if x.size >= DEFERRED_FROM else DenseInverse
+        return kind.of(first_inverse(self.first, objective, x), jnp.asarray(self.first is None))
+
+    def direction(self, state: Inverse, grad: Array, flow: Flow) -> Array:
+        return -state.times_gradient(grad)
 
     def coefficients(self, blank: Array, b: Array, h: Array, n: int) -> tuple[Array, Array | None]:
         """`1/τ`, and the weight `(1 − θ)/σ` of the BFGS term, `None` where it is always 1."""
@@ -63,12 +60,10 @@ class Broyden(Model):
         phi = jnp.asarray(self.phi, b.dtype)
         return scale, (1 - phi) / (1 + phi * jnp.maximum(b * h - 1, 0))
 
-    def update(
-        self, state: DenseInverse, lesson: Lesson, objective: Objective, flow: Flow
-    ) -> DenseInverse:
+    def update(self, state: Inverse, lesson: Lesson, objective: Objective, flow: Flow) -> Inverse:
         used = lesson.has_curvature(self.cautious)
         s, y = jnp.where(used, lesson.s, 0), jnp.where(used, lesson.y, 0)
-        hy = state.apply(y)
+        hy, state = state.times_change(y, lesson, used)
         rho, b, h = model_ratios(lesson, used, dot(y, hy))
         scale, weight = self.coefficients(state.blank, b, h, s.size)
         scale = jnp.where(used, scale, 1)
@@ -76,16 +71,19 @@ class Broyden(Model):
         # Every member is scale·H plus one rank-two term in s and Hy.
         if weight is None:
             w = rho * ((1 + scale * h) / 2 * s - scale * hy)
-            correction = outer(w, s) + outer(s, w)
+            terms = (w, s), (s, w)
         else:
             cross = scale * weight
             p = rho * ((1 + cross * h) * s - cross * hy)
             q = rho * (divide(cross - scale, h) * hy - cross * s)
-            correction = outer(p, s) + outer(q, hy)
-        return DenseInverse(scale * state.matrix + correction, state.blank & ~used)
+            terms = (p, s), (q, hy)
+        return state.updated(scale, terms, lesson, used, flow)
 
-    def restart(self, state: DenseInverse, diagonal: Array, blank: Array) -> DenseInverse:
-        return DenseInverse(diagonal_matrix(diagonal), blank)
+    def restart(self, state: Inverse, diagonal: Array, blank: Array) -> Inverse:
+        return state.of(diagonal_matrix(diagonal), blank)
+
+    def arrive(self, state: Inverse, x: Array, grad: Array, objective: Objective) -> Inverse:
+        return state.at_gradient(grad)
 
 
 @pytree

@@ -9,8 +9,8 @@ from jqn._boundary.objective import Objective
 from jqn._control import Flow
 from jqn._curvature.model import Lesson
 from jqn._curvature.ring import LimitedMemory, Ring
-from jqn._long_vectors import combine_rows, row_products
 from jqn._numerics import diagonal_matrix, divide, dot, outer, root
+from jqn._reductions import combine_rows, row_products
 from jqn._tree import pytree
 
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from jqn._boundary.objective import Objective
 from jqn._control import Flow
-from jqn._curvature.broyden import DenseInverse
+from jqn._curvature.dense import DenseInverse
 from jqn._curvature.first_matrix import exact_inverse, first_inverse
 from jqn._curvature.model import Lesson, Model
 from jqn._tree import pytree
@@ -21,7 +21,8 @@ class Exact(Model):
     def update(
         self, state: DenseInverse, lesson: Lesson, objective: Objective, flow: Flow
     ) -> DenseInverse:
-        matrix = flow.when(lesson.moved, lambda _: exact_inverse(objective, lesson.x), state.matrix)
+        stepped = lesson.moved & lesson.valid
+        matrix = flow.when(stepped, lambda _: exact_inverse(objective, lesson.x), state.matrix)
         return DenseInverse(matrix, state.blank)
 
     def restart(self, state: DenseInverse, diagonal: Array, blank: Array) -> DenseInverse:

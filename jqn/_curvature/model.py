@@ -7,7 +7,8 @@ from jax import Array
 
 from jqn._boundary.objective import Objective
 from jqn._control import Flow
-from jqn._numerics import dot, epsilon, norm, tiny
+from jqn._numerics import dot, epsilon, tiny
+from jqn._reductions import norm
 from jqn._tree import pytree, static
 
 
@@ -25,10 +26,10 @@ class Lesson:
     predicted: Array  # sᵀg at the old point
     change: Array  # of f, over s
     valid: Array  # the search ended, and s and y are its pair
-    x: Array  # where the solver now stands
+    x: Array  # the end of s
     grad: Array
     old_grad: Array
-    moved: Array
+    moved: Array  # the solver now stands at x
 
     def has_curvature(self, cautious: Any) -> Array:
         """Whether the pair keeps a model positive definite. Only `cautious` has units."""

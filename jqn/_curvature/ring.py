@@ -15,8 +15,8 @@ from jax import Array, lax
 from jqn._boundary.objective import Objective, Traced
 from jqn._control import Flow
 from jqn._curvature.model import Lesson, Model
-from jqn._long_vectors import combine_rows, row_products
 from jqn._numerics import divide, dot, max_abs
+from jqn._reductions import combine_rows, row_products, row_products_and_sum
 from jqn._tree import pytree, static
 
 # A scatter skips an unused row without reading the old one, but has no place in a small kernel.
@@ -105,29 +105,34 @@ class LimitedMemory(Model):
         s = _write_row(state.s, lesson.s, state.head, used)
         y = _write_row(state.y, lesson.y, state.head, used)
         y_new = jnp.where(used, lesson.y, 0)
-        if self.whole_differences:
-            s_grad = row_products(s, lesson.grad)
-            s_y = flow.when(
-                used & ~lesson.moved, lambda _: row_products(s, y_new), s_grad - state.s_grad
-            )
-        else:
-            s_grad, s_y = state.s_grad, row_products(s, y_new)
+        # Passing y through the old H₀ keeps yᵀy, which can overflow, out of the ratio.
+        yhy_terms = y_new * state.first(y_new, self.preconditioner())
+
+        def stored(buffer: Array) -> Array:
+            """The new row. Rare work that read the lesson would have it stored a second time."""
+            return jnp.where(used, lax.dynamic_index_in_dim(buffer, state.head, keepdims=False), 0)
 
         slot = state.slot(used)
+        if self.whole_differences:
+            at_end, yhy = row_products_and_sum(s, lesson.grad, yhy_terms)
+            s_y = jnp.where(used, at_end - state.s_grad, 0)
+            at_origin = jnp.where(slot, at_end - lesson.sy, state.s_grad)
+            s_grad = jnp.where(lesson.moved, at_end, at_origin)
+        else:
+            s_grad, (s_y, yhy) = state.s_grad, row_products_and_sum(s, y_new, yhy_terms)
+
         rho = divide(1.0, jnp.where(used, lesson.sy, 0))
         column = rho * jnp.where(slot, 1, -dot(state.r_inverse, jnp.where(slot, 0, s_y)))
         r_inverse = jnp.where(slot[:, None], 0, state.r_inverse)
         r_inverse = jnp.where(slot[None, :], column[:, None], r_inverse)
 
-        # Passing y through the old H₀ keeps yᵀy, which can overflow, out of the ratio.
-        yhy = jnp.sum(jnp.where(used, y_new * state.first(y_new, self.preconditioner()), 0))
         # A search that failed met only the stiffest curvature, which must not set the scale.
-        gamma = state.gamma * jnp.where(lesson.moved, divide(lesson.sy, yhy, 1.0), 1)
+        gamma = state.gamma * jnp.where(used & lesson.moved, divide(lesson.sy, yhy, 1.0), 1)
         diagonal = state.diagonal
         if self.diagonal_after is not None and self.preconditioner() is None:
             diagonal = flow.when(
                 used & (state.count >= self.diagonal_after),
-                lambda old: _learned_diagonal(old, gamma, lesson.s, y_new, rho),
+                lambda old: _learned_diagonal(old, gamma, stored(s), stored(y), rho),
                 diagonal,
             )
         return Ring(

@@ -10,7 +10,8 @@ from jqn._boundary.objective import Objective
 from jqn._control import Flow
 from jqn._curvature.first_matrix import first_inverse
 from jqn._curvature.model import Lesson, Model
-from jqn._numerics import diagonal_matrix, divide, dot, epsilon, max_abs, norm, outer, root
+from jqn._numerics import diagonal_matrix, divide, dot, epsilon, max_abs, outer, root
+from jqn._reductions import norm
 from jqn._tree import pytree
 
 _SKIP_BELOW = 1e-8

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._control import while_loop
-from jqn._numerics import divide, dot, epsilon, max_abs, norm, outer, root
+from jqn._numerics import divide, dot, epsilon, max_abs, outer, root
+from jqn._reductions import norm
 from jqn._tree import pytree, static
 
 Operator = Callable[[Array], Array]

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._curvature.model import Lesson
-from jqn._long_vectors import largest_of_each
 from jqn._loops.problem import Problem
 from jqn._loops.search import ACCEPTED, FAILED, SETTLED, START, STATIONARY, STEP, Search
-from jqn._numerics import divide, dot, max_abs, norm
+from jqn._numerics import divide, max_abs
 from jqn._point import Point
+from jqn._reductions import largest, norm, product_and_maxima
 from jqn._state import State
 from jqn._status import Status
 from jqn._stopping import audit
@@ -33,23 +33,47 @@ def conclude(problem: Problem, state: State, search: Search) -> State:
     if problem.resumed:
         afresh &= (point.value != origin.value) | jnp.any(point.grad != origin.grad)
 
-    taught = ended & (moved | method.model.is_trust_region | (state.watch.retries > 0))
-    lesson = _lesson(problem, origin, point, search, taught, moved)
-    curvature = method.model.update(state.curvature, lesson, problem.objective, problem.flow)
+    finite = jnp.isfinite(trials.best_change)
+    s = jnp.where(finite, trials.best.x - origin.x, 0)
+    y = method.region.relevant_change(
+        origin.x, s, jnp.where(finite, trials.best.grad - origin.grad, 0)
+    )
     residual = method.region.residual(point.x, point.grad)
     peak = jnp.maximum(state.watch.peak, jnp.abs(point.x))
-    gradient, top = largest_of_each(jnp.abs(residual), peak)
+    sy, gradient, top = product_and_maxima(s, y, jnp.abs(residual), peak)
+    taught = ended & (moved | method.model.is_trust_region | (state.watch.retries > 0))
+    grad = trials.best.grad
+    if problem.reversible:  # A discarded NaN would still spoil the derivative.
+        grad = jnp.where(jnp.isfinite(grad), grad, 0)
+    lesson = Lesson(
+        s=s,
+        y=y,
+        sy=sy,
+        step=trials.best_step,
+        predicted=trials.best_step * course.slope,
+        change=trials.best_change,
+        valid=taught & (course.purpose == STEP),
+        x=trials.best.x,
+        grad=grad,
+        old_grad=origin.grad,
+        moved=starting | moved,
+    )
+    curvature = method.model.update(state.curvature, lesson, problem.objective, problem.flow)
     bend = divide(lesson.sy, (lesson.step * course.reach) ** 2)
     watch = state.watch.after_step(point.value, peak, moved, gradient, bend)
 
-    def unusual(parts: tuple[Any, Watch, Array]) -> tuple[Any, Watch, Array]:
-        return _after_unusual(problem, *parts[:2], search, origin, point, moved, afresh, n_evals)
+    def unusual(parts: tuple) -> tuple:
+        point = select(starting | moved, trials.best, origin)
+        after = _after_unusual(problem, *parts[:2], search, origin, point, moved, afresh, n_evals)
+        return *after, starting | moved
 
     usual = (course.purpose == STEP) & (moved | method.model.is_trust_region)
     running = jnp.int32(Status.RUNNING.value)
-    curvature, watch, verdict = problem.flow.when(
-        ended & ~usual, unusual, (curvature, watch, running)
+    curvature, watch, verdict, arrived = problem.flow.when(
+        ended & ~usual, unusual, (curvature, watch, running, moved)
     )
+    # The same point again. Chosen after all that reads the origin, it can overwrite it in place.
+    point = select(arrived, trials.best, origin)
 
     stepped = moved & accepted & (course.purpose == STEP)
     stalled = verdict == Status.SEARCH_FAILED.value
@@ -78,29 +102,6 @@ def conclude(problem: Problem, state: State, search: Search) -> State:
     )
 
 
-def _lesson(
-    problem: Problem, origin: Point, point: Point, search: Search, taught: Array, moved: Array
-) -> Lesson:
-    method, (course, trials) = problem.method, search
-    finite = jnp.isfinite(trials.best_change)
-    s = jnp.where(finite, trials.best.x - origin.x, 0)
-    y = jnp.where(finite, trials.best.grad - origin.grad, 0)
-    y = method.region.relevant_change(origin.x, s, y)
-    return Lesson(
-        s=s,
-        y=y,
-        sy=dot(s, y),
-        step=trials.best_step,
-        predicted=trials.best_step * course.slope,
-        change=trials.best_change,
-        valid=taught & (course.purpose == STEP),
-        x=point.x,
-        grad=point.grad,
-        old_grad=origin.grad,
-        moved=moved,
-    )
-
-
 def _first_length(x: Array) -> Array:
     """The length of the first trial: 1, unless that is out of proportion to `x`."""
     size = norm(x)
@@ -121,7 +122,7 @@ def _after_unusual(
     """The model, the watch and a verdict after a first evaluation, a failed search or an audit."""
     model, rule, (course, trials) = problem.method.model, problem.rule, search
     starting, audited = course.purpose == START, course.is_audit
-    finite = (trials.outcome == ACCEPTED) & jnp.isfinite(max_abs(point.x))
+    finite = (trials.outcome == ACCEPTED) & jnp.isfinite(largest(jnp.abs(point.x)))
 
     # An audit is the last word if it finds no way down, or if the last restart found none.
     stationary = trials.outcome == STATIONARY

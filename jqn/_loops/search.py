@@ -13,8 +13,9 @@ from jax import Array, lax
 
 from jqn._control import varying_like
 from jqn._loops.problem import Problem
-from jqn._numerics import divide, dot, epsilon, max_abs, norm
+from jqn._numerics import divide, dot, epsilon, max_abs
 from jqn._point import Point
+from jqn._reductions import norm, product_and_maxima
 from jqn._state import State
 from jqn._stopping import audit
 from jqn._tree import is_inexact, pytree, select
@@ -95,7 +96,7 @@ def begin(problem: Problem, state: State, afresh: Array | bool = False) -> Searc
         point = dataclasses.replace(point, grad=jnp.where(state.done, 0, point.grad))
     residual = region.residual(x, point.grad)
     direction = region.direction(method.model, state.curvature, x, point.grad, problem.flow)
-    slope, reach = (dot(residual, direction), watch.least_reach(x, direction, rule))
+    slope, reach = product_and_maxima(residual, direction, watch.least_reaches(x, direction, rule))
 
     stuck = watch.is_stuck(state.n_iter) | ~((slope < 0) & jnp.isfinite(slope))
     tiny_step = reach <= 2 * rule.epsilon
@@ -169,11 +170,11 @@ def _trusted_change(
     return jnp.where(lost & (measured <= state.watch.descent(value) + rounding), implied, measured)
 
 
-def _point_aside(problem: Problem, state: State, trial: Point) -> Array:
-    """Where an audit looks after `trial`, the point that showed it the stiffest direction."""
+def _point_aside(problem: Problem, state: State, search: Search) -> Array:
+    """Where an audit looks once its first trial has shown it the stiffest direction."""
     region, origin = problem.method.region, state.point
-    residual, s = region.residual(origin.x, origin.grad), trial.x - origin.x
-    y = jnp.where(residual == 0, 0, trial.grad - origin.grad)
+    residual, s = region.residual(origin.x, origin.grad), search.course.direction
+    y = jnp.where(residual == 0, 0, search.trials.best.grad - origin.grad)
     sizes = state.watch.sizes(origin, problem.rule)
     return region.move(origin.x, audit.aside(sizes, residual, s, y, problem.rule))
 
@@ -185,7 +186,7 @@ def probe(problem: Problem, state: State, search: Search) -> Trials:
     aside = trials.outcome == ASIDE
     x = method.region.move(origin.x, step * course.direction)
     x = jnp.where(starting | state.done, origin.x, x)
-    x = problem.flow.when(aside, lambda _: _point_aside(problem, state, trials.best), x)
+    x = problem.flow.when(aside, lambda _: _point_aside(problem, state, search), x)
     trial = _evaluate(problem, problem.layout.representable(x))
 
     # The slope is finite only if the whole gradient is, even along a direction of zeros.
@@ -233,8 +234,8 @@ def probe(problem: Problem, state: State, search: Search) -> Trials:
             course.is_audit & passed, jnp.where(doubted, ASIDE, STATIONARY), outcome
         )
         moved = trial.x - origin.x
-        bend = dot(trial.grad - origin.grad, moved)
-        news = audit.is_news(bend, trials.rise, state.watch, rule) & (max_abs(moved) > 0)
+        bend, distance = product_and_maxima(trial.grad - origin.grad, moved, jnp.abs(moved))
+        news = audit.is_news(bend, trials.rise, state.watch, rule) & (distance > 0)
         news |= change < -state.watch.rounding(origin.value)
         outcome = jnp.where(aside, jnp.where(news, FAILED, STATIONARY), outcome).astype(jnp.int32)
         return outcome, following, jnp.where(aside, trials.rise, rise), jnp.where(aside, 0, scatter)

@@ -1,5 +1,6 @@
 """The loops for one problem: searches within iterations, or one evaluation a trip."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -46,16 +47,17 @@ def iterate(
         state, search = trip(problem, before, search)
         return state, search, observe(record, before, state)
 
-    def one_search(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
-        before, afresh, record = carry
+    def one_search(carry: tuple[State, tuple, Any]) -> tuple[State, tuple, Any]:
+        # The first trial overwrites `best`, so the last search's saves clearing new vectors.
+        before, (afresh, best), record = carry
         course, trials = begin(problem, before, afresh)
         trials = lax.while_loop(
             lambda trials: ~trials.ended,
             lambda trials: probe(problem, before, Search(course, trials)),
-            varying_like(trials, before),
+            varying_like(dataclasses.replace(trials, best=best), before),
         )
         state = conclude(problem, before, Search(course, trials))
-        return state, jnp.zeros_like(afresh), observe(record, before, state)
+        return state, (jnp.zeros_like(afresh), trials.best), observe(record, before, state)
 
     if problem.reversible:
         carry = varying_like(
@@ -63,6 +65,7 @@ def iterate(
         )
         state, _, record = reversible_loop(unfinished, one_trip, carry, most_evaluations)
     else:
-        start = varying_like((state, jnp.asarray(evaluate_first), record), (problem, state))
+        first = jnp.asarray(evaluate_first), state.point
+        start = varying_like((state, first, record), (problem, state))
         state, _, record = lax.while_loop(unfinished, one_search, start)
     return state, record

@@ -8,7 +8,8 @@ domain or with a wrong gradient, the two slopes are of one size.
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._numerics import divide, dot, max_abs
+from jqn._numerics import divide
+from jqn._reductions import inner, largest, product_and_maxima
 from jqn._stopping.rule import Rule
 from jqn._stopping.watch import Watch
 
@@ -20,9 +21,10 @@ _SURPRISE = 4.0
 
 def scaled_gradient(sizes: Array, residual: Array, rule: Rule) -> tuple[Array, Array]:
     """The direction of an audit, and the diagonal matrix that turns `−residual` into it."""
-    top = jnp.max(sizes)
+    top = largest(sizes)
     weights = jnp.where(sizes > 0, sizes * divide(1.0, top), 1)
-    scale = divide(rule.probe_length * jnp.where(top > 0, top, 1), max_abs(weights * residual), 1.0)
+    steepest = largest(jnp.abs(weights * residual))
+    scale = divide(rule.probe_length * jnp.where(top > 0, top, 1), steepest, 1.0)
     diagonal = scale * weights**2
     return -diagonal * residual, diagonal
 
@@ -47,10 +49,10 @@ def aside(sizes: Array, residual: Array, s: Array, y: Array, rule: Rule) -> Arra
 
     It is the second direction of conjugate gradients, so it runs along a valley if there is one.
     """
-    left = residual - divide(dot(residual, s), dot(y, s)) * y
-    direction = scaled_gradient(sizes, left, rule)[0]
-    direction -= divide(dot(direction, y), dot(y, s)) * s
-    return direction * divide(rule.probe_length, max_abs(divide(direction, sizes)))
+    scaled = sizes * y * divide(1.0, inner(s, y))
+    direction = sizes * scaled * divide(1.0, inner(scaled, scaled)) - s
+    slope, reach = product_and_maxima(residual, direction, jnp.abs(divide(direction, sizes)))
+    return direction * divide(rule.probe_length, jnp.where(slope > 0, -reach, reach))
 
 
 def is_news(bend: Array, rise: Array, watch: Watch, rule: Rule) -> Array:

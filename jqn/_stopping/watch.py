@@ -9,8 +9,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._numerics import divide, epsilon, huge, max_abs, tiny
+from jqn._numerics import divide, epsilon, huge, tiny
 from jqn._point import Point
+from jqn._reductions import largest
 from jqn._stopping.rule import Rule
 from jqn._tree import pytree
 
@@ -20,15 +21,10 @@ _PATIENCE = 8
 _RETRIES = 3
 
 
-def _largest_ratio(direction: Array, sizes: Array) -> Array:
+def _ratios(direction: Array, sizes: Array) -> Array:
     direction, sizes = lax.stop_gradient((direction, sizes))
-    return jnp.max(
-        jnp.where(
-            sizes > 0,
-            jnp.abs(direction) / (sizes + tiny(sizes)),
-            jnp.where(direction == 0, 0, jnp.inf),
-        )
-    )
+    unbounded = jnp.where(direction == 0, 0, jnp.inf)
+    return jnp.where(sizes > 0, jnp.abs(direction) / (sizes + tiny(sizes)), unbounded)
 
 
 @pytree
@@ -49,7 +45,9 @@ class Watch:
         zero = jnp.zeros((), x.dtype)
         return Watch(
             peak=jnp.abs(x),
-            horizon=jnp.minimum(_RUNAWAY_FACTOR * jnp.maximum(max_abs(x), 1), huge(x) / 16),
+            horizon=jnp.minimum(
+                _RUNAWAY_FACTOR * jnp.maximum(largest(jnp.abs(x)), 1), huge(x) / 16
+            ),
             start_value=value,
             low_value=value,
             low_gradient=zero + jnp.inf,
@@ -85,11 +83,11 @@ class Watch:
 
     def reach(self, point: Point, direction: Array, rule: Rule) -> Array:
         """The largest relative change that `direction` makes to a parameter."""
-        return _largest_ratio(direction, self.sizes(point, rule))
+        return largest(_ratios(direction, self.sizes(point, rule)))
 
-    def least_reach(self, x: Array, direction: Array, rule: Rule) -> Array:
-        """A lower bound on `reach` that is cheap enough for every iteration."""
-        return _largest_ratio(direction, jnp.abs(x) + self._floor(rule))
+    def least_reaches(self, x: Array, direction: Array, rule: Rule) -> Array:
+        """Their maximum is a lower bound on `reach` that is cheap enough for every iteration."""
+        return _ratios(direction, jnp.abs(x) + self._floor(rule))
 
     def is_negligible(self, x: Array, step: Array, rule: Rule) -> Array:
         allowed = rule.step_tolerance * jnp.abs(x) + rule.epsilon * self.peak
