@@ -52,15 +52,25 @@ def product_and_maxima(a: Array, b: Array, *sizes: Array) -> list[Array]:
     return [dot(a, b), *(v.max() for v in sizes)]
 
 
+def _halves(v: Array) -> list[Array]:
+    """Two operands out of one. With the last entry of an odd length, they cover `v`."""
+    half = v.size // 2
+    return [v[:half], v[half : 2 * half]]
+
+
 def inner(a: Array, b: Array) -> Array:
-    """`a @ b`. Neither is stored if it is a cheap expression."""
-    return _in_one_pass([a * b], [jnp.abs(b)])[0] if _is_long(a.size) else dot(a, b)
+    """`a @ b`."""
+    if not _is_long(a.size):
+        return dot(a, b)
+    return jnp.add(*_in_one_pass(_halves(a * b), [])) + (a[-1] * b[-1] if a.size % 2 else 0)
 
 
 def largest(sizes: Array) -> Array:
-    """The maximum of a vector that is not negative, with no derivative. It is not stored."""
+    """The maximum of a vector that is not negative, with no derivative."""
     sizes = lax.stop_gradient(sizes)
-    return _in_one_pass([sizes], [sizes])[1] if _is_long(sizes.size) else sizes.max()
+    if not _is_long(sizes.size):
+        return sizes.max()
+    return jnp.stack([*_in_one_pass([], _halves(sizes)), sizes[-1]]).max()
 
 
 def norm(v: Array) -> Array:

@@ -9,8 +9,9 @@ from jqn._boundary.objective import Objective
 from jqn._control import Flow
 from jqn._curvature.model import Lesson
 from jqn._curvature.ring import LimitedMemory, Ring
-from jqn._numerics import diagonal_matrix, divide, dot, outer, root
+from jqn._numerics import diagonal_matrix, divide, outer, root
 from jqn._reductions import combine_rows, row_products
+from jqn._small_matrices import gram
 from jqn._tree import pytree
 
 
@@ -93,4 +94,4 @@ class CompactHessian:
         half = root(self.inverse_diagonal)
         rows = jnp.concatenate([self._ring.y * half[None, :], self._ring.s / half[None, :]])
         rows = jnp.where(among[None, :], rows, 0)
-        return dot(rows, rows.T) * outer(self._weights, self._weights)
+        return gram(rows) * outer(self._weights, self._weights)

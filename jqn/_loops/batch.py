@@ -56,7 +56,3 @@ class Batch:
 
     def unflattened(self, outputs: T) -> T:
         return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), outputs)
-
-
-def total_bytes(shapes: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))

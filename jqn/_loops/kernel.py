@@ -31,7 +31,7 @@ _ELEMENTWISE = frozenset(
     tan tanh xor""".split()
 )
 _REDUCTIONS = frozenset(
-    """cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum""".split()
+    """argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum""".split()
 )
 _STRUCTURAL = frozenset(
     """broadcast_in_dim concatenate cond copy custom_jvp_call custom_vmap_call

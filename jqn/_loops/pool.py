@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._control import varying_like
-from jqn._loops.batch import Batch, total_bytes
+from jqn._loops.batch import Batch
 from jqn._loops.job import Job
 from jqn._loops.observer import Trace, gradient_size
 from jqn._loops.progress import report_progress
 from jqn._loops.search import Search, begin_afresh
 from jqn._loops.single import trip
 from jqn._state import State
-from jqn._tree import select
+from jqn._tree import select, total_bytes
 
 _CACHE_BYTES = 2**21
 _WIDEST = 512

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._control import varying_like
-from jqn._loops.batch import Batch, total_bytes
+from jqn._loops.batch import Batch
 from jqn._loops.job import Job
 from jqn._loops.kernel import as_one_kernel
-from jqn._tree import T
+from jqn._tree import T, total_bytes
 
 _CHUNK_BYTES = 2**17
 _LONGEST_CHUNK = 64

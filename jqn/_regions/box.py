@@ -12,6 +12,7 @@ from jqn._curvature.model import Model
 from jqn._numerics import dot, epsilon
 from jqn._regions.cauchy import breakpoints, cauchy_time
 from jqn._regions.region import Region
+from jqn._small_matrices import solve_unpivoted
 from jqn._tree import is_traced, pytree
 
 
@@ -84,7 +85,7 @@ def _subspace_step(hessian: CompactHessian, grad: Array, cauchy: Array, free: Ar
     `(K − W_FᵀB₀⁻¹W_F) c = Wᵀz − W_FᵀB₀⁻¹g`.
     """
     target = hessian.project(jnp.where(free, -hessian.inverse_diagonal * grad, cauchy))
-    weights = jnp.linalg.solve(hessian.kernel - hessian.gram(free), target)
+    weights = solve_unpivoted(hessian.kernel - hessian.gram(free), target)
     return jnp.where(free, hessian.inverse_diagonal * (hessian.combine(weights) - grad) - cauchy, 0)
 
 

@@ -4,11 +4,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn._control import Flow
 from jqn._curvature.compact import CompactHessian
 from jqn._numerics import divide, dot, epsilon
+from jqn._small_matrices import solve_unpivoted
 
 _SCANNED_WHOLE = 256
 
@@ -40,7 +41,7 @@ def cauchy_time(
     width = n if n <= _SCANNED_WHOLE else math.isqrt(n)
     blocks = jnp.pad(times, (0, -n % width), constant_values=jnp.inf).reshape(-1, width)
     offsets = jnp.arange(width, dtype=jnp.int32)
-    middle = jnp.linalg.inv(hessian.kernel)
+    middle = solve_unpivoted(hessian.kernel, jnp.eye(len(hessian.kernel), dtype=grad.dtype))
 
     def to_minimum(walk: _Walk) -> Array:
         return jnp.maximum(divide(-walk.slope, walk.curvature), 0)
@@ -64,7 +65,9 @@ def cauchy_time(
         position = walk.position + elapsed * walk.velocity
         slope = walk.slope + elapsed * walk.curvature - d * g * (1 - time) + dot(pull, position)
         curvature = walk.curvature + d * g + dot(pull, 2 * walk.velocity - d * w)
-        earliest = walk.earliest.at[block].set(ahead(block, time, index).min())
+        earliest = lax.dynamic_update_index_in_dim(
+            walk.earliest, ahead(block, time, index).min(), block, 0
+        )
         curvature = jnp.maximum(curvature, least_curvature)
         return _Walk(time, slope, curvature, walk.velocity - d * w, position, index, earliest)
 

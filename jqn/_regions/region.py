@@ -7,7 +7,7 @@ from jax import Array
 
 from jqn._control import Flow
 from jqn._curvature.model import Model
-from jqn._numerics import dot
+from jqn._reductions import inner
 from jqn._tree import pytree
 
 
@@ -43,7 +43,7 @@ class Region:
 
     def slope(self, x: Array, grad: Array, direction: Array) -> Array:
         """The slope at a point `x` that `move` reached along `direction`."""
-        return dot(grad, direction)
+        return inner(grad, direction)
 
     def relevant_change(self, x: Array, s: Array, y: Array) -> Array:
         """The part of the change in the gradient that the model should learn."""
