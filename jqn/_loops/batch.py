@@ -1,12 +1,13 @@
 """A batch of jobs, as the rule of `vmap` sees it."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn._loops.job import Job
 from jqn._tree import T
@@ -26,19 +27,20 @@ class Batch:
         return math.prod(self.shape)
 
     def take(self, index: Array) -> list[Array | None]:
-        """The leaves of the problems at the flat `index`; `None` for those that all share."""
-        index = jnp.minimum(index, self.size - 1)
-        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        places = [index // stride % size for stride, size in zip(strides, self.shape, strict=True)]
-        places = [index] if len(places) == 1 else places
-        return [
-            leaf.at[tuple(p for p, v in zip(places, varies, strict=True) if v)].get(
-                mode="promise_in_bounds"
-            )
-            if any(varies)
-            else None
-            for leaf, varies in zip(self.leaves, self.varies, strict=True)
-        ]
+        """The leaves of the problem at the flat `index`; `None` for those that all share."""
+        index, places = jnp.minimum(index, self.size - 1), []
+        for size in self.shape[:0:-1]:
+            places.insert(0, lax.rem(index, jnp.int32(size)))
+            index = lax.div(index, jnp.int32(size))
+
+        def own(leaf: Array, varies: tuple[bool, ...]) -> Array:
+            start = list(itertools.compress([index, *places], varies))
+            shape = leaf.shape[len(start) :]
+            corner = start + [jnp.int32(0)] * len(shape)
+            return lax.dynamic_slice(leaf, corner, (1,) * len(start) + shape).reshape(shape)
+
+        pairs = zip(self.leaves, self.varies, strict=True)
+        return [own(leaf, varies) if any(varies) else None for leaf, varies in pairs]
 
     def job(self, own: list[Array | None]) -> Job:
         leaves = [shared if o is None else o for shared, o in zip(self.leaves, own, strict=True)]

@@ -14,8 +14,11 @@ from jqn._loops.pool import solve_pooled
 from jqn._loops.queue import solve_queued
 from jqn._loops.sharded import solve_on_each_device
 from jqn._state import State
+from jqn._tree import total_bytes
 
 Outputs = tuple[State, Trace | None]
+
+_BULKY_BYTES = 2**20
 
 
 def solve(job: Job) -> Outputs:
@@ -45,13 +48,22 @@ def _route(batch: Batch, solve_one: Callable[[Job], Outputs]) -> Outputs:
     if not batch.shape:
         return as_one_kernel(solve_one, job) if fits_one_kernel(solve_one, job) else solve_one(job)
 
-    def solve_share(batch: Batch, local: bool) -> Outputs:
-        if batch.size and job.lanes == "auto" and fits_one_kernel(solve_one, shapes, local):
-            return solve_queued(batch, solve_one)
-        return solve_pooled(batch)
-
     # A callback or a bar speaks of the whole batch, so that stays in one loop.
     if job.observer.calls_host:
         return solve_pooled(batch)
     shapes = jax.eval_shape(lambda job: job, job)
+
+    def solve_share(batch: Batch, local: bool) -> Outputs:
+        if batch.size and job.lanes == "auto":
+            in_kernel = fits_one_kernel(solve_one, shapes, local)
+            if in_kernel or _is_bulky(shapes):
+                return solve_queued(batch, solve_one, in_kernel)
+        return solve_pooled(batch)
+
     return solve_on_each_device(batch, solve_share)
+
+
+def _is_bulky(job: Job) -> bool:
+    """Whether a problem's state fills a CPU's cache and outweighs the data that `f` reads."""
+    state = total_bytes(jax.eval_shape(Job.first_state, job))
+    return jax.default_backend() == "cpu" and state > max(_BULKY_BYTES, total_bytes(job.problem))

@@ -78,7 +78,7 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
         )
         rank = jnp.cumsum(done, dtype=jnp.int32)
         index = jnp.where(done, jnp.minimum(pool.next_index + rank - 1, batch.size), pool.problems)
-        own = batch.take(index)
+        own = jax.vmap(batch.take)(index)
         state, search = jax.vmap(select)(
             done & (index < batch.size), jax.vmap(start)(own), (pool.state, pool.search)
         )
@@ -106,7 +106,7 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
         width = _pool_width(settings.lanes, batch.size, total_bytes((one, batch.own_shapes())))
         refills = width < batch.size
         index = jnp.arange(width, dtype=jnp.int32)
-        own = batch.take(index)
+        own = jax.vmap(batch.take)(index)
         state, search = jax.vmap(start)(own)
         pool = _Pool(index, own, state, search, jnp.int32(width), results, trace)
         pool = lax.while_loop(unfinished, run_round, varying_like(pool, batch.leaves))

@@ -1,6 +1,6 @@
-"""The loop for a batch of small problems: one after another, inside one kernel.
+"""The loop for a batch whose problems gain nothing from lanes: one after another.
 
-With no dispatch to share, lanes have nothing to gain, and no problem waits for another.
+Small problems do so inside one kernel, where there is no dispatch to share.
 """
 
 from collections.abc import Callable
@@ -20,20 +20,21 @@ _CHUNK_BYTES = 2**17
 _LONGEST_CHUNK = 64
 
 
-def solve_queued(batch: Batch, solve_one: Callable[[Job], T]) -> T:
+def solve_queued(batch: Batch, solve_one: Callable[[Job], T], in_kernel: bool) -> T:
     """The outputs are stored outside the kernel, where XLA can drop those that go unused."""
     one = jax.eval_shape(solve_one, batch.job(batch.own_shapes()))
-    fits_cache = _CHUNK_BYTES // total_bytes((one, batch.own_shapes()))
+    fits_cache = _CHUNK_BYTES // total_bytes(one)
     chunks = -(-batch.size // max(min(fits_cache, _LONGEST_CHUNK), 1))
     length = -(-batch.size // chunks)
 
-    def solve_chunk(own: list[Array | None]) -> T:
-        return lax.map(lambda own: solve_one(batch.job(own)), own)
+    def solve_chunk(first: Array) -> T:
+        indices = first + jnp.arange(length, dtype=jnp.int32)
+        return lax.map(lambda index: solve_one(batch.job(batch.take(index))), indices)
 
     def store_chunk(chunk: Array, outputs: Any) -> T:
         # The last chunk overlaps the one before it, so that all have one length.
         first = jnp.minimum(chunk * length, batch.size - length)
-        solved = as_one_kernel(solve_chunk, batch.take(first + jnp.arange(length, dtype=jnp.int32)))
+        solved = as_one_kernel(solve_chunk, first) if in_kernel else solve_chunk(first)
         return jax.tree.map(
             lambda stored, new: lax.dynamic_update_slice_in_dim(stored, new, first, 0),
             outputs,
