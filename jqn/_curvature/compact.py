@@ -40,6 +40,11 @@ class CompactMemory(LimitedMemory):
     ) -> RingWithProducts:
         ring = super().update(state.ring, lesson, objective, flow)
         used = lesson.has_curvature(self.cautious)
+        # A search ends at the first bound. Where f is concave no pair is stored, and only a longer
+        # step brings many variables to their bounds at once.
+        concave = lesson.valid & lesson.moved & (lesson.sy <= 0)
+        growth = jnp.where(concave, 2 * jnp.maximum(lesson.step, 1), 1)
+        ring = dataclasses.replace(ring, gamma=growth * ring.gamma)
         slot = state.ring.slot(used)
         row, column = slot[:, None], slot[None, :]
         s = jnp.where(used, lesson.s, 0)
