@@ -27,6 +27,12 @@ def checked_scaling(scaling: Any) -> str:
     return _checks.choice("scaling", scaling, SCALINGS)
 
 
+def scaling_options(scaling: str, first: Any) -> dict[str, Any]:
+    """`"auto"` leaves a given first matrix as it is."""
+    chosen = "none" if scaling == "auto" and first is not None else scaling
+    return {"scaling": chosen, "starts_at_identity": scaling == "none"}
+
+
 def checked_cautious(cautious: Any) -> Any:
     if isinstance(cautious, bool):
         return 1e-6 if cautious else None

@@ -48,9 +48,9 @@ class InverseHessian:
         layout = self._state.layout
 
         def dense(curvature: Any, preconditioner: Any) -> Array:
-            identity = jnp.eye(layout.size, dtype=layout.dtype)
+            identity, order = jnp.eye(layout.size, dtype=layout.dtype), np.argsort(layout.places)
             matrix = jax.vmap(lambda v: curvature.apply(v, preconditioner))(identity)
-            return (matrix + matrix.T) / 2
+            return ((matrix + matrix.T) / 2)[np.ix_(order, order)]
 
         return self._over_batch(dense)
 

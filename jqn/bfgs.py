@@ -65,12 +65,11 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         first = _recipes.dense_first(layout, hess_inv0, dense_limit)
-        chosen = "none" if scaling == "auto" and first is not None else scaling
-        textbook = scaling == "none"
+        scaled = _recipes.scaling_options(scaling, first)
         if form == "cholesky":
-            model: Any = CholeskyBFGS(first, cautious, chosen, starts_at_identity=textbook)
+            model: Any = CholeskyBFGS(first, cautious, **scaled)
         else:
-            model = Broyden(first, None, cautious, chosen, starts_at_identity=textbook)
+            model = Broyden(first, None, cautious, **scaled)
         return Method(model, linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver)

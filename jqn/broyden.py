@@ -64,7 +64,7 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         first = _recipes.dense_first(layout, hess_inv0, dense_limit)
-        model = Broyden(first, phi, cautious, scaling, starts_at_identity=scaling == "none")
+        model = Broyden(first, phi, cautious, **_recipes.scaling_options(scaling, first))
         # Close to DFP the update no longer corrects itself, and needs a nearly exact search.
         return Method(model, linesearch.more_thuente(c2=0.9 - 0.8 * phi**8))
 

@@ -1,8 +1,15 @@
 """Every test runs in float64 with strict promotion, and few optimisations to save time."""
 
+import os
+
 import jax
 import matplotlib
 import pytest
+
+# This release's older code generator compiles three times as fast. Later ones refuse the flag.
+if jax.__version_info__[:2] == (0, 10):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)

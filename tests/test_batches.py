@@ -36,6 +36,17 @@ def test_a_batch_gives_the_single_answers(method, lanes):
         assert_close(dense[i], one.hess_inv.todense(), 1e-5)
 
 
+def test_bulky_problems_take_turns():
+    def f(x, centre):
+        return np.linspace(1, 50, 400) @ jnp.cosh(x - centre)
+
+    centres = np.array([0.5, np.nan, -1])
+    solve = jax.jit(jax.vmap(lambda c: jqn.bfgs.run(f, np.zeros(400), (c,)).x))
+    compiled = solve.lower(centres).compile()
+    assert_close(compiled(centres), np.outer([0.5, 0, -1], np.ones(400)), 1e-9)
+    assert compiled.memory_analysis().temp_size_in_bytes < 4 * 400 * 400 * 8
+
+
 @both_loops
 @pytest.mark.core
 def test_nested_batches_of_starts_and_closures(lanes):
@@ -129,6 +140,18 @@ def test_one_kernel_is_asked_for_only_where_it_works(f, shape, fits, optimised):
     assert ("xla_cpu_small_call" in lowered.as_text()) == (fits and kernel.is_available())
     result = lowered.compile()(np.ones(shape[1]), rows)
     assert np.abs(jax.jit(jax.grad(f))(result.x, rows)).max() < 2e-8
+
+
+@pytest.mark.core
+def test_small_bounded_fits_are_one_kernel(optimised):
+    targets = np.random.default_rng(0).normal(size=(9, 3))
+
+    def solve(target):
+        return jqn.lbfgsb.run(lambda x: jnp.cosh(x - target).sum(), np.ones(3), bounds=(0, 1)).x
+
+    lowered = jax.jit(jax.vmap(solve)).lower(targets)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == kernel.is_available()
+    assert_close(lowered.compile()(targets), targets.clip(0, 1), 1e-9)
 
 
 @pytest.mark.core

@@ -63,6 +63,13 @@ def test_f_is_never_evaluated_outside(dtype):
         assert ((f.seen() >= lower) & (f.seen() <= upper)).all()
 
 
+def test_concave_variables_reach_their_bounds_together():
+    weights = np.geomspace(1e-3, 1, 200)
+    result = jqn.lbfgsb.run(lambda x: -weights @ x**2, np.ones(200), bounds=(-1e3, 1e3))
+    assert (result.x == 1e3).all()
+    assert result.n_evals < 60
+
+
 def test_an_ignored_variable():
     for start in ([1.0, 0.0], [-0.3, 0.0]):
         result = jqn.lbfgsb.run(lambda x: -x[0], np.array(start), bounds=(-1, 1))

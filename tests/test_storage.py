@@ -4,6 +4,7 @@ from pathlib import Path
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -34,6 +35,24 @@ def test_a_released_state_opens_and_resumes(name):
         assert state.n_iter == 9
     else:
         assert_close(x, np.ones(2), 1e-6)
+
+
+def two_leaves(p):
+    return jnp.sum(np.linspace(1, 9, 400) * (jnp.append(p["w"], p["b"]) - np.arange(400.0)) ** 2)
+
+
+LARGE_START = {"b": np.zeros(100), "w": np.zeros((20, 15))}
+
+
+def test_a_released_state_with_interleaved_leaves_and_pending_updates():
+    """Three steps from `LARGE_START`."""
+    solver = jqn.bfgs.solver(two_leaves)
+    state = jqn.load(STATES / "bfgs-large.npz", jax.eval_shape(solver.init, LARGE_START))
+    assert_close(state.grad, jax.grad(two_leaves)(state.x), 1e-9)
+    resumed, fresh = (state, state.x), (solver.init(LARGE_START), LARGE_START)
+    for _ in range(4):
+        fresh = solver.step(*fresh)
+    assert_close(solver.step(*resumed)[1], fresh[1], 1e-8)
 
 
 def test_a_resumed_solve_equals_the_uninterrupted_one(tmp_path):

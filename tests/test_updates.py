@@ -1,6 +1,7 @@
 """Each curvature model against the formula as printed, in plain NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy import outer
@@ -90,6 +91,41 @@ def test_dense_updates(name):
                 assert np.linalg.eigvalsh(after).min() > 0
                 direction = -before @ old.grad
                 assert_close(s / np.linalg.norm(s), direction / np.linalg.norm(direction), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["self-scaled", "phi 0.4"])
+def test_a_large_matrix_gets_the_same_updates_in_bulk(name):
+    method, options, formula = DENSE[name]
+    options = {"scaling": "none"} | options
+    n, (matrix, b) = 400, random_quadratic(0, 400, 1e3)
+    result = method.run(
+        bowl, np.ones(n), (matrix, b), hess_inv0=0.01, max_iter=40, trace="full", **options
+    )
+    path, expected = np.asarray(result.trace.x), 0.01 * np.eye(n)
+    grads = path @ matrix - b + path**3
+    for s, y, grad in zip(np.diff(path, axis=0), np.diff(grads, axis=0), grads, strict=False):
+        direction = -expected @ grad
+        assert_close(s / np.linalg.norm(s), direction / np.linalg.norm(direction), 1e-8)
+        expected = formula(expected, s, y)
+    assert_close(result.hess_inv.todense(), expected, 1e-9)
+
+
+def test_matrices_are_over_the_leaves_end_to_end():
+    """Inside, leaves whose first axes have a common factor are interleaved."""
+    matrix, b = random_quadratic(0, 14)
+
+    def f(p):
+        return quadratic(jnp.concatenate([p[0].ravel(), p[1].real, p[1].imag]), matrix, b)
+
+    x0 = np.ones((2, 3)), np.ones(4, complex)
+    result = jqn.bfgs.run(f, x0, hess_inv0=inv(matrix), gtol=1e-9)
+    x = np.linalg.solve(matrix, b)
+    assert result.n_iter == 1
+    assert_close(result.x, (x[:6].reshape(2, 3), x[6:10] + 1j * x[10:]), 1e-11)
+    assert_close(result.hess_inv.todense(), inv(matrix), 1e-11)
+    diagonal = np.arange(1.0, 7).reshape(2, 3), 7.0
+    first = jqn.lbfgs.run(f, x0, hess_inv0=diagonal, max_iter=0).hess_inv.todense()
+    assert_close(first, np.diag(np.minimum(np.arange(1.0, 15), 7)), 0)
 
 
 @pytest.mark.parametrize(("n", "history"), [(3, 4), (N, 1), (N, 3), (300, 5)])

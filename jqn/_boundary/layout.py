@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._tree import PyTree
+from jqn._tree import PyTree, T
 
 _SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+_MOST_ROUNDS = 3 * 2**8  # Saved states depend on it.
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -61,7 +63,11 @@ def _is_complex(dtype: np.dtype) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Leaves lie end to end; a complex leaf as its real parts, then its imaginary parts."""
+    """A real leaf is one part of the vector, and a complex leaf two: real, then imaginary.
+
+    The parts are dealt out in rounds, each taking an equal run of every part. Leaves that are
+    split over devices along their first axes then form a vector that is split the same way.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -80,8 +86,32 @@ class Layout:
 
     @property
     def _lengths(self) -> list[int]:
-        pairs = zip(self.shapes, self.dtypes, strict=True)
-        return [math.prod(shape) * (1 + _is_complex(dtype)) for shape, dtype in pairs]
+        return self._for_each_part(map(math.prod, self.shapes))
+
+    def _for_each_part(self, per_leaf: Iterable[T]) -> list[T]:
+        pairs = zip(per_leaf, self.dtypes, strict=True)
+        return [value for value, dtype in pairs for _ in range(1 + _is_complex(dtype))]
+
+    @property
+    def _rounds(self) -> int:
+        return math.gcd(_MOST_ROUNDS, *(shape[0] if shape else 1 for shape in self.shapes))
+
+    def _joined(self, parts: list[Any], library: Any = jnp) -> Any:
+        if len(parts) == 1 or self._rounds == 1:
+            return library.concatenate(parts)
+        runs = [part.reshape(self._rounds, part.size // self._rounds) for part in parts]
+        return library.concatenate(runs, axis=1).ravel()
+
+    def _parts(self, flat: Array) -> Sequence[Array]:
+        if len(self._lengths) == 1:
+            return [flat]
+        rounds = flat.reshape(*flat.shape[:-1], self._rounds, self.size // self._rounds)
+        return jax.lax.split(rounds, [n // self._rounds for n in self._lengths], flat.ndim)
+
+    @property
+    def places(self) -> np.ndarray:
+        """For each entry of the vector, its index if the parts lay end to end."""
+        return self._joined(np.split(np.arange(self.size), np.cumsum(self._lengths)[:-1]), np)
 
     @property
     def size(self) -> int:
@@ -118,17 +148,15 @@ class Layout:
                 parts += [flat.real, -flat.imag if conjugate else flat.imag]
             else:
                 parts.append(flat)
-        return jnp.concatenate([part.astype(self.dtype) for part in parts])
+        return self._joined([part.astype(self.dtype) for part in parts])
 
     def unflatten(self, flat: Array, *, conjugate: bool = False) -> PyTree:
         """The inverse of `flatten`. Leading axes of `flat` lead every leaf."""
-        lengths = self._lengths
-        parts = jax.lax.split(flat, lengths, flat.ndim - 1) if len(lengths) > 1 else [flat]
-        leaves = []
-        for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True):
+        parts, leaves = iter(self._parts(flat)), []
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            part = next(parts)
             if _is_complex(dtype):
-                real, imag = jnp.split(part, 2, axis=-1)
-                part = jax.lax.complex(real, -imag if conjugate else imag)
+                part = jax.lax.complex(part, -next(parts) if conjugate else next(parts))
             leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -138,7 +166,9 @@ class Layout:
         if not any(single):
             return flat
         rounded = jax.lax.reduce_precision(flat, exponent_bits=8, mantissa_bits=23)
-        return jnp.where(np.repeat(single, self._lengths), rounded, flat)
+        return jnp.where(
+            np.repeat(self._for_each_part(single), self._lengths)[self.places], rounded, flat
+        )
 
     def spread(self, name: str, prefix: PyTree, default: float) -> Array:
         """One real number per entry, or one for all, from a prefix of the parameters' tree."""
@@ -161,7 +191,7 @@ class Layout:
                 f"`{name}` must be a scalar, or a pytree (or prefix) that broadcasts to the "
                 f"parameters, {self}: {error}"
             ) from None
-        return jnp.concatenate(parts)
+        return self._joined(parts)
 
     def _real(self, name: str, value: Any) -> Array:
         if not is_numeric(value) or jnp.iscomplexobj(value):

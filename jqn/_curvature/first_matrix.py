@@ -67,7 +67,7 @@ def first_dense(given: Any, layout: Layout) -> Array | ExactFirst | None:
         )
         if skew or not jnp.isfinite(jnp.linalg.cholesky(symmetric)).all():
             raise ValueError("A matrix given as `hess_inv0` must be symmetric positive definite.")
-    return symmetric
+    return symmetric[np.ix_(layout.places, layout.places)]
 
 
 def first_inverse(given: Array | ExactFirst | None, objective: Objective, x: Array) -> Array:

@@ -28,7 +28,8 @@ class Batch:
 
     def take(self, index: Array) -> list[Array | None]:
         """The leaves of the problem at the flat `index`; `None` for those that all share."""
-        index, places = jnp.minimum(index, self.size - 1), []
+        index = jnp.minimum(index, self.size - 1)
+        places: list[Array] = []
         for size in self.shape[:0:-1]:
             places.insert(0, lax.rem(index, jnp.int32(size)))
             index = lax.div(index, jnp.int32(size))

@@ -20,11 +20,18 @@ class Job:
     x0: Array
     warm_curvature: Any
     observer: Observer
-    lanes: int | str = static()
-    most_evaluations: int = static()  # the length of the loop that an unrolled derivative needs
+    lanes: int | str = static(default="auto")
+    most_evaluations: int = static(default=0)  # the loop that an unrolled derivative needs
 
     def first_state(self) -> State:
         return self.problem.first_state(self.x0, self.warm_curvature)
+
+    def start(self) -> State:
+        """The state after the first evaluation."""
+        state = self.first_state()
+        return iterate(
+            self.problem, state, True, lambda s: s.n_evals > 0, None, lambda *_: None, 1
+        )[0]
 
     def solve(self) -> tuple[State, Trace | None]:
         state = self.first_state()

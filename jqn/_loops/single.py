@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jqn._control import reversible_loop, varying_like
 from jqn._loops.conclusion import conclude
+from jqn._loops.probe import probe
 from jqn._loops.problem import Problem
-from jqn._loops.search import Search, begin, probe
+from jqn._loops.search import Search, begin
 from jqn._state import State
 from jqn._tree import select
 

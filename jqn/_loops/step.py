@@ -26,20 +26,6 @@ def _same(a: Array, b: Array) -> Array:
 
 
 @pytree
-class Start:
-    problem: Problem
-    x0: Array
-    warm_curvature: object
-    observer: Observer
-
-    def run(self) -> State:
-        state = self.problem.first_state(self.x0, self.warm_curvature)
-        return iterate(
-            self.problem, state, True, lambda s: s.n_evals > 0, None, lambda *_: None, 1
-        )[0]
-
-
-@pytree
 class Step:
     problem: Problem
     state: State

@@ -34,7 +34,7 @@ def valley(x, a):
 
 
 def bowl(x, weights):
-    return jnp.sum(weights * jnp.cosh(x - 1))
+    return sum(jnp.sum(w * jnp.cosh(v - 1)) for v, w in zip(x, weights, strict=True))
 
 
 report = {}
@@ -49,15 +49,17 @@ for name, function in batches.items():
 slopes = jax.jit(jax.grad(lambda a: batched(a).sum()))(spread(centres))
 report["derivative error"] = np.abs(np.asarray(slopes) - 2 * centres).max()
 
-for history in (3, 12):
+# One vector, and a tree whose leaves are each split along the first axis.
+for history, shapes in [(3, [(4000,)]), (12, [(20, 100), (2000,)])]:
+    weights = [spread(np.linspace(1, 9, np.prod(shape)).reshape(shape)) for shape in shapes]
     result, collectives = run(
         lambda x, w, history=history: jqn.lbfgs.run(bowl, x, (w,), history=history),
-        spread(np.zeros(4000)),
-        spread(np.linspace(1, 9, 4000)),
+        [spread(np.zeros(shape)) for shape in shapes],
+        weights,
     )
     buffers = [leaf for leaf in jax.tree.leaves(result.state) if leaf.shape == (history, 4000)]
     report[f"history {history}"] = {
-        "error": np.abs(np.asarray(result.x) - 1).max(),
+        "error": max(np.abs(np.asarray(leaf) - 1).max() for leaf in result.x),
         "collectives": collectives,
         "shards": [buffer.addressable_shards[0].data.shape for buffer in buffers],
     }
