@@ -19,7 +19,7 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "batches-float32": functools.partial(batches.speed, np.float32, slow_peers),
         "batch-scaling": batches.scaling,
         "small": single.small,
-        "large": single.large,
+        "large": functools.partial(single.large, slow_peers),
         "derivatives": derivatives.run,
         "devices": devices.run,
         "nonsmooth": accuracy.nonsmooth,
@@ -34,7 +34,7 @@ def main() -> None:
         "names", nargs="*", help=f"of {', '.join(sections(False, False))}; all if none"
     )
     parser.add_argument(
-        "--slow-peers", action="store_true", help="add jaxopt and jax.scipy to batches"
+        "--slow-peers", action="store_true", help="add jaxopt and jax.scipy where they are slow"
     )
     parser.add_argument("--reuse", action="store_true", help="keep the CUTEst runs that are cached")
     options = parser.parse_args()

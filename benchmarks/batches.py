@@ -123,7 +123,7 @@ def scaling() -> None:
         "jqn.lbfgsb": with_box(peers.ours(jqn.lbfgsb)),
         "jaxopt": with_box(peers.jaxopt_lbfgsb),
     }
-    timed = race(functions, work.x0, *work.args, rounds=1)
+    timed = race(functions, work.x0, *work.args, rounds=3)
     cells = [
         f"{s} {duration(t.seconds)}, {_share_solved(work, t, 1e-6, box)} solved"
         for s, t in timed.items()

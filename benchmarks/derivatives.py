@@ -45,7 +45,7 @@ def _chain(x: jax.Array, data: jax.Array, weight: jax.Array) -> jax.Array:
 
 
 def run() -> None:
-    work = workloads.logistics(1_024)
+    work, peaks = workloads.logistics(1_024), workloads.peaks(4_096)
     signal = jnp.sin(jnp.linspace(0, 50, 10**5))
     noisy = signal + 0.3 * np.random.default_rng(0).normal(size=signal.size)
 
@@ -58,17 +58,27 @@ def run() -> None:
 
         return loss
 
+    def peak_loss(solve: Callable) -> Callable:
+        def f(p: jax.Array, y: jax.Array, weight: jax.Array) -> jax.Array:
+            return workloads.peak_loss(p, y) + weight * (p @ p)
+
+        def loss(weight: jax.Array, starts: jax.Array, data: jax.Array) -> jax.Array:
+            return jnp.mean(jax.vmap(lambda p, y: solve(f, p, (y, weight)))(starts, data) ** 2)
+
+        return loss
+
     def large_loss(solve: Callable) -> Callable:
         return lambda weight, data: jnp.mean((solve(_chain, data, (data, weight)) - signal) ** 2)
 
     rows = []
     for name, loss, dense, arguments in [
+        ("4,096 peak fits", peak_loss, True, (0.01, peaks.x0, *peaks.args)),
         ("1,024 logistic regressions", batch_loss, True, (0.01, *work.args)),
         ("smoothing, n = 1e5", large_loss, False, (1.0, noisy)),
     ]:
         solvers = _contenders(dense)
         timings = race(
-            {s: jax.value_and_grad(loss(p)) for s, p in solvers.items()}, *arguments, rounds=2
+            {s: jax.value_and_grad(loss(p)) for s, p in solvers.items()}, *arguments, rounds=5
         )
         forward = measure(loss(solvers["jqn"]), *arguments)
         above, below = (forward.compiled(arguments[0] * k, *arguments[1:]) for k in (1.001, 0.999))

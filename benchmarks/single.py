@@ -24,11 +24,8 @@ def small() -> None:
     }
 
     def contenders(f: Callable, rivals: dict[str, Callable]) -> dict[str, Callable]:
-        ours = {
-            f"jqn.{m}": lambda x, m=m: getattr(jqn, m).run(f, x, gtol=1e-6).x
-            for m in ("bfgs", "lbfgs")
-        }
-        return ours | {s: lambda x, p=p: p(f, x, (), 1e-6, 5_000)[0] for s, p in rivals.items()}
+        ours = {"jqn.bfgs": peers.ours(jqn.bfgs), "jqn.lbfgs": peers.ours(jqn.lbfgs)}
+        return {s: lambda x, p=p: p(f, x, (), 1e-6, 5_000)[0] for s, p in (ours | rivals).items()}
 
     def cells(f: Callable, timings: dict) -> list[str]:
         def verdict(x: Any) -> str:
@@ -55,8 +52,9 @@ def small() -> None:
     def on_leaves(leaves: list[jax.Array]) -> jax.Array:
         return rosenbrock(jnp.stack(leaves))
 
-    timings = race(contenders(on_leaves, {}), list(jnp.tile(jnp.array([-1.2, 1.0]), 100)))
-    rows.append(["200 scalar leaves", *cells(on_leaves, timings), *[""] * (len(rivals) + 1)])
+    x0 = jnp.tile(jnp.array([-1.2, 1.0]), 100)
+    for name, f, start in [("n = 200", rosenbrock, x0), ("as 200 leaves", on_leaves, list(x0))]:
+        rows.append([name, *cells(f, race(contenders(f, {}), start)), *[""] * (len(rivals) + 1)])
     report.table("small", ["Rosenbrock", "jqn.bfgs", "jqn.lbfgs", *rivals, "SciPy BFGS"], rows)
 
 
@@ -75,7 +73,7 @@ def _per_iteration(
     }
 
 
-def large() -> None:
+def large(slow_peers: bool) -> None:
     def row(name: str, results: dict[str, tuple[float, float]]) -> list[str]:
         (seconds, vectors), *others = results.values()
         ratio = f"**{min(t for t, _ in others) / seconds:.1f}×**" if others else ""
@@ -86,12 +84,13 @@ def large() -> None:
     dense = {
         "jqn": peers.ours(jqn.bfgs),
         "optimistix": peers.optimistix_bfgs,
-        "jaxopt": peers.jaxopt_bfgs,
     }
+    if slow_peers:
+        dense["jaxopt"] = peers.jaxopt_bfgs
     rows = [
-        row("L-BFGS, n = 1e6", _per_iteration(limited, 10**6, 40)),
-        row("L-BFGS, n = 1e7", _per_iteration(limited, 10**7, 15)),
-        row("BFGS, n = 1,000", _per_iteration(dense, 1_000, 40)),
+        row("L-BFGS, n = 1e6", _per_iteration(limited, 10**6, 100)),
+        row("L-BFGS, n = 1e7", _per_iteration(limited, 10**7, 30)),
+        row("BFGS, n = 1,000", _per_iteration(dense, 1_000, 200)),
     ]
 
     n = 10**5

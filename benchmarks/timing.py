@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+_WORTH_REPEATING = 8.0  # seconds
+
 
 @dataclasses.dataclass
 class Timed:
@@ -29,6 +31,8 @@ def race(functions: dict[Any, Callable], *arguments: Any, rounds: int = 5) -> di
         timings[name] = Timed(time.perf_counter() - start, float("inf"), None, compiled)
     for _ in range(rounds):
         for timed in timings.values():
+            if timed.output is not None and timed.seconds > _WORTH_REPEATING:
+                continue
             start = time.perf_counter()
             timed.output = jax.block_until_ready(timed.compiled(*arguments))
             timed.seconds = min(timed.seconds, time.perf_counter() - start)

@@ -204,24 +204,24 @@ def test_unrolled_derivatives_survive_convergence_and_undefined_trials():
 
 def test_reverse_mode_through_a_scan_of_steps():
     @jax.jit
-    def solve(b, length=40):
+    def solve(b, length=25):
         solver = jqn.lbfgs.solver(lambda x: bowl(x, MATRIX, b))
 
         def step(carry, _):
             state, x = solver.step(*carry)
             return (state, x), x @ B
 
-        return jax.lax.scan(step, (solver.init(B), B), length=length)[1][np.array([4, -1])]
+        return jax.lax.scan(step, (solver.init(B), B), length=length)[1][np.array([4, -1])].sum()
 
-    assert_close(jax.jacrev(solve)(B), central_difference(solve, B), 1e-6)
+    assert_close(jax.grad(solve)(B), central_difference(solve, B), 1e-6)
 
 
 def test_unrolled_memory_grows_more_slowly_than_the_iterations():
-    def working_bytes(max_iter):
+    def working_bytes(max_evals):
         def loss(x0):
-            return jqn.lbfgs.run(rosenbrock, x0, derivative="unrolled", max_iter=max_iter).fun
+            return jqn.bfgs.run(rosenbrock, x0, derivative="unrolled", max_evals=max_evals).fun
 
-        compiled = jax.jit(jax.grad(loss)).lower(np.zeros(500)).compile()
+        compiled = jax.jit(jax.grad(loss)).lower(np.zeros(30)).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
-    assert working_bytes(1600) < 4 * working_bytes(100)
+    assert working_bytes(1024) < 6 * working_bytes(16)

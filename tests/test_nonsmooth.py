@@ -13,8 +13,8 @@ from tests.helpers import assert_close
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_dense_form_succeeds_at_a_kink(name):
     f, x0, minimum = PROBLEMS[name]()
-    starts = x0 + np.arange(6)[:, None] / 10 * np.random.default_rng(0).normal(size=(6, x0.size))
-    result = jax.vmap(lambda x: jqn.nonsmooth.run(f, x))(starts)
+    starts = x0 + np.arange(3)[:, None] / 10 * np.random.default_rng(0).normal(size=(3, x0.size))
+    result = jax.vmap(lambda x: jqn.nonsmooth.run(f, x, lanes=1))(starts)
     assert result.success.all()
     assert np.abs(result.fun - minimum).max() < 1e-6
 

@@ -23,6 +23,7 @@ SETS = {
     "small-moved": ("small", 1, _DENSE_PEERS + _CORE),
     "float32": ("float32", 0, _DENSE_PEERS + _CORE),
     "large": ("large", 0, ["SciPy L-BFGS-B", "optax L-BFGS", "jqn.lbfgs"]),
+    "large-moved": ("large", 1, ["SciPy L-BFGS-B", "optax L-BFGS", "jqn.lbfgs"]),
     "bounded": ("bounded", 0, ["SciPy L-BFGS-B", "jaxopt L-BFGS-B", "jqn.lbfgsb"]),
 }
 
