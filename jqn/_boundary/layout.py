@@ -105,6 +105,8 @@ class Layout:
     def _parts(self, flat: Array) -> Sequence[Array]:
         if len(self._lengths) == 1:
             return [flat]
+        if self._rounds == 1:  # XLA can cancel this form against a concatenation in `f`.
+            return jax.lax.split(flat, self._lengths, flat.ndim - 1)
         rounds = flat.reshape(*flat.shape[:-1], self._rounds, self.size // self._rounds)
         return jax.lax.split(rounds, [n // self._rounds for n in self._lengths], flat.ndim)
 
