@@ -1,5 +1,6 @@
 """Every test runs in float64 with strict promotion, and few optimisations to save time."""
 
+import gc
 import os
 
 import jax
@@ -34,6 +35,14 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def _quick_leak_checks():
+    """A leak check searches the heap at every trace; what the test did not make can be skipped."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(autouse=True, scope="module")

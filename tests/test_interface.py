@@ -165,6 +165,9 @@ MISUSE = {
     "`bounds` are crossed": run(method=jqn.lbfgsb, bounds=(1.0, np.array([2.0, 0.0]))),
     "crossed or NaN": run(method=jqn.lbfgsb, bounds=(np.nan, None)),
     r"`bounds\[1\]` must be a scalar": run(method=jqn.lbfgsb, bounds=(0, np.ones(3))),
+    "use `jqn.scipy.minimize`": run(method=jqn.lbfgsb, bounds=[(0, 1), (0, 2)]),
+    "write it with `jax.numpy`": run(f=lambda x: np.sin(x).sum()),
+    "`if` may act": run(f=lambda x: x[0] if x[0] > 0 else x[1]),
     "`l1` must be finite": run(method=jqn.owlqn, l1=-1.0),
 }
 

@@ -1,7 +1,5 @@
 """What every method promises."""
 
-import gc
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -85,7 +83,5 @@ def test_tracing_leaks_nothing(name):
     def loss(b):
         return getattr(jqn, name).run(lambda x: f(x, b), X0).x.sum()
 
-    gc.freeze()  # The check collects garbage at every trace, which is slow on a large heap.
     with jax.checking_leaks():
         assert jax.eval_shape(jax.vmap(jax.grad(loss)), np.ones((2, 3))).shape == (2, 3)
-    gc.unfreeze()

@@ -108,7 +108,14 @@ def trace_objective(
             value, aux = _pair(value, "`has_aux=True`, `f` must return (value, aux)")
         return _checked_value(value), grad, aux
 
-    return Objective(Traced.of(on_vector, x), has_gradient)
+    try:
+        return Objective(Traced.of(on_vector, x), has_gradient)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "jqn compiles `f`, so write it with `jax.numpy`: no NumPy or `math` call, `float` or "
+            "`if` may act on the parameters, or on arrays and floats in `args`."
+        )
+        raise
 
 
 def trace_operator(operator: Callable[[PyTree], PyTree], x: Array, layout: Layout) -> Traced:

@@ -91,9 +91,12 @@ def _subspace_step(hessian: CompactHessian, grad: Array, cauchy: Array, free: Ar
 
 def checked_box(bounds: Any, layout: Layout) -> Box:
     bounds = (None, None) if bounds is None else bounds
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    # With two variables, SciPy's list of tuples would pass for a pair and mean something else.
+    is_scipys = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
+    if not is_pair or (is_scipys and layout.shapes == ((2,),)):
         raise TypeError(
-            "`bounds` must be a pair, `(lower, upper)`. For one pair per variable, as in SciPy, "
+            "`bounds` must be a tuple, `(lower, upper)`. For one pair per variable, as in SciPy, "
             "use `jqn.scipy.minimize`."
         )
     box = Box(
