@@ -136,6 +136,17 @@ def test_a_valley_that_falls_for_ever_is_no_success(method, dtype):
 
 
 @core_methods
+def test_a_far_minimiser_below_zero_is_not_taken_for_a_runaway(method):
+    problems = [random_quadratic(seed, 5, 3e4) for seed in range(30)]
+    matrices, bs = (np.stack(part).astype(np.float32) for part in zip(*problems, strict=True))
+
+    def solve(*args):
+        return method.run(lambda x: quadratic(x / 1e7, *args), np.zeros(5, np.float32))
+
+    assert jax.vmap(solve)(matrices, bs).success.all()
+
+
+@core_methods
 def test_float32_finds_a_valley_below_the_rounding_of_the_gradient(method):
     """The first steps see only the walls, and the floor's slope is 1e-6 of theirs."""
 

@@ -109,7 +109,7 @@ class Watch:
         """
         growth = jnp.max(self.peak) / self.horizon * _RUNAWAY_FACTOR
         plunged = (value < -jnp.abs(self.start_value)) & (growth > rule.epsilon**-0.75)
-        steep = fall > -1e-3 * rule.probe_length * value.astype(fall.dtype)
+        steep = fall > -0.1 * rule.probe_length * value.astype(fall.dtype)
         return steep & (plunged | ((value < 0) & (growth > _FAR_FACTOR)))
 
     def has_levelled_off(self, top: Array, value: Array, gradient: Array) -> Array:
