@@ -27,13 +27,16 @@ class Traced:
     def of(function: Callable[[Array], PyTree], vector: Array) -> "Traced":
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(vector)
         closure = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
-        return Traced(closure, closed.jaxpr, jax.tree.structure(shapes))
+        # A newer JAX keeps the constants in the jaxpr, and those may be tracers.
+        inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+        jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
+        return Traced(closure, jaxpr, jax.tree.structure(shapes))
 
     def output_shapes(self) -> PyTree:
         return jax.tree.unflatten(self.structure, [v.aval for v in self.jaxpr.outvars])
 
     def __call__(self, x: Array) -> PyTree:
-        outputs = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, self.closure))(x)
+        outputs = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*self.closure, x)
         return jax.tree.unflatten(self.structure, outputs)
 
 

@@ -54,7 +54,7 @@ def _route(batch: Batch, solve_one: Callable[[Job], Outputs]) -> Outputs:
     shapes = jax.eval_shape(lambda job: job, job)
 
     def solve_share(batch: Batch, local: bool) -> Outputs:
-        if batch.size and job.lanes == "auto":
+        if batch.size and shapes.lanes == "auto":
             in_kernel = fits_one_kernel(solve_one, shapes, local)
             if in_kernel or _is_bulky(shapes):
                 return solve_queued(batch, solve_one, in_kernel)

@@ -1,6 +1,5 @@
 """A batch over several devices: each solves its own share, and they never wait for each other."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +23,8 @@ def solve_on_each_device(batch: Batch, solve: Callable[[Batch, bool], T]) -> T:
     # For each leaf, the batch axis that each of its leading axes is.
     leading = [[axis for axis in range(depth) if varies[axis]] for varies in batch.varies]
 
+    varies, job_structure = batch.varies, batch.structure  # JAX keeps the closures: no tracers.
+
     def solve_share(*leaves: Any) -> list:
         sizes = {
             a: n
@@ -31,7 +32,7 @@ def solve_on_each_device(batch: Batch, solve: Callable[[Batch, bool], T]) -> T:
             for a, n in zip(axes, leaf.shape, strict=False)
         }
         shape = tuple(sizes[axis] for axis in range(depth))
-        return jax.tree.leaves(solve(dataclasses.replace(batch, shape=shape, leaves=leaves), True))
+        return jax.tree.leaves(solve(Batch(shape, varies, job_structure, leaves), True))
 
     def partition(mesh: Any, inputs: Any, outputs: Any) -> tuple:
         split = (*outputs[0].sharding.spec, *[None] * depth)[:depth]

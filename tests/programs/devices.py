@@ -46,6 +46,8 @@ if sys.argv[1] == "Auto":
 for name, function in batches.items():
     x, collectives = run(function, spread(centres))
     report[name] = {"error": np.abs(np.asarray(x) - centres**2).max(), "collectives": collectives}
+with jax.checking_leaks():
+    jax.eval_shape(jax.vmap(lambda a: jqn.bfgs.run(lambda x: (x - a) ** 2, 0.0).x), centres)
 slopes = jax.jit(jax.grad(lambda a: batched(a).sum()))(spread(centres))
 report["derivative error"] = np.abs(np.asarray(slopes) - 2 * centres).max()
 
