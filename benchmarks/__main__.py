@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from benchmarks import accuracy, batches, derivatives, devices, single
+from benchmarks import accuracy, batches, derivatives, devices, everyday, first_call, single
 from benchmarks.cutest import tables
 
 
@@ -18,6 +18,8 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "batches": functools.partial(batches.speed, np.float64, slow_peers),
         "batches-float32": functools.partial(batches.speed, np.float32, slow_peers),
         "batch-scaling": batches.scaling,
+        "everyday": everyday.run,
+        "first-call": first_call.run,
         "small": single.small,
         "large": functools.partial(single.large, slow_peers),
         "derivatives": derivatives.run,

@@ -12,7 +12,7 @@ import scipy.optimize
 import jqn
 from benchmarks import peers, report
 from benchmarks.timing import duration, measure, race
-from benchmarks.workloads import rosenbrock
+from benchmarks.workloads import bowl, rosenbrock
 
 
 def small() -> None:
@@ -58,15 +58,11 @@ def small() -> None:
     report.table("small", ["Rosenbrock", "jqn.bfgs", "jqn.lbfgs", *rivals, "SciPy BFGS"], rows)
 
 
-def _bowl(x: jax.Array, weights: jax.Array) -> jax.Array:
-    return jnp.sum(weights * (x - 1) ** 2) / 2
-
-
 def _per_iteration(
     solvers: dict[str, Callable], n: int, budget: int
 ) -> dict[str, tuple[float, float]]:
     """Seconds for each iteration that ran, and peak memory in vectors."""
-    functions = {s: lambda x, w, p=p: p(_bowl, x, (w,), 0.0, budget) for s, p in solvers.items()}
+    functions = {s: lambda x, w, p=p: p(bowl, x, (w,), 0.0, budget) for s, p in solvers.items()}
     timings = race(functions, jnp.zeros(n), jnp.geomspace(1e-4, 1, n), rounds=3 if n < 10**7 else 1)
     return {
         s: (t.seconds / int(t.output[2]), t.working_bytes / (8 * n) + 1) for s, t in timings.items()

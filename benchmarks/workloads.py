@@ -23,6 +23,10 @@ def rosenbrock(x: jax.Array) -> jax.Array:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+def bowl(x: jax.Array, weights: jax.Array) -> jax.Array:
+    return jnp.sum(weights * (x - 1) ** 2) / 2
+
+
 def rosenbrocks(n: int, batch: int, dtype: Any = np.float64) -> Workload:
     starts = np.random.default_rng(0).uniform(-2, 2, (batch, n))
     return _workload(f"Rosenbrock, n = {n}", rosenbrock, dtype, starts)

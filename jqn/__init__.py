@@ -23,13 +23,14 @@ from jqn import (
     sr1,
     ssbroyden,
 )
-from jqn._loops.observer import Iterate, Trace
-from jqn._options import Options
-from jqn._result import InverseHessian, Result
-from jqn._solver import Solver
-from jqn._state import State
-from jqn._status import Status
-from jqn._storage import load, save
+from jqn._base.status import Status
+from jqn._boundary.ask_and_tell import Solve
+from jqn._boundary.options import Options
+from jqn._boundary.result import InverseHessian, Result
+from jqn._boundary.solver import Solver
+from jqn._boundary.storage import load, save
+from jqn._drivers.observer import Iterate, Trace
+from jqn._iteration.state import State
 
 if _typing.TYPE_CHECKING:
     from jqn import optax, plot, scipy
@@ -41,6 +42,7 @@ __all__ = [
     "Iterate",
     "Options",
     "Result",
+    "Solve",
     "Solver",
     "State",
     "Status",

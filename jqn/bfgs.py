@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
-from jqn import _checks, _recipes, linesearch
-from jqn._boundary.layout import Layout
+from jqn import linesearch
+from jqn._base import checks
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.options import Options
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.broyden import Broyden
 from jqn._curvature.cholesky import CholeskyBFGS
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -23,7 +25,7 @@ def run(
     form: Literal["inverse", "cholesky"] = "inverse",
     scaling: Literal["auto", "self", "initial", "none"] = "auto",
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise `f(x, *args)` by BFGS, `H⁺ = (I − ρsyᵀ) H (I − ρysᵀ) + ρssᵀ` with `ρ = 1/sᵀy`.
@@ -50,22 +52,22 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     form: Literal["inverse", "cholesky"] = "inverse",
     scaling: Literal["auto", "self", "initial", "none"] = "auto",
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
-    _checks.choice("form", form, ("inverse", "cholesky"))
-    _recipes.checked_scaling(scaling)
-    cautious = _recipes.checked_cautious(cautious)
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
+    checks.choice("form", form, ("inverse", "cholesky"))
+    recipes.checked_scaling(scaling)
+    cautious = recipes.checked_cautious(cautious)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
-        scaled = _recipes.scaling_options(scaling, first)
+        first = recipes.dense_first(layout, hess_inv0, dense_limit)
+        scaled = recipes.scaling_options(scaling, first)
         if form == "cholesky":
             model: Any = CholeskyBFGS(first, cautious, **scaled)
         else:

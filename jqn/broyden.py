@@ -5,13 +5,15 @@ from typing import Any, Literal, Unpack
 
 from jax import Array
 
-from jqn import _checks, _recipes, linesearch
-from jqn._boundary.layout import Layout
+from jqn import linesearch
+from jqn._base import checks
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.options import Options
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.broyden import Broyden
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -24,7 +26,7 @@ def run(
     phi: float | Array = 0.5,
     scaling: Literal["auto", "self", "initial", "none"] = "initial",
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise `f(x, *args)` with `B⁺ = B⁺(BFGS) + phi·(sᵀBs)·wwᵀ`, `w = y/sᵀy − Bs/sᵀBs`.
@@ -49,22 +51,22 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     phi: float | Array = 0.5,
     scaling: Literal["auto", "self", "initial", "none"] = "initial",
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
-    phi = _checks.number("phi", phi, 0, 1)
-    _recipes.checked_scaling(scaling)
-    cautious = _recipes.checked_cautious(cautious)
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
+    phi = checks.number("phi", phi, 0, 1)
+    recipes.checked_scaling(scaling)
+    cautious = recipes.checked_cautious(cautious)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
-        model = Broyden(first, phi, cautious, **_recipes.scaling_options(scaling, first))
+        first = recipes.dense_first(layout, hess_inv0, dense_limit)
+        model = Broyden(first, phi, cautious, **recipes.scaling_options(scaling, first))
         # Close to DFP the update no longer corrects itself, and needs a nearly exact search.
         return Method(model, linesearch.more_thuente(c2=0.9 - 0.8 * phi**8))
 

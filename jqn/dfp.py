@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
-from jqn import _recipes, broyden
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn import broyden
+from jqn._boundary import recipes
+from jqn._boundary.options import Options
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 
 __all__ = ["run", "solver"]
 
@@ -18,7 +19,7 @@ def run(
     *,
     scaling: Literal["auto", "self", "initial", "none"] = "initial",
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise `f(x, *args)` by DFP, `H⁺ = H − HyyᵀH/yᵀHy + ssᵀ/sᵀy`, searching with `c2=0.1`.
@@ -42,14 +43,14 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     scaling: Literal["auto", "self", "initial", "none"] = "initial",
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
     return broyden.solver(
         f, phi=1.0, scaling=scaling, cautious=cautious, dense_limit=dense_limit, **options
     )

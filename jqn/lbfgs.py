@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
-from jqn import _checks, _recipes, linesearch
-from jqn._boundary.layout import Layout
-from jqn._curvature.first_matrix import first_limited
+from jqn import linesearch
+from jqn._base import checks
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.first_matrix import first_limited
+from jqn._boundary.options import Options
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.ring import LimitedMemory
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -47,19 +49,19 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     history: int | None = None,
     scaling: Literal["auto", "scalar", "diagonal"] = "auto",
     cautious: float | None = None,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
-    _checks.choice("scaling", scaling, tuple(_DIAGONAL_AFTER))
-    history, cautious = _recipes.checked_history(history), _recipes.checked_cautious(cautious)
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
+    checks.choice("scaling", scaling, tuple(_DIAGONAL_AFTER))
+    history, cautious = recipes.checked_history(history), recipes.checked_cautious(cautious)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        pairs = history or _recipes.default_history(layout.size)
+        pairs = history or recipes.default_history(layout.size)
         model = LimitedMemory(
             first_limited(hess_inv0, layout), cautious, pairs, _DIAGONAL_AFTER[scaling]
         )

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import _recipes, linesearch
-from jqn._boundary.layout import Layout
+from jqn import linesearch
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.first_matrix import first_limited
+from jqn._boundary.options import Options
+from jqn._boundary.regions import checked_box
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.compact import CompactMemory
-from jqn._curvature.first_matrix import first_limited
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._regions.box import checked_box
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -45,21 +46,21 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     bounds: tuple[Any, Any] | None = None,
     history: int | None = None,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
-    history = _recipes.checked_history(history)
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
+    history = recipes.checked_history(history)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        _recipes.refuse_complex(layout, "bounds")
+        recipes.refuse_complex(layout, "bounds")
         first = first_limited(hess_inv0, layout)
         if callable(first):
             raise ValueError("With bounds, `hess_inv0` must be a scalar or a diagonal.")
-        model = CompactMemory(first, None, history or _recipes.default_history(layout.size))
+        model = CompactMemory(first, None, history or recipes.default_history(layout.size))
         return Method(model, linesearch.more_thuente(), checked_box(bounds, layout))
 
     return Solver(f, parts, options, solver)

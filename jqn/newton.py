@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import _recipes, linesearch
-from jqn._boundary.layout import Layout
+from jqn import linesearch
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.options import Options
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.exact import Exact
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -19,7 +20,7 @@ def run(
     x0: Any,
     args: tuple = (),
     *,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise `f(x, *args)` with the Hessian from autodiff, shifted where it is indefinite.
@@ -43,13 +44,13 @@ def run(
 def solver(
     f: Callable[..., Any],
     *,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Solver:
     """The `init` and `step` of `run`, for a loop of your own."""
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+        first = recipes.dense_first(layout, hess_inv0, dense_limit)
         return Method(Exact(first), linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver)

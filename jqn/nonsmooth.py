@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import _recipes, linesearch
-from jqn._boundary.layout import Layout
+from jqn import linesearch
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.first_matrix import first_limited
+from jqn._boundary.options import Options
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.broyden import Broyden
-from jqn._curvature.first_matrix import first_limited
 from jqn._curvature.ring import LimitedMemory
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
+from jqn._verdict.nonsmooth import Nonsmooth
 
 __all__ = ["run", "solver"]
 
@@ -23,7 +25,7 @@ def run(
     *,
     history: int | None = None,
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise `f(x, *args)` until nearby gradients have a short vector in their convex hull.
@@ -49,22 +51,22 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     history: int | None = None,
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
-    history, cautious = _recipes.checked_history(history), _recipes.checked_cautious(cautious)
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
+    history, cautious = recipes.checked_history(history), recipes.checked_cautious(cautious)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         if history is None:
-            first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+            first = recipes.dense_first(layout, hess_inv0, dense_limit)
             model: Any = Broyden(first, None, cautious, "none")
         else:
             model = LimitedMemory(first_limited(hess_inv0, layout), cautious, history)
-        return Method(model, linesearch.lewis_overton(), smooth=False)
+        return Method(model, linesearch.lewis_overton(), verdict=Nonsmooth())
 
     return Solver(f, parts, options, solver)

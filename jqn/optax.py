@@ -1,5 +1,6 @@
 """BFGS and L-BFGS as optax transformations, for loops written for `optax.lbfgs`."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,20 +11,21 @@ import optax
 from jax import Array
 
 import jqn
-from jqn._solver import Solver
-from jqn._tree import PyTree, pytree, static
 
 __all__ = ["bfgs", "lbfgs"]
 
 _NOT_FOR_A_TRANSFORMATION = ("has_aux", "value_and_grad", "max_iter", "max_evals")
 
+PyTree = Any
 
-@pytree
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class _Unnamed:
     """A solver's state without its field names: `optax.tree.get` needs `grad` to be unique."""
 
     leaves: list[Array]
-    structure: Any = static()
+    structure: Any = dataclasses.field(metadata={"static": True})
 
 
 class _TransformationState(NamedTuple):
@@ -57,7 +59,7 @@ def _constant(params: PyTree) -> Array:
 
 
 def _transformation(
-    make_solver: Callable[..., Solver], options: dict[str, Any]
+    make_solver: Callable[..., jqn.Solver], options: dict[str, Any]
 ) -> optax.GradientTransformationExtraArgs:
     for name in _NOT_FOR_A_TRANSFORMATION:
         if name in options:
@@ -95,7 +97,7 @@ def _transformation(
         solver = make_solver(jax.tree_util.Partial(_objective, value_fn), **options)
         inner = jax.tree.unflatten(state.solver.structure, state.solver.leaves)
         args = _accepted_by(value_fn, extra), tilt, value
-        inner, moved = solver._step(inner, params, args, (value, wanted))
+        inner, moved = solver.step(inner, params, args, known=(value, wanted))
 
         value, grad = inner.fun, inner.grad
         if slope is not None:

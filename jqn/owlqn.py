@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import _recipes, linesearch
-from jqn._boundary.layout import Layout
-from jqn._curvature.first_matrix import first_limited
+from jqn import linesearch
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.first_matrix import first_limited
+from jqn._boundary.options import Options
+from jqn._boundary.regions import checked_orthant
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.ring import LimitedMemory
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._regions.orthant import checked_orthant
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -45,18 +46,18 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     l1: Any = 0.0,
     history: int | None = None,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
-    history = _recipes.checked_history(history)
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
+    history = recipes.checked_history(history)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        _recipes.refuse_complex(layout, "l1")
-        pairs = history or _recipes.default_history(layout.size)
+        recipes.refuse_complex(layout, "l1")
+        pairs = history or recipes.default_history(layout.size)
         model = LimitedMemory(
             first_limited(hess_inv0, layout), None, pairs, whole_differences=False
         )

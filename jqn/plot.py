@@ -6,13 +6,38 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jqn import _checks
-from jqn._result import Result
+from jqn import Result
 
 __all__ = ["convergence", "path"]
 
 _MOST_LINES = 100
 _GRID = 200
+
+
+def _check(name: str, value: Any, allowed: tuple[str, ...]) -> None:
+    if value not in allowed:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+
+
+def _plane(result: Result) -> tuple[np.ndarray, Callable]:
+    """The iterates as pairs of real numbers, and the function from a pair to the parameters."""
+    assert result.trace is not None
+    (leaves, structure), leading = jax.tree.flatten(result.trace.x), np.shape(result.trace.fun)
+    parts = [(v.real, v.imag) if np.iscomplexobj(v) else (v,) for v in map(np.asarray, leaves)]
+    points = np.concatenate([v.reshape(*leading, -1) for both in parts for v in both], axis=-1)
+    if points.shape[-1] != 2:
+        raise ValueError(f"A path needs two real parameters; this solve has {points.shape[-1]}.")
+
+    def parameters(pair: jax.Array) -> Any:
+        if np.iscomplexobj(leaves[0]):
+            pair = jax.lax.complex(pair[:1], pair[1:])
+        runs = jax.numpy.split(pair, len(leaves))
+        shaped = zip(runs, leaves, strict=True)
+        return jax.tree.unflatten(
+            structure, [r.reshape(v.shape[len(leading) :]).astype(v.dtype) for r, v in shaped]
+        )
+
+    return points, parameters
 
 
 def _axes(ax: Any) -> Any:
@@ -51,8 +76,8 @@ def convergence(
         label: A legend entry, for several solves on the same axes.
         ax: Matplotlib axes to draw on; by default new ones.
     """
-    _checks.choice("y", y, ("grad_norm", "fun"))
-    _checks.choice("x", x, ("n_iter", "n_evals"))
+    _check("y", y, ("grad_norm", "fun"))
+    _check("x", x, ("n_iter", "n_evals"))
     if result.trace is None:
         raise ValueError("This result has no trace: pass `trace=True` to `run`.")
     ax, lines = _axes(ax), _per_problem(result, getattr(result.trace, y))
@@ -86,21 +111,16 @@ def path(
         label: A legend entry.
         ax: Matplotlib axes to draw on; by default new ones.
     """
-    layout = result.state.layout
     if result.trace is None or result.trace.x is None:
         raise ValueError('This result has no iterates: pass `trace="full"` to `run`.')
-    if layout.size != 2:
-        raise ValueError(f"A path needs two real parameters; this solve has {layout.size}.")
-    flatten = layout.flatten
-    for _ in range(np.ndim(result.trace.fun)):
-        flatten = jax.vmap(flatten)
-    paths = _per_problem(result, flatten(result.trace.x))
+    iterates, parameters = _plane(result)
+    paths = _per_problem(result, iterates)
 
     points = np.concatenate(paths)
     margin = 0.15 * np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
     across, up = np.linspace(points.min(axis=0) - margin, points.max(axis=0) + margin, _GRID).T
-    grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2).astype(layout.dtype)
-    values = jax.vmap(lambda v: jax.tree.leaves(f(layout.unflatten(v), *args))[0])(grid)
+    grid = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2).astype(points.dtype)
+    values = jax.vmap(lambda v: jax.tree.leaves(f(parameters(v), *args))[0])(grid)
     values = np.ma.masked_invalid(np.reshape(values, (_GRID, _GRID)))
 
     ax = _axes(ax)

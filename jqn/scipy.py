@@ -13,7 +13,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 import jqn
-from jqn._tree import pytree
 
 __all__ = ["OptimizeResult", "minimize"]
 
@@ -43,7 +42,8 @@ _OF_THE_SEARCH = {
 _ALREADY_SO = {"norm": np.inf, "return_all": False, "iprint": -1}
 
 
-@pytree
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class OptimizeResult:
     """SciPy's fields, as attributes or keys, in a pytree.
 
@@ -98,15 +98,10 @@ def _value_and_jac(fun: Callable, jac: Callable | None, x: Array, *args: Any) ->
 
 
 def _call_back(callback: Callable, wants_result: bool, iterate: jqn.Iterate) -> None:
-    try:
-        if wants_result:
-            callback(intermediate_result=types.SimpleNamespace(x=iterate.x, fun=iterate.fun))
-        else:
-            callback(iterate.x)
-    except StopIteration:
-        raise RuntimeError(
-            "`callback` cannot stop a compiled solve. Use a tolerance, or step with `solver`."
-        ) from None
+    if wants_result:
+        callback(intermediate_result=types.SimpleNamespace(x=iterate.x, fun=iterate.fun))
+    else:
+        callback(iterate.x)
 
 
 def _wants_result(callback: Callable) -> bool:
@@ -116,6 +111,11 @@ def _wants_result(callback: Callable) -> bool:
         return False
 
 
+def _side(values: tuple, default: float) -> Any:
+    library = jnp if any(isinstance(v, Array) for v in values) else np
+    return library.asarray([default if v is None else v for v in values], float)
+
+
 def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
     if hasattr(bounds, "lb"):
         return bounds.lb, bounds.ub
@@ -123,7 +123,8 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
         raise ValueError(f"`bounds` must be a `Bounds`, or {n} pairs of (lower, upper).")
     if isinstance(bounds, Array):
         return bounds[:, 0], bounds[:, 1]
-    return [pair[0] for pair in bounds], [pair[1] for pair in bounds]
+    lower, upper = zip(*bounds, strict=True)
+    return _side(lower, -np.inf), _side(upper, np.inf)
 
 
 def _translated(options: Mapping[str, Any], method: str) -> dict[str, Any]:

@@ -5,13 +5,15 @@ from typing import Any, Unpack
 
 from jax import Array
 
-from jqn import _checks, _recipes, linesearch
-from jqn._boundary.layout import Layout
+from jqn import linesearch
+from jqn._base import checks
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.options import Options
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.sr1 import SR1
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -22,7 +24,7 @@ def run(
     args: tuple = (),
     *,
     radius: float | Array | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise `f(x, *args)` with `B⁺ = B + rrᵀ/rᵀs`, `r = y − Bs`, which may be indefinite.
@@ -46,18 +48,18 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     radius: float | Array | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
     if radius is not None:
-        radius = _checks.number("radius", radius, strict=True)
+        radius = checks.number("radius", radius, strict=True)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+        first = recipes.dense_first(layout, hess_inv0, dense_limit)
         return Method(SR1(first, radius), linesearch.armijo())
 
     return Solver(f, parts, options, solver)

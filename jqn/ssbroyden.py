@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import _recipes, linesearch
-from jqn._boundary.layout import Layout
+from jqn import linesearch
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.options import Options
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
 from jqn._curvature.broyden import SelfScaledBroyden
-from jqn._loops.problem import Method
-from jqn._options import Options
-from jqn._result import Result
-from jqn._solver import Solver
+from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -20,7 +21,7 @@ def run(
     args: tuple = (),
     *,
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise `f(x, *args)`, choosing the scale and the Broyden parameter anew at each update.
@@ -41,17 +42,17 @@ def run(
 
 
 def solver(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     *,
     cautious: float | None = None,
-    dense_limit: int | None = _recipes.DENSE_LIMIT,
+    dense_limit: int | None = recipes.DENSE_LIMIT,
     **options: Unpack[Options],
 ) -> Solver:
-    """The `init` and `step` of `run`, for a loop of your own."""
-    cautious = _recipes.checked_cautious(cautious)
+    """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
+    cautious = recipes.checked_cautious(cautious)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = _recipes.dense_first(layout, hess_inv0, dense_limit)
+        first = recipes.dense_first(layout, hess_inv0, dense_limit)
         return Method(
             SelfScaledBroyden(first, None, cautious, "self"), linesearch.more_thuente(strong=False)
         )

@@ -1,4 +1,7 @@
-"""Every test runs in float64 with strict promotion, and few optimisations to save time."""
+"""The bulk runs in float64 with strict promotion, and few optimisations to save time.
+
+`pytest -m defaults` runs the tests that are left out of that, under JAX's own settings.
+"""
 
 import gc
 import os
@@ -7,16 +10,28 @@ import jax
 import matplotlib
 import pytest
 
-# This release's older code generator compiles three times as fast. Later ones refuse the flag.
-if jax.__version_info__[:2] == (0, 10):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
-
 matplotlib.use("Agg")
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_dtype_promotion", "strict")
-jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_disable_most_optimizations", True)
+
+
+def quick_settings():
+    # This release's older code generator compiles three times as fast. Later ones refuse the flag.
+    if jax.__version_info__[:2] == (0, 10):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_configure(config):
+    if config.option.markexpr != "defaults":
+        quick_settings()
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.markexpr != "defaults":
+        items[:] = [item for item in items if not item.get_closest_marker("defaults")]
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import contextlib
 import functools
 
 import jax
@@ -66,3 +67,21 @@ class Recorder:
     def seen(self):
         jax.effects_barrier()
         return np.array(self.points)
+
+
+@contextlib.contextmanager
+def count_compiles():
+    """A list that gains an entry for each program that XLA compiles."""
+    compiles = []
+
+    def listener(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiles.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        jax.jit(lambda: 0)()
+        assert compiles.pop() is not None  # The listener hears.
+        yield compiles
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jqn
-from jqn._loops import kernel
+from jqn._backend import kernel
 from tests.helpers import (
     START,
     assert_close,

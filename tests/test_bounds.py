@@ -137,3 +137,40 @@ def test_l1_logistic_regression_against_scikit_learn():
     assert result.success
     np.testing.assert_array_equal(result.x == 0, expected == 0)
     assert_close(result.x, expected, 1e-5)
+
+
+def towards_three(x):
+    return jnp.sum((x - 3) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "answer", "meant"),
+    [
+        (((0, 5), (0, 5)), [0, 5], "[0, 0]), np.array([5, 5]"),
+        (((0, None), (0, None)), [0, 3], "[0, 0]), np.array([np.inf, np.inf]"),
+        ([[0, 1], [2, 4]], [2, 3], "[0, 2]), np.array([1, 4]"),
+    ],
+)
+def test_bounds_that_read_two_ways_warn(bounds, answer, meant):
+    with pytest.warns(UserWarning, match="SciPy would read") as caught:
+        assert_close(
+            jqn.lbfgsb.run(towards_three, np.ones(2), bounds=bounds).x, np.array(answer), 1e-9
+        )
+    assert meant in str(caught[0].message)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("bounds", "answer"),
+    [
+        (((0, 0), (5, 5)), [3, 3]),
+        (((0, 0), (1, 2)), [1, 2]),
+        (((4, 1), (5, 2)), [4, 2]),
+        ((np.array([0, 5]), np.array([0, 5])), [0, 5]),
+        (scipy.optimize.Bounds(0, 2), [2, 2]),
+        (scipy.optimize.Bounds([0, 4], [1, np.inf]), [1, 4]),
+    ],
+)
+def test_bounds_that_read_one_way_do_not(bounds, answer):
+    assert_close(jqn.lbfgsb.run(towards_three, np.ones(2), bounds=bounds).x, np.array(answer), 1e-9)

@@ -225,3 +225,23 @@ def test_unrolled_memory_grows_more_slowly_than_the_iterations():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert working_bytes(1024) < 6 * working_bytes(16)
+
+
+def looping_root(a):
+    """The square root by Newton's iteration, which reverse mode cannot follow."""
+    return jax.lax.while_loop(lambda r: abs(r * r - a) > 1e-14, lambda r: (r + a / r) / 2, a + 1)
+
+
+@pytest.mark.core
+def test_forward_mode_for_an_objective_that_loops():
+    def solve(t, **options):
+        def f(x):
+            return x[0] - t * looping_root(x[0] * t) + (x[1] - x[0]) ** 2, {"trips": 3, "x": x[1]}
+
+        result = jqn.bfgs.run(f, np.ones(2), has_aux=True, **options)
+        return result.aux["x"]  # t³/4
+
+    with pytest.raises(ValueError, match='autodiff="forward"'):
+        solve(2.0)
+    assert_close(solve(2.0, autodiff="forward"), 2.0, 1e-8)
+    assert_close(jax.grad(solve)(2.0, autodiff="forward"), 3.0, 1e-7)

@@ -1,12 +1,14 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from sklearn.linear_model import LogisticRegression
 
 from examples import (
     adam_then_lbfgs,
     lasso_path,
     logistic_regression,
+    outside_program,
     physics_informed,
     solve_as_layer,
     tune_regularisation,
@@ -60,3 +62,14 @@ def test_adam_then_lbfgs():
     (adam_loss, _), (loss, accuracy) = adam_then_lbfgs.main().values()
     assert loss < 0.8 * adam_loss
     assert accuracy > 0.9
+
+
+def test_outside_program(tmp_path):
+    result = outside_program.main(tmp_path / "tea.npz")
+    ticks, readings = np.array([500, 1000, 2000, 4000]), [72.4, 58.9, 41.7, 26.9]
+    expected = scipy.optimize.curve_fit(
+        lambda k, rate, room: room + (90 - room) * (1 - rate / 100) ** k, ticks, readings, [0.1, 10]
+    )[0]
+    assert result.success
+    assert_close(result.x, expected, 0, 1e-5)
+    assert outside_program.main(tmp_path / "tea.npz").n_evals == result.n_evals

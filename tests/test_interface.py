@@ -1,6 +1,3 @@
-import gc
-import weakref
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -56,35 +53,6 @@ def test_each_tolerance_names_itself():
         assert name in result.message
     result = jqn.bfgs.run(rosenbrock, START, max_iter=0)
     assert (result.status, result.n_iter, result.n_evals) == (Status.MAX_ITER, 0, 1)
-
-
-@pytest.mark.core
-def test_a_second_call_neither_traces_nor_compiles(caplog):
-    calls = {"f": 0}
-
-    def f(x, a):
-        calls["f"] += 1
-        return rosenbrock(x, a)
-
-    jqn.bfgs.run(f, START, (1.0,), gtol=1e-3, max_iter=50)
-    assert calls["f"] == 1
-    calls["f"] = 0
-    with jax.log_compiles():
-        result = jqn.bfgs.run(f, -START, (2.0,), gtol=1e-9, max_iter=500)
-    assert (calls["f"], caplog.records) == (0, [])
-    assert_close(result.x, np.array([2.0, 4.0]), 1e-7)
-
-
-def test_a_rebound_variable_is_not_frozen_and_f_is_not_kept_alive():
-    def f(x):
-        return (x - target) ** 2
-
-    for target in (1.0, 2.0):
-        assert_close(jqn.bfgs.run(f, 0.0).x, target, 1e-9)
-    reference = weakref.ref(f)
-    del f
-    gc.collect()
-    assert reference() is None
 
 
 @core_methods

@@ -81,3 +81,17 @@ def test_a_mismatched_state_is_refused(tmp_path):
             jqn.load(path, target)
     with pytest.raises(ValueError, match="`state` does not fit"):
         SOLVERS["lbfgs"].step(jqn.load(saved, like("bfgs")), START)
+
+
+def test_the_verdicts_memory_may_change_between_releases(tmp_path):
+    with np.load(STATES / "lbfgs.npz") as file:
+        other = {name.replace("watch/idle", "watch/other"): file[name] for name in file}
+    np.savez(tmp_path / "other.npz", **other)
+    state = jqn.load(tmp_path / "other.npz", like("lbfgs"))
+    whole = jqn.load(STATES / "lbfgs.npz", like("lbfgs"))
+    chex.assert_trees_all_equal((state.point, state.curvature), (whole.point, whole.curvature))
+    x = state.x
+    while not state.done:
+        state, x = SOLVERS["lbfgs"].step(state, x)
+    assert state.success
+    assert_close(x, np.ones(2), 1e-6)

@@ -1,9 +1,12 @@
+import signal
+import threading
+
 import jax
 import numpy as np
 import pytest
 
 import jqn
-from tests.helpers import START, assert_close, rosenbrock
+from tests.helpers import START, assert_close, central_difference, rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (2, 3, 2))
 
@@ -55,3 +58,63 @@ def test_plots():
     assert ax.collections
     with pytest.raises(ValueError, match="trace=True"):
         jqn.plot.convergence(jqn.bfgs.run(rosenbrock, START))
+
+
+def stop_at(n_iter, only=None):
+    def callback(iterate):
+        if iterate.n_iter == n_iter and only in (None, iterate.position):
+            raise StopIteration
+
+    return callback
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.core
+def test_a_callback_stops_a_solve(wrap):
+    result = wrap(lambda x: jqn.bfgs.run(rosenbrock, x, callback=stop_at(4)))(START)
+    assert (result.status, result.success, result.n_iter) == (jqn.Status.STOPPED, False, 4)
+    assert_close(result.x, jqn.bfgs.run(rosenbrock, START, max_iter=4).x, 1e-9)
+
+    solver = jqn.bfgs.solver(rosenbrock, callback=stop_at(2))
+    state, x, step = solver.init(START), START, wrap(solver.step)
+    for _ in range(4):
+        state, x = step(state, x)
+    assert (state.status, state.n_iter) == (jqn.Status.STOPPED, 2)
+
+
+def test_a_callback_stops_only_its_own_problem():
+    result = jax.vmap(lambda x: jqn.bfgs.run(rosenbrock, x, callback=stop_at(3, (1,))))(STARTS[0])
+    assert result.success.tolist() == [True, False, True]
+    assert (result.status[1], result.n_iter[1]) == (jqn.Status.STOPPED, 3)
+
+
+def test_an_unrolled_derivative_stops_where_the_callback_did():
+    def solve(x0):
+        options = {"derivative": "unrolled", "max_evals": 12, "callback": stop_at(2)}
+        return jqn.bfgs.run(lambda x: jax.numpy.cosh(x), x0, **options).x
+
+    assert_close(jax.jvp(solve, (3.0,), (1.0,)), (solve(3.0), central_difference(solve, 3.0)), 1e-7)
+
+
+def test_an_error_in_a_callback_comes_through_as_it_is(capsys):
+    with pytest.raises(ZeroDivisionError):
+        jqn.bfgs.run(rosenbrock, START, callback=lambda _: 1 / 0, progress=True)
+    assert "1it" in capsys.readouterr().err
+
+
+def test_ctrl_c_ends_a_solve_that_would_not_end():
+    """The signal comes while compiled code runs, which Python cannot interrupt."""
+
+    def solve(max_iter):
+        search = jqn.linesearch.fixed(1e-9)
+        return jqn.lbfgs.run(rosenbrock, np.zeros(3000), line_search=search, max_iter=max_iter)
+
+    assert solve(5).n_iter == 5
+    timer = threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            solve(10**9)
+    finally:
+        signal.signal(signal.SIGINT, previous)

@@ -13,6 +13,7 @@ from benchmarks.cutest.solvers import SOLVERS
 
 _DENSE_PEERS = ["SciPy BFGS", "optimistix BFGS", "optax L-BFGS"]
 _CORE = ["jqn.bfgs", "jqn.lbfgs"]
+_LIMITED = ["SciPy L-BFGS-B", "optax L-BFGS", "jqn.lbfgs"]
 _OTHERS = [
     name for name in SOLVERS if name.startswith("jqn") and name not in [*_CORE, "jqn.lbfgsb"]
 ]
@@ -22,8 +23,8 @@ SETS = {
     "small": ("small", 0, [*_DENSE_PEERS, "SciPy trust-constr SR1", *_CORE, *_OTHERS]),
     "small-moved": ("small", 1, _DENSE_PEERS + _CORE),
     "float32": ("float32", 0, _DENSE_PEERS + _CORE),
-    "large": ("large", 0, ["SciPy L-BFGS-B", "optax L-BFGS", "jqn.lbfgs"]),
-    "large-moved": ("large", 1, ["SciPy L-BFGS-B", "optax L-BFGS", "jqn.lbfgs"]),
+    "large": ("large", 0, _LIMITED),
+    "large-moved": ("large", 1, _LIMITED),
     "bounded": ("bounded", 0, ["SciPy L-BFGS-B", "jaxopt L-BFGS-B", "jqn.lbfgsb"]),
 }
 

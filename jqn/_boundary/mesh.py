@@ -1,15 +1,19 @@
 """Arrays that are spread over several devices."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+import jax.numpy as jnp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jqn._state import State
-from jqn._tree import PyTree
+from jqn._backend.compiling import Setting
+from jqn._backend.control import varying_like
+from jqn._base.tree import PyTree, is_traced
+from jqn._iteration.state import state_among
 
 
 def _mesh_of(tree: PyTree) -> Any:
@@ -22,8 +26,7 @@ def _mesh_of(tree: PyTree) -> Any:
 
 def _output_shardings(outputs: PyTree, inputs: list, mesh: Any) -> PyTree:
     """Each is that of an input of its shape; a solver's own vectors split as the parameters do."""
-    nodes = jax.tree.leaves(outputs, is_leaf=lambda node: isinstance(node, State))
-    layout = next(node.layout for node in nodes if isinstance(node, State))
+    layout = state_among(outputs).layout
     specs = {t.shape: t.sharding.spec for t in map(jax.typeof, inputs) if any(t.sharding.spec)}
     axes = next((axes for shape in layout.shapes for axes in specs.get(shape, ()) if axes), ())
     divides = layout.size % math.prod(mesh.shape[axis] for axis in jax.tree.leaves(axes)) == 0
@@ -36,17 +39,54 @@ def _output_shardings(outputs: PyTree, inputs: list, mesh: Any) -> PyTree:
     return jax.tree.map(sharding, outputs)
 
 
-def with_automatic_sharding(function: Callable[[list], PyTree], arrays: list) -> PyTree:
-    """`function(arrays)`, which returns a state among other things.
+@functools.cache
+def automatically_sharded(function: Callable) -> Callable:
+    """`function`, which returns a state among other things.
 
     The compiler is left to shard it, even on a mesh with explicit axes.
     """
-    mesh = _mesh_of(arrays)
+
+    def sharded(*arguments: Any) -> PyTree:
+        mesh = _mesh_of(arguments)
+        if mesh is None or not mesh.explicit_axes:
+            return function(*arguments)
+        once = jax.jit(lambda arguments: function(*arguments))
+        automatic = functools.partial(jax.sharding.auto_axes, once, axes=mesh.explicit_axes)
+        with jax.sharding.use_abstract_mesh(mesh):
+            shapes = jax.eval_shape(automatic(out_sharding=PartitionSpec()), arguments)
+            shardings = _output_shardings(shapes, jax.tree.leaves(arguments), mesh)
+            return automatic(out_sharding=shardings)(arguments)
+
+    return sharded
+
+
+def tracing_mesh(inputs: PyTree) -> contextlib.AbstractContextManager:
+    """The context that a trace of `f` will run in."""
+    mesh = _mesh_of(inputs)
     if mesh is None or not mesh.explicit_axes:
-        return function(arrays)
-    automatic = functools.partial(
-        jax.sharding.auto_axes, jax.jit(function), axes=mesh.explicit_axes
-    )
-    with jax.sharding.use_abstract_mesh(mesh):
-        shapes = jax.eval_shape(automatic(out_sharding=PartitionSpec()), arrays)
-        return automatic(out_sharding=_output_shardings(shapes, arrays, mesh))(arrays)
+        return contextlib.nullcontext()
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    return jax.sharding.use_abstract_mesh(automatic)
+
+
+def example(shape: tuple[int, ...], dtype: Any, varies_as: PyTree) -> Any:
+    """An argument to trace with. Under `shard_map` its type says which devices it differs on."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return varying_like(jnp.zeros(shape, dtype), (jnp.zeros(()), varies_as))
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def example_of(value: Any) -> Any:
+    kind = jax.typeof(value)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return value
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def setting_of(inputs: PyTree, known: Setting | None = None) -> Setting:
+    """What surrounds a call on `inputs`, given what is `known` from its other inputs."""
+    if known is None:
+        staged = is_traced(jax.device_put(0)) or jax.sharding.get_abstract_mesh().manual_axes
+        known = Setting.STAGED if staged else Setting.EAGER
+    plain = not is_traced(inputs) and _mesh_of(inputs) is None
+    return known if plain else max(known, Setting.TRANSFORMED)

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from jqn._state import State
-from jqn._tree import PyTree
+from jqn._base.tree import PyTree
+from jqn._iteration.state import State
 
 
 def named_leaves(tree: PyTree) -> dict[str, Any]:

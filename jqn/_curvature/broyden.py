@@ -5,13 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._boundary.objective import Objective
-from jqn._control import Flow
+from jqn._backend.control import Flow
+from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, root
+from jqn._base.point import Point
+from jqn._base.tree import pytree, static
 from jqn._curvature.dense import DEFERRED_FROM, DeferredInverse, DenseInverse
-from jqn._curvature.first_matrix import first_inverse
-from jqn._curvature.model import Lesson, Model
-from jqn._numerics import diagonal_matrix, divide, dot, epsilon, root
-from jqn._tree import pytree, static
+from jqn._curvature.model import Model, SecantPair
 
 SCALINGS = ("auto", "self", "initial", "none")
 # The first step sees the stiffest curvature, and BFGS mends a matrix that is too large faster
@@ -30,10 +29,10 @@ def scale_factor(scaling: str, blank: Array, b: Array, h: Array) -> Array:
     return jnp.where(blank, first, 1 if scaling == "initial" else jnp.maximum(b, 1))
 
 
-def model_ratios(lesson: Lesson, used: Array, yhy: Array) -> tuple[Array, Array, Array]:
+def model_ratios(pair: SecantPair, used: Array, yhy: Array) -> tuple[Array, Array, Array]:
     """`1/sᵀy`, `b` and `h`; or 0, 1 and 1 for a pair that is not used."""
-    rho = divide(1.0, jnp.where(used, lesson.sy, 0))
-    b = -lesson.step * lesson.predicted * rho
+    rho = divide(1.0, jnp.where(used, pair.sy, 0))
+    b = -pair.step * pair.predicted * rho
     return rho, jnp.where(used, b, 1), jnp.where(used, yhy * rho, 1)
 
 
@@ -45,9 +44,9 @@ class Broyden(Model):
     cautious: Any
     scaling: str = static()
 
-    def init(self, objective: Objective, x: Array) -> Inverse:
+    def init(self, x: Array) -> Inverse:
         kind = DeferredInverse if x.size >= DEFERRED_FROM else DenseInverse
-        return kind.of(first_inverse(self.first, objective, x), jnp.asarray(self.first is None))
+        return kind.of(self.first_matrix(x), jnp.asarray(self.first is None))
 
     def direction(self, state: Inverse, grad: Array, flow: Flow) -> Array:
         return -state.times_gradient(grad)
@@ -60,11 +59,11 @@ class Broyden(Model):
         phi = jnp.asarray(self.phi, b.dtype)
         return scale, (1 - phi) / (1 + phi * jnp.maximum(b * h - 1, 0))
 
-    def update(self, state: Inverse, lesson: Lesson, objective: Objective, flow: Flow) -> Inverse:
-        used = lesson.has_curvature(self.cautious)
-        s, y = jnp.where(used, lesson.s, 0), jnp.where(used, lesson.y, 0)
-        hy, state = state.times_change(y, lesson, used)
-        rho, b, h = model_ratios(lesson, used, dot(y, hy))
+    def update(self, state: Inverse, pair: SecantPair, flow: Flow) -> Inverse:
+        used = pair.has_curvature(self.cautious)
+        s, y = jnp.where(used, pair.s, 0), jnp.where(used, pair.y, 0)
+        hy, state = state.times_change(y, pair, used)
+        rho, b, h = model_ratios(pair, used, dot(y, hy))
         scale, weight = self.coefficients(state.blank, b, h, s.size)
         scale = jnp.where(used, scale, 1)
 
@@ -77,13 +76,13 @@ class Broyden(Model):
             p = rho * ((1 + cross * h) * s - cross * hy)
             q = rho * (divide(cross - scale, h) * hy - cross * s)
             terms = (p, s), (q, hy)
-        return state.updated(scale, terms, lesson, used, flow)
+        return state.updated(scale, terms, pair, used, flow)
 
     def restart(self, state: Inverse, diagonal: Array, blank: Array) -> Inverse:
         return state.of(diagonal_matrix(diagonal), blank)
 
-    def arrive(self, state: Inverse, x: Array, grad: Array, objective: Objective) -> Inverse:
-        return state.at_gradient(grad)
+    def arrive(self, state: Inverse, point: Point) -> Inverse:
+        return state.at_gradient(point.grad)
 
 
 @pytree

@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jqn._boundary.objective import Objective
-from jqn._control import Flow
+from jqn._backend.control import Flow
+from jqn._base.numerics import divide, dot, epsilon
+from jqn._base.tree import pytree, static
 from jqn._curvature.broyden import model_ratios, scale_factor
-from jqn._curvature.first_matrix import first_inverse
-from jqn._curvature.model import Lesson, Model
-from jqn._numerics import divide, dot, epsilon
-from jqn._tree import pytree, static
+from jqn._curvature.model import Model, SecantPair
 
 
 @pytree
@@ -43,20 +41,20 @@ class CholeskyBFGS(Model):
     cautious: Any
     scaling: str = static()
 
-    def init(self, objective: Objective, x: Array) -> Factors:
+    def init(self, x: Array) -> Factors:
         blank = jnp.asarray(self.first is None)
         if self.first is None:
             return Factors(jnp.eye(x.size, dtype=x.dtype), jnp.ones_like(x), blank)
-        factor = jnp.linalg.cholesky(jnp.linalg.inv(first_inverse(self.first, objective, x)))
+        factor = jnp.linalg.cholesky(jnp.linalg.inv(self.first_matrix(x)))
         diagonal = jnp.diagonal(factor)
         return Factors(factor / diagonal[None, :], diagonal**2, blank)
 
-    def update(self, state: Factors, lesson: Lesson, objective: Objective, flow: Flow) -> Factors:
-        used = lesson.has_curvature(self.cautious)
-        s, y = jnp.where(used, lesson.s, 0), jnp.where(used, lesson.y, 0)
-        sy = jnp.where(used, lesson.sy, 1)
+    def update(self, state: Factors, pair: SecantPair, flow: Flow) -> Factors:
+        used = pair.has_curvature(self.cautious)
+        s, y = jnp.where(used, pair.s, 0), jnp.where(used, pair.y, 0)
+        sy = jnp.where(used, pair.sy, 1)
         p = _forward(state.lower, y)
-        _, b, h = model_ratios(lesson, used, dot(p, p / state.pivots))
+        _, b, h = model_ratios(pair, used, dot(p, p / state.pivots))
         scale = jnp.where(used, scale_factor(self.scaling, state.blank, b, h), 1)
         pivots = state.pivots / scale
         bs = dot(state.lower, pivots * dot(s, state.lower))

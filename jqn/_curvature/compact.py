@@ -5,14 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._boundary.objective import Objective
-from jqn._control import Flow
-from jqn._curvature.model import Lesson
+from jqn._backend.control import Flow
+from jqn._backend.reductions import combine_rows, row_products
+from jqn._backend.small_matrices import gram
+from jqn._base.numerics import diagonal_matrix, divide, outer, root
+from jqn._base.point import Point
+from jqn._base.tree import pytree
+from jqn._curvature.model import SecantPair
 from jqn._curvature.ring import LimitedMemory, Ring
-from jqn._numerics import diagonal_matrix, divide, outer, root
-from jqn._reductions import combine_rows, row_products
-from jqn._small_matrices import gram
-from jqn._tree import pytree
 
 
 @pytree
@@ -31,23 +31,23 @@ class RingWithProducts:
 
 @pytree
 class CompactMemory(LimitedMemory):
-    def init(self, objective: Objective, x: Array) -> RingWithProducts:  # type: ignore[override]
+    def init(self, x: Array) -> RingWithProducts:  # type: ignore[override]
         square = jnp.zeros((self.history, self.history), x.dtype)
-        return RingWithProducts(super().init(objective, x), square, square)
+        return RingWithProducts(super().init(x), square, square)
 
     def update(  # type: ignore[override]
-        self, state: RingWithProducts, lesson: Lesson, objective: Objective, flow: Flow
+        self, state: RingWithProducts, pair: SecantPair, flow: Flow
     ) -> RingWithProducts:
-        ring = super().update(state.ring, lesson, objective, flow)
-        used = lesson.has_curvature(self.cautious)
+        ring = super().update(state.ring, pair, flow)
+        used = ring.count != state.ring.count
         # A search ends at the first bound. Where f is concave no pair is stored, and only a longer
         # step brings many variables to their bounds at once.
-        concave = lesson.valid & lesson.moved & (lesson.sy <= 0)
-        growth = jnp.where(concave, 2 * jnp.maximum(lesson.step, 1), 1)
+        concave = pair.taken & (pair.sy <= 0)
+        growth = jnp.where(concave, 2 * jnp.maximum(pair.step, 1), 1)
         ring = dataclasses.replace(ring, gamma=growth * ring.gamma)
         slot = state.ring.slot(used)
         row, column = slot[:, None], slot[None, :]
-        s = jnp.where(used, lesson.s, 0)
+        s = jnp.where(used, pair.s, 0)
         with_s = row_products(ring.s, s / ring.diagonal)
         s_s = jnp.where(row, with_s[None, :], jnp.where(column, with_s[:, None], state.s_s))
         s_y = jnp.where(
@@ -59,6 +59,9 @@ class CompactMemory(LimitedMemory):
         self, state: RingWithProducts, diagonal: Array, blank: Array
     ) -> RingWithProducts:
         return dataclasses.replace(state, ring=super().restart(state.ring, diagonal, blank))
+
+    def arrive(self, state: RingWithProducts, point: Point) -> RingWithProducts:  # type: ignore[override]
+        return dataclasses.replace(state, ring=super().arrive(state.ring, point))
 
 
 class CompactHessian:

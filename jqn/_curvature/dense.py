@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._control import Flow
-from jqn._curvature.model import Lesson
-from jqn._numerics import dot, outer
-from jqn._tree import pytree
+from jqn._backend.control import Flow
+from jqn._base.numerics import dot, outer
+from jqn._base.tree import pytree
+from jqn._curvature.model import SecantPair
 
 Terms = Sequence[tuple[Array, Array]]
 
@@ -35,12 +35,12 @@ class DenseInverse:
     def times_gradient(self, grad: Array) -> Array:
         return self.apply(grad)
 
-    def times_change(self, y: Array, lesson: Lesson, used: Array) -> tuple[Array, "DenseInverse"]:
-        """`Hy`, and the state once it has taken note of `lesson`."""
+    def times_change(self, y: Array, pair: SecantPair, used: Array) -> tuple[Array, "DenseInverse"]:
+        """`Hy`, and the state once it has taken note of `pair`."""
         return self.apply(y), self
 
     def updated(
-        self, scale: Array, terms: Terms, lesson: Lesson, used: Array, flow: Flow
+        self, scale: Array, terms: Terms, pair: SecantPair, used: Array, flow: Flow
     ) -> "DenseInverse":
         correction = outer(*terms[0]) + outer(*terms[1])
         return DenseInverse(scale * self.matrix + correction, self.blank & ~used)
@@ -80,18 +80,18 @@ class DeferredInverse:
         return self.h_grad
 
     def times_change(
-        self, y: Array, lesson: Lesson, used: Array
+        self, y: Array, pair: SecantPair, used: Array
     ) -> tuple[Array, "DeferredInverse"]:
-        image = self.apply(lesson.grad)
-        state = dataclasses.replace(self, h_grad=jnp.where(lesson.moved, image, self.h_grad))
+        image = self.apply(pair.grad)
+        state = dataclasses.replace(self, h_grad=jnp.where(pair.taken, image, self.h_grad))
         return jnp.where(used, image - self.h_grad, 0), state
 
     def updated(
-        self, scale: Array, terms: Terms, lesson: Lesson, used: Array, flow: Flow
+        self, scale: Array, terms: Terms, pair: SecantPair, used: Array, flow: Flow
     ) -> "DeferredInverse":
         # An unused pair writes zeros to rows that hold nothing yet.
         left, right = (jnp.stack(side) for side in zip(*terms, strict=True))
-        grad = jnp.where(used, jnp.where(lesson.moved, lesson.grad, lesson.old_grad), 0)
+        grad = jnp.where(used, jnp.where(pair.taken, pair.grad, pair.old_grad), 0)
         h_grad = scale * self.h_grad + dot(dot(left, grad), right)
         left, right, weights = (
             lax.dynamic_update_slice_in_dim(stored, new, self.pending, 0)

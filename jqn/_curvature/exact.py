@@ -1,36 +1,58 @@
-"""The exact Hessian, for Newton's method."""
+"""The exact Hessian, which the driver supplies: for Newton's method, or as a first matrix."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._boundary.objective import Objective
-from jqn._control import Flow
+from jqn._backend.control import Flow, when
+from jqn._base.numerics import divide, epsilon, outer, root
+from jqn._base.tree import pytree
 from jqn._curvature.dense import DenseInverse
-from jqn._curvature.first_matrix import exact_inverse, first_inverse
-from jqn._curvature.model import Lesson, Model
-from jqn._tree import pytree
+from jqn._curvature.model import Model, SecantPair
+
+
+@pytree
+class ExactFirst:
+    """Stands for `hess_inv0="exact"`."""
 
 
 @pytree
 class Exact(Model):
-    """`first`, if given, serves the first step only."""
+    """It learns nothing from steps. `first`, if given, serves the first step only."""
 
-    def init(self, objective: Objective, x: Array) -> DenseInverse:
-        return DenseInverse(first_inverse(self.first, objective, x), jnp.asarray(False))
+    def init(self, x: Array) -> DenseInverse:
+        return DenseInverse(self.first_matrix(x), jnp.asarray(False))
 
-    def update(
-        self, state: DenseInverse, lesson: Lesson, objective: Objective, flow: Flow
-    ) -> DenseInverse:
-        stepped = lesson.moved & lesson.valid
-        matrix = flow.when(stepped, lambda _: exact_inverse(objective, lesson.x), state.matrix)
-        return DenseInverse(matrix, state.blank)
+    def update(self, state: DenseInverse, pair: SecantPair, flow: Flow) -> DenseInverse:
+        return state
 
     def restart(self, state: DenseInverse, diagonal: Array, blank: Array) -> DenseInverse:
         return state
 
-    def arrive(
-        self, state: DenseInverse, x: Array, grad: Array, objective: Objective
-    ) -> DenseInverse:
-        return (
-            DenseInverse(exact_inverse(objective, x), state.blank) if self.first is None else state
-        )
+
+def needs_hessians(model: Model) -> bool:
+    return isinstance(model, Exact) or isinstance(model.first, ExactFirst)
+
+
+def definite_inverse(hessian: Array) -> Array:
+    """The inverse of `hessian`, shifted where it must be to become positive definite."""
+    identity = jnp.eye(len(hessian), dtype=hessian.dtype)
+    hessian = jnp.where(jnp.isfinite(hessian).all(), (hessian + hessian.T) / 2, identity)
+
+    # Scaling to a unit diagonal frees the shift from the units of each parameter.
+    diagonal = jnp.abs(jnp.diagonal(hessian))
+    coupling = jnp.max(jnp.abs(hessian), axis=1)
+    weight = jnp.where(diagonal > epsilon(hessian) ** 2 * coupling, diagonal, coupling)
+    scale = divide(1.0, root(jnp.where(weight > 0, weight, weight.max())), 1.0)
+    scaled = hessian * outer(scale, scale)
+
+    def mirror_lowest_eigenvalue(_: Array) -> Array:
+        eigenvalues = jnp.linalg.eigvalsh(scaled)
+        margin = 16 * epsilon(hessian) * jnp.maximum(eigenvalues[-1], 1)
+        return jnp.maximum(-2 * eigenvalues[0], 0) + margin
+
+    pivots = jnp.diagonal(jnp.linalg.cholesky(jax.lax.stop_gradient(scaled)))
+    definite = jnp.all(pivots**2 > 4 * epsilon(hessian))
+    shift = when(~definite, mirror_lowest_eigenvalue, jnp.zeros_like(scale[0]))
+    factor = jnp.linalg.cholesky(scaled + shift * identity)
+    return jax.scipy.linalg.cho_solve((factor, True), identity) * outer(scale, scale)

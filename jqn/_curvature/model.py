@@ -1,20 +1,20 @@
 """What every curvature model takes and offers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._boundary.objective import Objective
-from jqn._control import Flow
-from jqn._numerics import dot, epsilon, tiny
-from jqn._reductions import norm
-from jqn._tree import pytree, static
+from jqn._backend.control import Flow
+from jqn._backend.reductions import norm
+from jqn._base.numerics import diagonal_matrix, dot, epsilon, tiny
+from jqn._base.point import Point
+from jqn._base.tree import pytree, select, static
 
 
 @pytree
-class Lesson:
-    """What one search taught. It arrives on every trip, and `valid` masks it.
+class SecantPair:
+    """The step `s` of a search and the change `y` in the gradient, masked by `valid`.
 
     Masking through scalars matters: a `where` or `cond` around a whole model would copy it.
     """
@@ -25,11 +25,10 @@ class Lesson:
     step: Array  # s = step · direction
     predicted: Array  # sᵀg at the old point
     change: Array  # of f, over s
-    valid: Array  # the search ended, and s and y are its pair
-    x: Array  # the end of s
-    grad: Array
+    grad: Array  # at the end of s
     old_grad: Array
-    moved: Array  # the solver now stands at x
+    valid: Array  # a search along the model's direction has ended
+    taken: Array  # and the solve has moved by s
 
     def has_curvature(self, cautious: Any) -> Array:
         """Whether the pair keeps a model positive definite. Only `cautious` has units."""
@@ -38,6 +37,15 @@ class Lesson:
             weight = jnp.asarray(cautious, self.sy.dtype)
             floor = jnp.maximum(floor, weight * norm(self.old_grad) * dot(self.s, self.s))
         return self.valid & (self.sy > floor) & jnp.isfinite(self.sy)
+
+
+class Restart(NamedTuple):
+    """How a model goes on after a search that was no ordinary step."""
+
+    wanted: Array
+    afresh: Array  # the point or the data is new
+    moved: Array
+    diagonal: Array  # the inverse Hessian to start from
 
 
 @pytree
@@ -54,10 +62,10 @@ class Model:
     # The model limits its own steps, so each direction is tried once and not searched.
     is_trust_region = False
 
-    def init(self, objective: Objective, x: Array) -> Any:
+    def init(self, x: Array) -> Any:
         raise NotImplementedError
 
-    def update(self, state: Any, lesson: Lesson, objective: Objective, flow: Flow) -> Any:
+    def update(self, state: Any, pair: SecantPair, flow: Flow) -> Any:
         raise NotImplementedError
 
     def restart(self, state: Any, diagonal: Array, blank: Array) -> Any:
@@ -67,9 +75,14 @@ class Model:
         """
         raise NotImplementedError
 
-    def arrive(self, state: Any, x: Array, grad: Array, objective: Objective) -> Any:
-        """Take note that `f` has been evaluated afresh at `x`."""
+    def arrive(self, state: Any, point: Point) -> Any:
+        """Refresh what depends on the point, which no secant pair has led to."""
         return state
+
+    def resume(self, state: Any, point: Point, restart: Restart) -> Any:
+        wanted = restart.wanted | (restart.afresh & state.blank & (not self.starts_at_identity))
+        state = select(wanted, self.restart(state, restart.diagonal, restart.afresh), state)
+        return select(wanted | restart.afresh | restart.moved, self.arrive(state, point), state)
 
     def direction(self, state: Any, grad: Array, flow: Flow) -> Array:
         return -state.apply(grad)
@@ -77,3 +90,8 @@ class Model:
     def preconditioner(self) -> Any:
         """The second argument of the state's `apply`, where a model needs one."""
         return None
+
+    def first_matrix(self, x: Array) -> Array:
+        if self.first is not None and self.first.ndim == 2:
+            return self.first
+        return diagonal_matrix(jnp.ones_like(x) * (1 if self.first is None else self.first))

@@ -12,12 +12,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._boundary.objective import Objective, Traced
-from jqn._control import Flow
-from jqn._curvature.model import Lesson, Model
-from jqn._numerics import divide, dot, max_abs
-from jqn._reductions import combine_rows, row_products, row_products_and_sum
-from jqn._tree import pytree, static
+from jqn._backend.control import Flow
+from jqn._backend.reductions import combine_rows, max_abs, row_products, row_products_and
+from jqn._backend.traced import Traced
+from jqn._base.numerics import divide, dot
+from jqn._base.point import Point
+from jqn._base.tree import pytree, static
+from jqn._curvature.model import Model, SecantPair
 
 # A scatter skips an unused row without reading the old one, but has no place in a small kernel.
 _SCATTERED_ABOVE = 2**15
@@ -77,9 +78,9 @@ class LimitedMemory(Model):
     def preconditioner(self) -> Traced | None:
         return self.first if isinstance(self.first, Traced) else None
 
-    def init(self, objective: Objective, x: Array) -> Ring:
+    def init(self, x: Array) -> Ring:
         m, diagonal = self.history, jnp.ones_like(x)
-        if isinstance(self.first, Array):
+        if self.first is not None and self.preconditioner() is None:
             diagonal = diagonal * self.first
         return Ring(
             s=jnp.zeros((m, x.size), x.dtype),
@@ -100,34 +101,34 @@ class LimitedMemory(Model):
         minus_one = jnp.where(state.diagonal < 0, state.gamma, -1)
         return state.apply_given(grad, s_grad, self.preconditioner()) / minus_one
 
-    def update(self, state: Ring, lesson: Lesson, objective: Objective, flow: Flow) -> Ring:
-        used = lesson.has_curvature(self.cautious)
-        s = _write_row(state.s, lesson.s, state.head, used)
-        y = _write_row(state.y, lesson.y, state.head, used)
-        y_new = jnp.where(used, lesson.y, 0)
+    def update(self, state: Ring, pair: SecantPair, flow: Flow) -> Ring:
+        used = pair.has_curvature(self.cautious)
+        s = _write_row(state.s, pair.s, state.head, used)
+        y = _write_row(state.y, pair.y, state.head, used)
+        y_new = jnp.where(used, pair.y, 0)
         # Passing y through the old H₀ keeps yᵀy, which can overflow, out of the ratio.
-        yhy_terms = y_new * state.first(y_new, self.preconditioner())
+        yhy_terms = y_new, state.first(y_new, self.preconditioner())
 
         def stored(buffer: Array) -> Array:
-            """The new row. Rare work that read the lesson would have it stored a second time."""
+            """The new row. Rare work that read the pair would have it stored a second time."""
             return jnp.where(used, lax.dynamic_index_in_dim(buffer, state.head, keepdims=False), 0)
 
         slot = state.slot(used)
         if self.whole_differences:
-            at_end, yhy = row_products_and_sum(s, lesson.grad, yhy_terms)
+            at_end, yhy = row_products_and(s, pair.grad, yhy_terms)
             s_y = jnp.where(used, at_end - state.s_grad, 0)
-            at_origin = jnp.where(slot, at_end - lesson.sy, state.s_grad)
-            s_grad = jnp.where(lesson.moved, at_end, at_origin)
+            at_origin = jnp.where(slot, at_end - pair.sy, state.s_grad)
+            s_grad = jnp.where(pair.taken, at_end, at_origin)
         else:
-            s_grad, (s_y, yhy) = state.s_grad, row_products_and_sum(s, y_new, yhy_terms)
+            s_grad, (s_y, yhy) = state.s_grad, row_products_and(s, y_new, yhy_terms)
 
-        rho = divide(1.0, jnp.where(used, lesson.sy, 0))
+        rho = divide(1.0, jnp.where(used, pair.sy, 0))
         column = rho * jnp.where(slot, 1, -dot(state.r_inverse, jnp.where(slot, 0, s_y)))
         r_inverse = jnp.where(slot[:, None], 0, state.r_inverse)
         r_inverse = jnp.where(slot[None, :], column[:, None], r_inverse)
 
         # A search that failed met only the stiffest curvature, which must not set the scale.
-        gamma = state.gamma * jnp.where(used & lesson.moved, divide(lesson.sy, yhy, 1.0), 1)
+        gamma = state.gamma * jnp.where(used & pair.taken, divide(pair.sy, yhy, 1.0), 1)
         diagonal = state.diagonal
         if self.diagonal_after is not None and self.preconditioner() is None:
             diagonal = flow.when(
@@ -138,7 +139,7 @@ class LimitedMemory(Model):
         return Ring(
             s=s,
             y=y,
-            sy=jnp.where(slot, lesson.sy, state.sy),
+            sy=jnp.where(slot, pair.sy, state.sy),
             r_inverse=r_inverse,
             s_grad=s_grad,
             count=state.count + used.astype(jnp.int32),
@@ -154,6 +155,9 @@ class LimitedMemory(Model):
             return state
         gamma = max_abs(diagonal)
         return dataclasses.replace(state, gamma=gamma, diagonal=diagonal * divide(1.0, gamma))
+
+    def arrive(self, state: Ring, point: Point) -> Ring:
+        return dataclasses.replace(state, s_grad=row_products(state.s, point.grad))
 
 
 def _learned_diagonal(diagonal: Array, gamma: Array, s: Array, y: Array, rho: Array) -> Array:

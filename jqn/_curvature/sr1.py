@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._boundary.objective import Objective
-from jqn._control import Flow
-from jqn._curvature.first_matrix import first_inverse
-from jqn._curvature.model import Lesson, Model
-from jqn._numerics import diagonal_matrix, divide, dot, epsilon, max_abs, outer, root
-from jqn._reductions import norm
-from jqn._tree import pytree
+from jqn._backend.control import Flow
+from jqn._backend.reductions import norm
+from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, outer, root
+from jqn._base.point import Point
+from jqn._base.tree import pytree
+from jqn._curvature.model import Model, SecantPair
 
 _SKIP_BELOW = 1e-8
 _WALL = 10.0
@@ -68,8 +67,8 @@ class SR1(Model):
 
     is_trust_region = True
 
-    def init(self, objective: Objective, x: Array) -> TrustedHessian:
-        hessian = first_inverse(self.first, objective, x)
+    def init(self, x: Array) -> TrustedHessian:
+        hessian = self.first_matrix(x)
         if self.first is not None:
             hessian = jnp.linalg.inv(hessian)
         radius = jnp.zeros((), x.dtype)
@@ -81,27 +80,25 @@ class SR1(Model):
         matrix = state.hessian * outer(reach * per_unit, reach)
         return reach * _truncated_cg(matrix, reach * grad * per_unit, flow)
 
-    def update(
-        self, state: TrustedHessian, lesson: Lesson, objective: Objective, flow: Flow
-    ) -> TrustedHessian:
-        finite = lesson.valid & jnp.isfinite(lesson.change)
-        s, y = jnp.where(lesson.valid, lesson.s, 0), jnp.where(finite, lesson.y, 0)
+    def update(self, state: TrustedHessian, pair: SecantPair, flow: Flow) -> TrustedHessian:
+        finite = pair.valid & jnp.isfinite(pair.change)
+        s, y = jnp.where(pair.valid, pair.s, 0), jnp.where(finite, pair.y, 0)
         bs = dot(state.hessian, s)
         sbs, length = dot(s, bs), norm(s / state.axes)
 
-        expected = lesson.predicted + sbs / 2
-        poor = ~(lesson.change <= _POOR_FIT * expected)
-        good = lesson.change <= _GOOD_FIT * expected
+        expected = pair.predicted + sbs / 2
+        poor = ~(pair.change <= _POOR_FIT * expected)
+        good = pair.change <= _GOOD_FIT * expected
         radius = jnp.where(good, jnp.maximum(state.radius, 2 * length), state.radius)
         radius = jnp.where(poor, length / 2, radius)
 
         # A trial far up a wall says little about the curvature here, and would swamp the model.
-        near = finite & (lesson.change <= _WALL * jnp.abs(lesson.predicted))
-        radius = jnp.where(lesson.valid, jnp.where(near, radius, length / 4), state.radius)
+        near = finite & (pair.change <= _WALL * jnp.abs(pair.predicted))
+        radius = jnp.where(pair.valid, jnp.where(near, radius, length / 4), state.radius)
 
         # The first pair sets the scale, low enough that it can still update the matrix too.
-        scales = state.blank & near & (lesson.sy > 0)
-        scale = jnp.where(scales, divide(lesson.sy / 2, sbs, 1.0), 1)
+        scales = state.blank & near & (pair.sy > 0)
+        scale = jnp.where(scales, divide(pair.sy / 2, sbs, 1.0), 1)
         r = jnp.where(near, y - scale * bs, 0)
         rs = dot(r, s)
         used = jnp.abs(rs) > max(_SKIP_BELOW, 8 * epsilon(s)) * length * norm(r * state.axes)
@@ -109,16 +106,14 @@ class SR1(Model):
         return TrustedHessian(hessian, radius, state.axes, state.blank & ~near)
 
     def restart(self, state: TrustedHessian, diagonal: Array, blank: Array) -> TrustedHessian:
-        axes = jnp.maximum(root(diagonal * divide(1.0, max_abs(diagonal))), epsilon(diagonal) ** 2)
+        axes = jnp.maximum(root(diagonal * divide(1.0, diagonal.max())), epsilon(diagonal) ** 2)
         radius = jnp.zeros_like(state.radius)
         return TrustedHessian(diagonal_matrix(divide(1.0, diagonal, 1.0)), radius, axes, blank)
 
-    def arrive(
-        self, state: TrustedHessian, x: Array, grad: Array, objective: Objective
-    ) -> TrustedHessian:
+    def arrive(self, state: TrustedHessian, point: Point) -> TrustedHessian:
         # The length of a Newton step on the diagonal. A collapsed region must not hold a new start.
-        natural = norm(divide(grad, jnp.abs(jnp.diagonal(state.hessian))) / state.axes)
-        first = natural
+        natural = norm(divide(point.grad, jnp.abs(jnp.diagonal(state.hessian))) / state.axes)
+        first, x = natural, point.x
         if self.radius is not None:
             first = jnp.asarray(self.radius, x.dtype)
         collapsed = state.radius <= epsilon(x) ** 0.5 * norm(x / state.axes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jqn._tree import PyTree, T
+from jqn._base.tree import PyTree, T
 
 
 @custom_vmap

@@ -8,24 +8,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jqn._control import any_lane
+from jqn._backend.control import any_lane
+from jqn._backend.perturbed import perturbed
+from jqn._base.point import Point
+from jqn._base.tree import is_inexact
 from jqn._derivatives.failure import unless_failed, with_stand_ins
 from jqn._derivatives.linear_solve import LinearSolver
-from jqn._derivatives.perturbed import perturbed
 from jqn._derivatives.sensitivity import is_smooth_at, sensitivity
-from jqn._loops.dispatch import solve
-from jqn._loops.job import Job
-from jqn._loops.observer import Trace
-from jqn._loops.problem import Problem
-from jqn._numerics import max_abs
-from jqn._point import Point
-from jqn._state import State
-from jqn._tree import is_inexact
+from jqn._drivers.dispatch import solve
+from jqn._drivers.observer import Trace
+from jqn._drivers.problem import Problem
+from jqn._iteration.state import State
 
 
 @jax.custom_jvp
-def solve_implicit(job: Job, linear: LinearSolver) -> tuple[State, Trace | None]:
-    return solve(job)
+def solve_implicit(problem: Problem, linear: LinearSolver) -> tuple[State, Trace | None]:
+    return solve(problem)
 
 
 def _data(problem: Problem) -> tuple:
@@ -33,13 +31,13 @@ def _data(problem: Problem) -> tuple:
     return problem.objective, problem.method.region
 
 
-def _differentiate(primals: tuple[Job, LinearSolver], tangents: tuple[Job, Any]) -> tuple:
-    job, linear = primals
+def _differentiate(primals: tuple[Problem, LinearSolver], tangents: tuple[Problem, Any]) -> tuple:
+    problem, linear = primals
     # Calling the differentiable solve again is what makes higher derivatives right.
-    outputs = solve_implicit(job, linear)
+    outputs = solve_implicit(problem, linear)
     state, trace = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), outputs)
-    if perturbed(_data(job.problem), _data(tangents[0].problem))[0]:
-        known = _point_change(job.problem, _data(tangents[0].problem), outputs[0], linear)
+    if perturbed(_data(problem), _data(tangents[0]))[0]:
+        known = _point_change(problem, _data(tangents[0]), outputs[0], linear)
         point = jax.tree.map(lambda zero, t: zero if t is None else t, state.point, known)
         state = dataclasses.replace(state, point=point)
     return outputs, (state, trace)
@@ -53,7 +51,7 @@ def _point_change(problem: Problem, tangent: tuple, state: State, linear: Linear
     model, linear = problem.method.model, linear.for_size(problem.layout.size)
     preconditioned = linear.kind == "cg" and not model.is_trust_region
     curvature = (state.curvature, model.preconditioner()) if preconditioned else None
-    size = jnp.maximum(max_abs(state.point.x), 1e-2 * max_abs(state.watch.peak))
+    size = state.watch.extent(state.point.x)
     sound = state.success
     data, x, grad, curvature, size = with_stand_ins(
         sound,
@@ -96,7 +94,7 @@ def _point_change(problem: Problem, tangent: tuple, state: State, linear: Linear
         aux, d_aux = jax.jvp(lambda x, i: rebuild(i)[0].aux(x), (x, inputs), (dx, changes))
         d_aux = jax.tree.map(lambda a, t: t if is_inexact(a) else None, aux, d_aux)
 
-    if not problem.method.smooth:
+    if problem.method.verdict.allows_kinks:
         sound &= is_smooth_at(second, size)
     return unless_failed(
         sound, inputs, given, Point(dx, second.value_change(changes), d_grad, d_aux)

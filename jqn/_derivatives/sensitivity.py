@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._numerics import divide, epsilon, max_abs
-from jqn._tree import PyTree
+from jqn._backend.reductions import max_abs
+from jqn._base.numerics import divide, epsilon
+from jqn._base.tree import PyTree
 
 # Functions of the free variables and of the perturbed inputs.
 Function = Callable[[Array, list[Array]], Array]

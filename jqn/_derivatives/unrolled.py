@@ -5,32 +5,38 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from jqn._control import REVERSIBLE
-from jqn._derivatives.perturbed import perturbed
-from jqn._tree import T
+from jqn._backend.control import REVERSIBLE
+from jqn._backend.perturbed import perturbed
+from jqn._base.status import Status
+from jqn._base.tree import T
+from jqn._drivers.problem import Problem
+from jqn._iteration.state import state_among
 
 
-def unrolled(fast: Callable[[Any], T], plain: Callable[[Any], T], task: Any) -> T:
-    """`fast(task)`, differentiated as `plain` on loops that reverse mode can follow.
+def unrolled(fast: Callable[..., T], plain: Callable[..., T], problem: Problem, *rest: Any) -> T:
+    """`fast(problem, *rest)`, differentiated as `plain` on loops that reverse mode can follow.
 
-    `task` has a `problem` and an `observer`. An undifferentiated call pays nothing for this.
+    An undifferentiated call pays nothing for this.
     """
 
-    def differentiate(primals: tuple[Any], tangents: tuple[Any]) -> tuple[T, T]:
-        values, changes, rebuild = perturbed(primals[0], tangents[0])
+    def differentiate(primals: tuple, tangents: tuple) -> tuple[T, T]:
+        values, changes, rebuild = perturbed(primals, tangents)
+        # Checkpoints run iterations more than once, and the host must hear of each only once.
+        observer = dataclasses.replace(primals[0].observer, callback=None, progress=False)
+        if primals[0].observer.calls_host:
+            heard = state_among(fast(*jax.lax.stop_gradient(primals)))
+            last = jnp.where(heard.status == Status.STOPPED.value, heard.n_iter, -1)
+            observer = dataclasses.replace(observer, stop_at=last)
 
         def replay(values: list) -> T:
-            task = rebuild(values)
-            problem = dataclasses.replace(task.problem, flow=REVERSIBLE)
-            # Checkpoints run iterations more than once, and the host must hear of each only once.
-            observer = dataclasses.replace(task.observer, callback=None, progress=False)
-            return plain(dataclasses.replace(task, problem=problem, observer=observer))
+            problem, *rest = rebuild(values)
+            method = dataclasses.replace(problem.method, flow=REVERSIBLE)
+            return plain(dataclasses.replace(problem, method=method, observer=observer), *rest)
 
-        if primals[0].observer.calls_host:
-            fast(jax.lax.stop_gradient(primals[0]))
         return jax.jvp(jax.checkpoint(replay), (values,), (changes,))
 
     run = jax.custom_jvp(fast)
     run.defjvp(differentiate, symbolic_zeros=True)
-    return run(task)
+    return run(problem, *rest)

@@ -5,15 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._boundary.layout import Layout, arrays_of
-from jqn._control import Flow
+from jqn._backend.control import Flow
+from jqn._backend.small_matrices import solve_unpivoted
+from jqn._base.numerics import dot, epsilon
+from jqn._base.tree import pytree
 from jqn._curvature.compact import CompactHessian
 from jqn._curvature.model import Model
-from jqn._numerics import dot, epsilon
 from jqn._regions.cauchy import breakpoints, cauchy_time
 from jqn._regions.region import Region
-from jqn._small_matrices import solve_unpivoted
-from jqn._tree import is_traced, pytree
 
 
 def _clip(v: Array, low: Array, high: Array) -> Array:
@@ -27,9 +26,7 @@ class Box(Region):
     upper: Array
 
     def is_valid(self) -> Array:
-        return jnp.all(
-            (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        )
+        return ((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)).all()
 
     def enter(self, x: Array) -> Array:
         return jnp.where(self.is_valid(), _clip(x, self.lower, self.upper), x)
@@ -87,25 +84,3 @@ def _subspace_step(hessian: CompactHessian, grad: Array, cauchy: Array, free: Ar
     target = hessian.project(jnp.where(free, -hessian.inverse_diagonal * grad, cauchy))
     weights = solve_unpivoted(hessian.kernel - hessian.gram(free), target)
     return jnp.where(free, hessian.inverse_diagonal * (hessian.combine(weights) - grad) - cauchy, 0)
-
-
-def checked_box(bounds: Any, layout: Layout) -> Box:
-    bounds = (None, None) if bounds is None else bounds
-    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    # With two variables, SciPy's list of tuples would pass for a pair and mean something else.
-    is_scipys = isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds)
-    if not is_pair or (is_scipys and layout.shapes == ((2,),)):
-        raise TypeError(
-            "`bounds` must be a tuple, `(lower, upper)`. For one pair per variable, as in SciPy, "
-            "use `jqn.scipy.minimize`."
-        )
-    box = Box(
-        layout.spread("bounds[0]", arrays_of(bounds[0]), -jnp.inf),
-        layout.spread("bounds[1]", arrays_of(bounds[1]), jnp.inf),
-    )
-    if not is_traced(box) and not box.is_valid():
-        raise ValueError(
-            "`bounds` are crossed or NaN: each variable needs lower <= upper, with a finite "
-            "value between them."
-        )
-    return box

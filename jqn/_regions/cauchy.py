@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._control import Flow
+from jqn._backend.control import Flow
+from jqn._backend.small_matrices import solve_unpivoted
+from jqn._base.numerics import divide, dot, epsilon
 from jqn._curvature.compact import CompactHessian
-from jqn._numerics import divide, dot, epsilon
-from jqn._small_matrices import solve_unpivoted
 
 _SCANNED_WHOLE = 256
 

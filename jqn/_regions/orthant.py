@@ -5,12 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._boundary.layout import Layout, arrays_of
-from jqn._control import Flow
+from jqn._backend.control import Flow
+from jqn._base.numerics import dot
+from jqn._base.tree import pytree
 from jqn._curvature.model import Model
-from jqn._numerics import dot
 from jqn._regions.region import Region
-from jqn._tree import is_traced, pytree
 
 
 @pytree
@@ -21,7 +20,7 @@ class Orthant(Region):
         return (x == 0) & (self.l1 > 0)
 
     def is_valid(self) -> Array:
-        return jnp.all((self.l1 >= 0) & jnp.isfinite(self.l1))
+        return ((self.l1 >= 0) & (self.l1 < jnp.inf)).all()
 
     def penalised(self, value: Array, x: Array) -> Array:
         return value + jnp.sum(self.l1 * jnp.sign(x) * x).astype(value.dtype)
@@ -53,10 +52,3 @@ class Orthant(Region):
 
     def held(self, x: Array, grad: Array) -> tuple[Array, Array]:
         return self._at_kink(x), jnp.zeros_like(x)
-
-
-def checked_orthant(l1: Any, layout: Layout) -> Orthant:
-    orthant = Orthant(layout.spread("l1", arrays_of(l1), 0.0))
-    if not is_traced(orthant) and not orthant.is_valid():
-        raise ValueError("`l1` must be finite and not negative.")
-    return orthant

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._control import Flow
+from jqn._backend.control import Flow
+from jqn._backend.reductions import inner
+from jqn._base.tree import pytree
 from jqn._curvature.model import Model
-from jqn._reductions import inner
-from jqn._tree import pytree
 
 
 @pytree

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn import _checks
-from jqn._tree import pytree
+from jqn._base import checks
+from jqn._base.tree import pytree
 from jqn.linesearch import _interpolation as interpolate
 from jqn.linesearch._protocol import (
     Bracket,
@@ -45,5 +45,5 @@ def armijo(*, c1: float = 1e-4, shrink: float | None = None, max_trials: int = 6
         max_trials: The search fails after this many evaluations.
     """
     if shrink is not None:
-        shrink = _checks.number("shrink", shrink, 0, 1, strict=True)
-    return Armijo(_checks.number("c1", c1, 0, 1, strict=True), trial_limit(max_trials), shrink)
+        shrink = checks.number("shrink", shrink, 0, 1, strict=True)
+    return Armijo(checks.number("c1", c1, 0, 1, strict=True), trial_limit(max_trials), shrink)

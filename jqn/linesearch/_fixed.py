@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn import _checks
-from jqn._tree import pytree
+from jqn._base import checks
+from jqn._base.tree import pytree
 from jqn.linesearch._protocol import LineSearch, Proposal
 
 
@@ -27,4 +27,4 @@ def fixed(step: float | Array = 1.0) -> LineSearch:
     Args:
         step: A positive scalar, which may be traced.
     """
-    return Fixed(_checks.number("step", step, strict=True))
+    return Fixed(checks.number("step", step, strict=True))

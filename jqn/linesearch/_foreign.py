@@ -1,4 +1,4 @@
-"""A user's line search, as a pytree of arrays."""
+"""A user's line search, traced as `f` is."""
 
 from typing import Any
 
@@ -6,32 +6,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._tree import pytree, static
+from jqn._backend.traced import Traced
+from jqn._base.tree import pytree
 from jqn.linesearch._protocol import LineSearch, Proposal
 
 
 @pytree
 class Foreign:
-    arrays: list[Array | None]
-    others: tuple[Any, ...] = static()
-    structure: Any = static()
+    start: Traced
+    advance: Traced
 
     @staticmethod
-    def of(search: LineSearch) -> "Foreign":
-        leaves, structure = jax.tree.flatten(search)
-        arrays = [leaf if isinstance(leaf, Array) else None for leaf in leaves]
-        others = tuple(None if isinstance(leaf, Array) else leaf for leaf in leaves)
-        return Foreign(arrays, others, structure)
+    def of(search: LineSearch, scalar: Any) -> "Foreign":
+        def traced(method: str, *examples: Any) -> Traced:
+            def call(*arguments: Array) -> Proposal:
+                proposal = getattr(search, method)(*arguments)
+                if not isinstance(proposal, Proposal):
+                    raise TypeError(
+                        f"`line_search.{method}` must return a `jqn.linesearch.Proposal`."
+                    )
+                return jax.tree.map(jnp.asarray, proposal)
 
-    def _call(self, method: str, *arguments: Any) -> Proposal:
-        leaves = [o if a is None else a for a, o in zip(self.arrays, self.others, strict=True)]
-        proposal = getattr(jax.tree.unflatten(self.structure, leaves), method)(*arguments)
-        if not isinstance(proposal, Proposal):
-            raise TypeError(f"`line_search.{method}` must return a `jqn.linesearch.Proposal`.")
-        return proposal._replace(state=jax.tree.map(jnp.asarray, proposal.state))
+            return Traced.of(call, *examples)
 
-    def start(self, value: Array, slope: Array, step: Array, max_step: Array) -> Proposal:
-        return self._call("start", value, slope, step, max_step)
-
-    def advance(self, state: Any, step: Array, value: Array, slope: Array) -> Proposal:
-        return self._call("advance", state, step, value, slope)
+        start = traced("start", *[scalar] * 4)
+        return Foreign(start, traced("advance", start.output_shapes().state, *[scalar] * 3))

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn import _checks
-from jqn._tree import pytree, select
+from jqn._base import checks
+from jqn._base.tree import pytree, select
 from jqn.linesearch import _interpolation as interpolate
 from jqn.linesearch._protocol import (
     Bracket,
@@ -79,5 +79,5 @@ def hager_zhang(
         max_trials: The search fails after this many evaluations.
     """
     c1, c2 = wolfe_constants(c1, c2)
-    _checks.number("c1", c1, 0, 0.5, strict=True)
-    return HagerZhang(c1, trial_limit(max_trials), c2, _checks.number("epsilon", epsilon))
+    checks.number("c1", c1, 0, 0.5, strict=True)
+    return HagerZhang(c1, trial_limit(max_trials), c2, checks.number("epsilon", epsilon))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._numerics import divide, root
+from jqn._base.numerics import divide, root
 from jqn.linesearch._protocol import Sample
 
 

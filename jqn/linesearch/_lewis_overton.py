@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._tree import pytree, select
+from jqn._base.tree import pytree, select
 from jqn.linesearch._interpolation import between
 from jqn.linesearch._protocol import (
     Bracket,

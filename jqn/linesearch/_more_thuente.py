@@ -5,9 +5,9 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn import _checks
-from jqn._numerics import divide
-from jqn._tree import pytree, select, static
+from jqn._base import checks
+from jqn._base.numerics import divide
+from jqn._base.tree import pytree, select, static
 from jqn.linesearch import _interpolation as interpolate
 from jqn.linesearch._protocol import (
     Bracket,
@@ -115,5 +115,5 @@ def more_thuente(
         max_trials: The search fails after this many evaluations.
     """
     c1, c2 = wolfe_constants(c1, c2)
-    use_cubic = _checks.choice("interpolation", interpolation, ("cubic", "quadratic")) == "cubic"
+    use_cubic = checks.choice("interpolation", interpolation, ("cubic", "quadratic")) == "cubic"
     return MoreThuente(c1, trial_limit(max_trials), c2, bool(strong), use_cubic)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jqn import _checks
-from jqn._tree import is_traced, pytree, static
+from jqn._base import checks
+from jqn._base.tree import is_traced, pytree, static
 
 # No search, built in or the user's, gets more trials than this.
 MOST_TRIALS = 200
@@ -100,16 +100,16 @@ def blocked(bracket: Bracket, trial: Sample) -> Array:
 
 
 def wolfe_constants(c1: Any, c2: Any) -> tuple[Any, Any]:
-    c1 = _checks.number("c1", c1, 0, 1, strict=True)
-    c2 = _checks.number("c2", c2, 0, 1, strict=True)
+    c1 = checks.number("c1", c1, 0, 1, strict=True)
+    c2 = checks.number("c2", c2, 0, 1, strict=True)
     if not is_traced((c1, c2)) and c1 >= c2:
         raise ValueError(f"The Wolfe conditions need `c1` < `c2`, got c1={c1} and c2={c2}.")
     return c1, c2
 
 
 def trial_limit(max_trials: Any) -> int:
-    max_trials = _checks.count("max_trials", max_trials, 1)
-    _checks.number("max_trials", max_trials, 1, MOST_TRIALS)
+    max_trials = checks.count("max_trials", max_trials, 1)
+    checks.number("max_trials", max_trials, 1, MOST_TRIALS)
     return max_trials
 
 

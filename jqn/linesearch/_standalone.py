@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jqn import _checks
-from jqn._tree import select
+from jqn._base import checks
+from jqn._base.tree import select
 from jqn.linesearch._protocol import MOST_TRIALS, LineSearch, Proposal, Sample, check_search
 
 
@@ -42,8 +42,8 @@ def run(
     3.0
     """
     check_search("search", search)
-    _checks.number("step", step, strict=True)
-    _checks.number("max_step", max_step)
+    checks.number("step", step, strict=True)
+    checks.number("max_step", max_step)
     first = jnp.asarray(step)
     first = first.astype(first.dtype if jnp.issubdtype(first.dtype, jnp.floating) else float)
 

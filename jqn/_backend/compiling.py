@@ -1,0 +1,64 @@
+"""Compiled programs, kept by the structure of their first argument."""
+
+import enum
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jqn._backend.cache import Cache
+from jqn._backend.kernel import in_one_kernel_if_it_fits
+from jqn._base.tree import PyTree
+
+# With less work an evaluation, thousands of them take less time than optimising their code would.
+LIGHT_WORK = 3e4
+_LEVEL = "xla_backend_optimization_level"
+_LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
+_EFFORTS: dict[float, dict[str, Any] | None] = {
+    LIGHT_WORK: {_LEVEL: 0, "xla_disable_hlo_passes": _LOOP_PASSES},
+    1e6: {_LEVEL: 1},  # It runs as fast as the default here, and compiles in half the time.
+    math.inf: None,
+}
+
+_programs = Cache(capacity=128)
+
+
+class Setting(enum.IntEnum):
+    """What surrounds a call. Each outranks those before it."""
+
+    EAGER = 0  # nothing
+    TRANSFORMED = 1  # `vmap`, `grad` or a mesh, but no `jit`: it runs at once
+    STAGED = 2  # `jit` or a loop, which records the call and keeps the program itself
+
+
+def jit_is_disabled() -> bool:
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def _jitted(function: Callable, **options: Any) -> Callable:
+    """A `jit` of its own, so that all that JAX keeps for it goes when it does."""
+
+    def jqn(*arguments: Any) -> Any:  # The name shows in profiles and in compiled programs.
+        return function(*arguments)
+
+    return jax.jit(jqn, **options)
+
+
+def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) -> Callable:
+    """`function` for an eager call, compiled with the effort that `work` an evaluation merits."""
+    if jit_is_disabled():
+        return function
+    most = min(w for w in _EFFORTS if w >= work) if jax.default_backend() == "cpu" else math.inf
+    fused = functools.partial(in_one_kernel_if_it_fits, function)
+    return _programs.get(
+        (function, jax.tree.structure(kind), most),
+        lambda: _jitted(fused, donate_argnums=donated, compiler_options=_EFFORTS[most]),
+    )
+
+
+def transformable(function: Callable, kind: PyTree, setting: Setting) -> Callable:
+    if setting is Setting.STAGED:
+        return _jitted(function)
+    return _programs.get((function, jax.tree.structure(kind)), lambda: _jitted(function))

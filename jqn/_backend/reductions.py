@@ -1,0 +1,97 @@
+"""Reductions and products, which for long vectors take one pass over memory on all cores.
+
+XLA's CPU backend runs a `dot` on one core, and stores the terms of a sum before adding them.
+A reduction of several operands over short blocks has neither fault.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._base.numerics import divide, dot, root
+
+_LONG = 2**16
+_BLOCK = 1000
+_MOST_ROWS = 32
+
+
+def _is_long(n: int) -> bool:
+    # Blocks would cut across the shards of a vector that is spread over devices.
+    return n >= _LONG and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+@jax.custom_jvp
+def _blocked(summed: list[Array], maximised: list[Array]) -> list[Array]:
+    terms, combine = summed + maximised, [lax.add] * len(summed) + [lax.max] * len(maximised)
+    whole = terms[0].size // _BLOCK * _BLOCK
+    partial = lax.reduce(
+        tuple(v[:whole].reshape(-1, _BLOCK) for v in terms),
+        tuple(jnp.zeros((), v.dtype) for v in terms),
+        lambda a, b: tuple(f(p, q) for f, p, q in zip(combine, a, b, strict=True)),
+        (1,),
+    )
+    return [
+        (jnp.sum if f is lax.add else jnp.max)(jnp.concatenate([blocks, v[whole:]]))
+        for f, blocks, v in zip(combine, partial, terms, strict=True)
+    ]
+
+
+@_blocked.defjvp
+def _blocked_jvp(primals: tuple[list, list], tangents: tuple[list, list]) -> tuple[list, list]:
+    flat = [jnp.zeros((), v.dtype) for v in primals[1]]
+    return _blocked(*primals), [t.sum() for t in tangents[0]] + flat
+
+
+def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Array]:
+    """The product of each pair, then the largest entry of each of `sizes`, with no derivative."""
+    sizes, n = lax.stop_gradient(sizes), (pairs[0][0] if pairs else sizes[0]).size
+    if not _is_long(n):
+        return [*(dot(a, b) for a, b in pairs), *(v.max() for v in sizes)]
+    terms = [a * b for a, b in pairs]
+    if len(terms + sizes) > 1:
+        return _blocked(terms, sizes)
+    # One operand would be stored, so it is split in two, which leaves an entry if n is odd.
+    (v,) = terms + sizes
+    halves = [v[: n // 2], v[n // 2 : n // 2 * 2]]
+    if terms:
+        return [jnp.add(*_blocked(halves, [])) + (v[-1] if n % 2 else 0)]
+    return [jnp.stack([*_blocked([], halves), v[-1]]).max()]
+
+
+def inner(a: Array, b: Array) -> Array:
+    """`a @ b`."""
+    return in_one_pass([(a, b)], [])[0]
+
+
+def max_abs(v: Array) -> Array:
+    """The largest absolute entry of a vector, with no derivative."""
+    return in_one_pass([], [jnp.abs(v)])[0]
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm, safe from overflow and underflow."""
+    scale = max_abs(v)
+    unit = v * divide(1.0, scale)
+    return scale * root(inner(unit, unit))
+
+
+def row_products_and(rows: Array, v: Array, *pairs: tuple[Array, Array]) -> list[Array]:
+    """`rows @ v`, then the product of each pair."""
+    if not _is_long(v.size) or len(rows) > _MOST_ROWS:
+        return [dot(rows, v), *(inner(*pair) for pair in pairs)]
+    products = in_one_pass([*((rows[i], v) for i in range(len(rows))), *pairs], [])
+    return [jnp.stack(products[: len(rows)]), *products[len(rows) :]]
+
+
+def row_products(rows: Array, v: Array) -> Array:
+    """`rows @ v`."""
+    return row_products_and(rows, v)[0]
+
+
+def combine_rows(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`."""
+    if _is_long(rows.shape[1]) and len(rows) <= _MOST_ROWS:
+        return functools.reduce(jnp.add, [weights[i] * rows[i] for i in range(len(rows))])
+    return dot(weights, rows)

@@ -1,0 +1,220 @@
+"""The map between a pytree of parameters and one real vector."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._base.tree import PyTree, T, is_traced
+
+_SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+_LARGEST_ON_HOST = 2**16
+_MOST_ROUNDS = 3 * 2**8  # Saved states depend on it.
+
+
+def is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex)
+
+
+def library_for(tree: PyTree) -> Any:
+    """NumPy where the values are at hand, since each new operation in JAX takes a compile."""
+
+    def stays(v: Any) -> bool:
+        return is_traced(v) or v.size > _LARGEST_ON_HOST or not v.is_fully_addressable
+
+    return jnp if any(isinstance(v, Array) and stays(v) for v in jax.tree.leaves(tree)) else np
+
+
+def arrays_of(params: PyTree) -> PyTree:
+    """`params` with `None` for the functions that some models hold as leaves."""
+    return jax.tree.map(lambda leaf: None if callable(leaf) else leaf, params)
+
+
+def functions_of(params: PyTree) -> PyTree:
+    """The rest of `params`, or `None` if it is all arrays."""
+    if not any(map(callable, jax.tree.leaves(params))):
+        return None
+    return jax.tree.map(lambda leaf: leaf if callable(leaf) else None, params)
+
+
+def with_functions(arrays: PyTree, functions: PyTree) -> PyTree:
+    if functions is None:
+        return arrays
+    return jax.tree.map(
+        lambda a, f: f if a is None else a, arrays, functions, is_leaf=lambda leaf: leaf is None
+    )
+
+
+def _checked_dtype(name: str, leaf: Any) -> np.dtype:
+    if not is_numeric(leaf):
+        raise TypeError(f"`{name}` must be a floating array, got a {type(leaf).__name__}.")
+    dtype = jax.typeof(leaf).dtype
+    if dtype in _SUPPORTED:
+        return dtype
+    if jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(
+            f"`{name}` is {dtype}. Half precision leaves too few digits in the difference of two "
+            "gradients to estimate curvature: keep the parameters in float32."
+        )
+    raise TypeError(
+        f"`{name}` is {dtype}, but parameters must be real or complex floating values, not "
+        "integer or boolean. Write 1.0 for 1, or pass what is not optimised through `args`."
+    )
+
+
+def _is_complex(dtype: np.dtype) -> bool:
+    return dtype.kind == "c"
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A real leaf is one part of the vector, and a complex leaf two: real, then imaginary.
+
+    The parts are dealt out in rounds, each taking an equal run of every part. Leaves that are
+    split over devices along their first axes then form a vector that is split the same way.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @staticmethod
+    def of(params: PyTree, name: str) -> "Layout":
+        leaves, structure = jax.tree.flatten_with_path(params)
+        dtypes = tuple(
+            _checked_dtype(name + jax.tree_util.keystr(path), leaf) for path, leaf in leaves
+        )
+        layout = Layout(structure, tuple(np.shape(leaf) for _, leaf in leaves), dtypes)
+        if layout.size == 0:
+            raise ValueError(f"`{name}` is empty: there are no parameters to optimise.")
+        return layout
+
+    @property
+    def _lengths(self) -> list[int]:
+        return self._for_each_part(map(math.prod, self.shapes))
+
+    def _for_each_part(self, per_leaf: Iterable[T]) -> list[T]:
+        pairs = zip(per_leaf, self.dtypes, strict=True)
+        return [value for value, dtype in pairs for _ in range(1 + _is_complex(dtype))]
+
+    @property
+    def _rounds(self) -> int:
+        return math.gcd(_MOST_ROUNDS, *(shape[0] if shape else 1 for shape in self.shapes))
+
+    def _joined(self, parts: list[Any], library: Any = jnp) -> Any:
+        if len(parts) == 1 or self._rounds == 1:
+            return library.concatenate(parts)
+        runs = [part.reshape(self._rounds, part.size // self._rounds) for part in parts]
+        return library.concatenate(runs, axis=1).ravel()
+
+    def _parts(self, flat: Array) -> Sequence[Array]:
+        if len(self._lengths) == 1:
+            return [flat]
+        if self._rounds == 1:  # XLA can cancel this form against a concatenation in `f`.
+            return jax.lax.split(flat, self._lengths, flat.ndim - 1)
+        rounds = flat.reshape(*flat.shape[:-1], self._rounds, self.size // self._rounds)
+        return jax.lax.split(rounds, [n // self._rounds for n in self._lengths], flat.ndim)
+
+    def interleaved(self, matrix: Array, *, undo: bool = False) -> Array:
+        """A matrix over the parts end to end as one over the vector, or back."""
+        if len(self._lengths) == 1 or self._rounds == 1:
+            return matrix
+        order = np.argsort(self._places) if undo else self._places
+        return matrix[np.ix_(order, order)]
+
+    @property
+    def _places(self) -> np.ndarray:
+        """For each entry of the vector, its index if the parts lay end to end."""
+        return self._joined(np.split(np.arange(self.size), np.cumsum(self._lengths)[:-1]), np)
+
+    @property
+    def size(self) -> int:
+        return sum(self._lengths)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The widest real dtype among the leaves."""
+        return max((np.finfo(dtype).dtype for dtype in self.dtypes), key=lambda d: d.itemsize)
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding unit of the coarsest leaf."""
+        return max(float(np.finfo(dtype).eps) for dtype in set(self.dtypes))
+
+    @property
+    def has_complex(self) -> bool:
+        return any(map(_is_complex, self.dtypes))
+
+    def __repr__(self) -> str:
+        leaves = [f"{d}{list(s)}" for s, d in zip(self.shapes, self.dtypes, strict=True)]
+        return f"{self.structure} of {', '.join(leaves)}"
+
+    def matches(self, tree: PyTree) -> bool:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure == self.structure and tuple(map(np.shape, leaves)) == self.shapes
+
+    def flatten(self, tree: PyTree, *, conjugate: bool = False) -> Array:
+        """`conjugate` is for gradients: JAX's gradient is the conjugate of the steepest ascent."""
+        parts = []
+        for leaf, dtype in zip(jax.tree.leaves(tree), self.dtypes, strict=True):
+            flat = jnp.ravel(jnp.asarray(leaf))
+            if _is_complex(dtype):
+                parts += [flat.real, -flat.imag if conjugate else flat.imag]
+            else:
+                parts.append(flat)
+        return self._joined([part.astype(self.dtype) for part in parts])
+
+    def unflatten(self, flat: Array, *, conjugate: bool = False) -> PyTree:
+        """The inverse of `flatten`. Leading axes of `flat` lead every leaf."""
+        parts, leaves = iter(self._parts(flat)), []
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            part = next(parts)
+            if _is_complex(dtype):
+                part = jax.lax.complex(part, -next(parts) if conjugate else next(parts))
+            leaves.append(part.reshape(flat.shape[:-1] + shape).astype(dtype))
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def representable(self, flat: Array) -> Array:
+        """`flat`, rounded to single precision where a leaf has no more than that."""
+        single = [np.finfo(dtype).bits < self.dtype.itemsize * 8 for dtype in self.dtypes]
+        if not any(single):
+            return flat
+        rounded = jax.lax.reduce_precision(flat, exponent_bits=8, mantissa_bits=23)
+        return jnp.where(
+            np.repeat(self._for_each_part(single), self._lengths)[self._places], rounded, flat
+        )
+
+    def spread(self, name: str, prefix: PyTree, default: float) -> Array:
+        """One real number per entry, or one for all, from a prefix of the parameters' tree."""
+        library = library_for(prefix)
+
+        def real(value: Any) -> Array:
+            if value is not None and (not is_numeric(value) or np.iscomplexobj(value)):
+                raise TypeError(f"`{name}` must hold real numbers, got {value!r}.")
+            with np.errstate(over="ignore"):
+                return library.array(default if value is None else value, self.dtype)
+
+        if prefix is None or (is_numeric(prefix) and np.ndim(prefix) == 0):
+            return real(prefix)
+        shapes = jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        if jax.tree_util.treedef_is_leaf(self.structure) and isinstance(prefix, list | tuple):
+            prefix = library.asarray([real(v) for v in prefix])
+        try:
+            structure: Any
+            values, structure = jax.tree.flatten(prefix, is_leaf=lambda leaf: leaf is None)
+            parts = []
+            for value, subtree in zip(values, structure.flatten_up_to(shapes), strict=True):
+                for index in jax.tree.leaves(subtree):
+                    part = library.broadcast_to(real(value), self.shapes[index]).ravel()
+                    parts += [part] * (1 + _is_complex(self.dtypes[index]))
+        except ValueError as error:
+            raise ValueError(
+                f"`{name}` must be a scalar, or a pytree (or prefix) that broadcasts to the "
+                f"parameters, {self}: {error}"
+            ) from None
+        return self._joined(parts, library)

@@ -1,0 +1,79 @@
+"""How a solve stands or ended."""
+
+import enum
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. `result.status` holds one of these values as an int32 array.
+
+    The `CONVERGED` values and `ROUNDING` are the successes.
+
+    >>> jqn.Status(int(jqn.bfgs.run(lambda x: (x - 1) ** 2, 5.0, gtol=1e-3).status)).name
+    'CONVERGED_GTOL'
+    """
+
+    RUNNING = 0
+    CONVERGED = 1
+    CONVERGED_GTOL = 2
+    CONVERGED_XTOL = 3
+    CONVERGED_FTOL = 4
+    CONVERGED_HULL = 5
+    ROUNDING = 6
+    MAX_ITER = 7
+    MAX_EVALS = 8
+    SEARCH_FAILED = 9
+    NONFINITE_START = 10
+    UNBOUNDED = 11
+    INVALID_OPTION = 12
+    STOPPED = 13
+
+
+def is_success(status: Array) -> Array:
+    return (status >= Status.CONVERGED.value) & (status <= Status.ROUNDING.value)
+
+
+def first_that_holds(tests: Sequence[tuple[Array, Status | Array]]) -> Array:
+    status = jnp.int32(Status.RUNNING.value)
+    for holds, outcome in reversed(tests):
+        status = jnp.where(holds, outcome.value if isinstance(outcome, Status) else outcome, status)
+    return status
+
+
+MESSAGES = {
+    Status.RUNNING: "Still running.",
+    Status.CONVERGED: "Converged: no parameter would change by more than the default tolerance.",
+    Status.CONVERGED_GTOL: "Converged: the gradient is zero, or within `gtol`.",
+    Status.CONVERGED_XTOL: "Converged: the last step was within `xtol`.",
+    Status.CONVERGED_FTOL: "Converged: the last change in f was within `ftol`.",
+    Status.CONVERGED_HULL: "Converged: the gradients around this point cancel.",
+    Status.ROUNDING: (
+        "Stopped by rounding at a minimiser: f cannot be resolved further in this dtype."
+    ),
+    Status.MAX_ITER: (
+        "The iteration budget ran out. Raise `max_iter`, or go on from `result.x` with "
+        "`warm_start=result.state`."
+    ),
+    Status.MAX_EVALS: (
+        "The evaluation budget ran out. Raise `max_evals`, or go on from `result.x` with "
+        "`warm_start=result.state`."
+    ),
+    Status.SEARCH_FAILED: (
+        "The search failed to lower f, yet this point is no smooth minimiser. Check that the "
+        "gradient matches f. Try `jqn.nonsmooth` if f has kinks, `jqn.lbfgsb` if its domain ends "
+        "here, or float64 if it is noisy."
+    ),
+    Status.NONFINITE_START: (
+        "The start, or f or its gradient there, is not finite. Check `x0` and `args`."
+    ),
+    Status.UNBOUNDED: (
+        "f appears unbounded below. Check its sign, or add bounds or regularisation."
+    ),
+    Status.INVALID_OPTION: (
+        "Nothing was solved: the bounds are crossed or NaN, or `l1` is negative or not finite."
+    ),
+    Status.STOPPED: "The callback stopped the solve by raising `StopIteration`.",
+}

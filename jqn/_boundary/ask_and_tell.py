@@ -1,0 +1,118 @@
+"""A solve whose caller evaluates `f`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._base.layout import Layout, with_functions
+from jqn._base.point import Point
+from jqn._base.tree import PyTree, pytree, select, static
+from jqn._boundary.programs import result_of
+from jqn._boundary.result import Result
+from jqn._boundary.state_check import check_state
+from jqn._boundary.tracing import flat_gradient
+from jqn._iteration import iteration
+from jqn._iteration.method import Method
+from jqn._iteration.search import Search
+from jqn._iteration.state import State, first_state
+
+
+@pytree
+class Solve:
+    """A solve that waits for an evaluation: a pytree of arrays, which `jqn.save` can write.
+
+    Read `done`, `status`, `n_iter` and `n_evals`. `state` is the `jqn.State` after the last search.
+    """
+
+    state: State
+    _search: Search
+    _asked: PyTree
+    _functions: Any = static(default=None)  # those among the parameters: (structure, leaves)
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended, for any reason."""
+        return self.state.done
+
+    @property
+    def status(self) -> Array:
+        """A `jqn.Status` value."""
+        return self.state.status
+
+    @property
+    def n_iter(self) -> Array:
+        """The steps taken."""
+        return self.state.n_iter
+
+    @property
+    def n_evals(self) -> Array:
+        """The evaluations told so far."""
+        return self.state.n_evals + self._search.count
+
+    def _with_functions(self, arrays: PyTree) -> PyTree:
+        functions = self._functions and jax.tree.unflatten(self._functions[0], self._functions[1:])
+        return with_functions(arrays, functions)
+
+
+def _first_state(method: Method, layout: Layout, x: Array, curvature: Any = None) -> State:
+    return first_state(method, layout, x, jnp.zeros((), x.dtype), None, curvature)
+
+
+def _check(name: str, state: State, method: Method, layout: Layout, *part: Any) -> None:
+    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    check_state(name, state, jax.eval_shape(lambda x: _first_state(method, layout, x), x), *part)
+
+
+def start(method: Method, x0: PyTree, warm: State | None) -> Solve:
+    layout = Layout.of(x0, "x0")
+    if warm is not None:
+        _check("warm_start", warm, method, layout, lambda state: state.curvature)
+    state = _first_state(method, layout, layout.flatten(x0), warm and warm.curvature)
+    return Solve(state, Search.at_start(method, state), state.x)
+
+
+def tell(method: Method, solve: Solve, value: Array, grad: PyTree) -> Solve:
+    state, layout = solve.state, solve.state.layout
+    _check("solve", state, method, layout)
+    grad = flat_gradient(grad, layout, "In `tell`")
+    trial = Point(layout.flatten(solve._asked), jnp.asarray(value, layout.dtype), grad, None)
+    search = iteration.tell(method, state, solve._search, trial)
+    state, search = iteration.conclude(method, state, search)
+    search = iteration.aim(method, state, search)
+    asked = layout.unflatten(iteration.ask(method, state, search))
+    return select(solve.done, solve, Solve(state, search, asked, solve._functions))
+
+
+def checked_evaluation(layout: Layout, value: Any, grad: Any) -> tuple[Any, PyTree]:
+    """What another library may return, such as lists and tensors, as arrays."""
+
+    def as_array(v: Any) -> Any:
+        return v if isinstance(v, Array) else np.asarray(v)
+
+    value = as_array(value)
+    if value.shape != () or value.dtype.kind not in "fiu":
+        raise TypeError(
+            f"In `tell`, the value must be a real scalar; got {value.dtype}{list(value.shape)}."
+        )
+    try:
+        leaves = list(map(as_array, layout.structure.flatten_up_to(grad)))
+    except ValueError:
+        return value, grad
+    for leaf, dtype in zip(leaves, layout.dtypes, strict=True):
+        if leaf.dtype.kind not in "fiu" + dtype.kind:
+            raise TypeError(f"In `tell`, the gradient must hold {dtype} values; got {leaf.dtype}.")
+    return value, jax.tree.unflatten(layout.structure, leaves)
+
+
+def result(method: Method, solve: Solve) -> Result:
+    return result_of(method, dataclasses.replace(solve.state, n_evals=solve.n_evals), None)
+
+
+def checked_solve(solve: Any) -> Solve:
+    if not isinstance(solve, Solve):
+        raise TypeError(f"`solve` must come from `start`, got a {type(solve).__name__}.")
+    return solve

@@ -1,0 +1,109 @@
+"""A call as the drivers take it: the method's parts, and `f` as it stands at this moment."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jqn._backend.compiling import Setting, jit_is_disabled
+from jqn._backend.fingerprint import Same
+from jqn._backend.traced import Traced
+from jqn._base.layout import Layout, arrays_of
+from jqn._base.tree import PyTree
+from jqn._boundary.debugging import Plain
+from jqn._boundary.mesh import example, setting_of, tracing_mesh
+from jqn._boundary.options import as_int32, most_iterations
+from jqn._boundary.tracing import on_vector, trace_objective, trace_operator
+from jqn._curvature.exact import needs_hessians
+from jqn._drivers.observer import Observer
+from jqn._drivers.problem import Problem
+from jqn._iteration.method import Method
+from jqn._verdict.thresholds import Precision
+from jqn.linesearch._fixed import Fixed
+from jqn.linesearch._foreign import Foreign
+from jqn.linesearch._protocol import DescentSearch
+
+# (the layout of the parameters, `hess_inv0`) -> the parts of a method
+Recipe = Callable[[Layout, Any], Method]
+
+
+def method_of(
+    recipe: Recipe, layout: Layout, options: Mapping, setting: Setting, varies_as: PyTree
+) -> Method:
+    """The parts, with the shared options in them and the user's functions traced."""
+    # Concrete options stay concrete under an outer `jit`, so that they can be checked.
+    with jax.ensure_compile_time_eval():
+        method = recipe(layout, options["hess_inv0"])
+    model, given = method.model, options["line_search"]
+    search = method.line_search if given is None else given
+    if callable(model.first):
+        x = example((layout.size,), layout.dtype, varies_as)
+        model = dataclasses.replace(model, first=trace_operator(model.first, x, layout))
+    if isinstance(search, Fixed):  # A fixed step is meant in the problem's own units.
+        model = dataclasses.replace(model, starts_at_identity=True)
+    elif not isinstance(search, DescentSearch):
+        search = Foreign.of(search, example((), layout.dtype, varies_as))
+    if setting is not Setting.STAGED:
+        model, search = jax.tree.map(
+            lambda v: v.shared(keeps_rules=True) if isinstance(v, Traced) else v,
+            (model, search),
+            is_leaf=lambda v: isinstance(v, Traced),
+        )
+    limits = {name: options[name] for name in ("gtol", "xtol", "ftol")}
+    limits |= {name: as_int32(options[name]) for name in ("max_iter", "max_evals")}
+    if limits["gtol"] is not None and layout.has_complex:
+        limits["gtol"] /= 2**0.5  # The solver sees real and imaginary parts, not the modulus.
+    verdict = dataclasses.replace(method.verdict, precision=Precision(layout.epsilon), **limits)
+    return Method(model, search, method.region, verdict)
+
+
+def problem_of(
+    f: Callable,
+    recipe: Recipe,
+    layout: Layout,
+    params: PyTree,
+    args: tuple,
+    options: Mapping,
+    setting: Setting,
+) -> tuple[Problem, Setting]:
+    """The problem, and the `setting` given what `f` and the options have turned out to hold."""
+
+    def traced(varies_as: PyTree) -> tuple[Any, Method, Any]:
+        x = example((layout.size,), layout.dtype, varies_as)
+        method = method_of(recipe, layout, options, setting, varies_as)
+        if jit_is_disabled() and setting_of(method, setting) is Setting.EAGER:
+            x = method.region.enter(layout.flatten(arrays_of(params)))
+            return x, method, Plain.of(on_vector(f, layout, params, options), args, x, options)
+        return x, method, trace_objective(f, layout, params, x, args, options)
+
+    with tracing_mesh((params, args)):
+        x, method, objective = traced(params)
+        everything = params, method, objective
+        if jax.typeof(x) != jax.typeof(example(x.shape, x.dtype, everything)):
+            x, method, objective = traced(everything)
+        setting = setting_of((method, objective), setting)
+        if setting is Setting.EAGER:
+            objective = objective.shared_for_solving(x, needs_hessians(method.model))
+        elif setting is Setting.TRANSFORMED:
+            objective = dataclasses.replace(objective, function=objective.function.shared(True))
+
+    rows = most_iterations(options) + 1 if options["trace"] else 0
+    callback = None if options["callback"] is None else Same(options["callback"])
+    observer = Observer(rows, options["trace"] == "full", callback, options["progress"])
+    return Problem(objective, method, observer, layout, lanes=options["lanes"]), setting
+
+
+def strongly_typed(params: PyTree) -> PyTree:
+    """The arrays of `params`. A weak type, which the first step would drop, means a new compile."""
+
+    def strong(leaf: Any) -> Any:
+        kind = jax.typeof(leaf)
+        if not kind.weak_type:
+            return leaf
+        if isinstance(leaf, jax.core.Tracer) or not kind.sharding.mesh.empty:
+            return leaf.astype(kind.dtype)
+        return np.asarray(leaf, kind.dtype)
+
+    return jax.tree.map(strong, arrays_of(params))

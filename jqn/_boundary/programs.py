@@ -1,0 +1,103 @@
+"""What `run`, `init` and `step` compile, written once for every method."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jqn._backend.control import varying_like
+from jqn._base.tree import PyTree, select
+from jqn._boundary.result import Result
+from jqn._boundary.state_check import check_state
+from jqn._boundary.tracing import flat_gradient
+from jqn._derivatives.implicit import solve_implicit
+from jqn._derivatives.linear_solve import LinearSolver
+from jqn._derivatives.unrolled import unrolled
+from jqn._drivers import host, loop
+from jqn._drivers import step as stepping
+from jqn._drivers.dispatch import solve
+from jqn._drivers.observer import Trace, finish_trace
+from jqn._drivers.problem import Problem
+from jqn._iteration.method import Method
+from jqn._iteration.state import State
+
+
+def placed(problem: Problem, params: PyTree, warm_start: State | None = None) -> Problem:
+    """The problem with its start."""
+    x = problem.layout.flatten(params)
+    # Under `shard_map`, x differs between devices wherever anything that it depends on does.
+    problem = dataclasses.replace(problem, x0=varying_like(x, (x, problem)))
+    if warm_start is None:
+        return problem
+    check_state("warm_start", warm_start, problem.state_shapes(), lambda state: state.curvature)
+    return dataclasses.replace(problem, warm_curvature=warm_start.curvature)
+
+
+def result_of(method: Method, state: State, trace: Trace | None, implicit: bool = False) -> Result:
+    layout = state.layout
+    point = state.point if state.best is None else select(state.success, state.point, state.best)
+    if state.best is not None and implicit:
+        # Only `state.point` carries the implicit derivative, which is NaN after a failure.
+        point = jax.tree.map(_with_derivative_of, point, state.point)
+    return Result(
+        x=layout.unflatten(point.x),
+        fun=point.value,
+        grad=layout.unflatten(point.grad, conjugate=True),
+        aux=point.aux,
+        success=state.success,
+        status=state.status,
+        n_iter=state.n_iter,
+        n_evals=state.n_evals,
+        state=state,
+        trace=None if trace is None else finish_trace(trace, state),
+        _preconditioner=method.model.preconditioner(),
+    )
+
+
+@jax.custom_jvp
+def _with_derivative_of(value: Array, other: Array) -> Array:
+    return value
+
+
+_with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*primals), tangents[1]))
+
+
+def run(problem: Problem, x0: PyTree, warm: State | None, linear: LinearSolver | None) -> Result:
+    """A solve that can be transformed. With no `linear` solver its derivative is unrolled."""
+    problem = placed(problem, x0, warm)
+    if linear is None:
+        return result_of(problem.method, *unrolled(solve, loop.solve_one, problem))
+    return result_of(problem.method, *solve_implicit(problem, linear), implicit=True)
+
+
+def init(problem: Problem, params: PyTree, warm: State | None) -> State:
+    state = placed(problem, params, warm).first_state()
+    problem = dataclasses.replace(problem, most_evaluations=1)
+    return step(problem, params, state, np.int32(0), np.True_, None)[0]
+
+
+def step(
+    problem: Problem, params: PyTree, state: State, iterations: Any, new_data: Any, known: Any
+) -> tuple[State, PyTree]:
+    problem = placed(problem, params)
+    check_state("state", state, problem.state_shapes())
+    if known is not None:
+        known = known[0], flat_gradient(known[1], problem.layout, "In `known`")
+    if problem.most_evaluations:
+        state = unrolled(stepping.step, stepping.step, problem, state, iterations, new_data, known)
+    else:
+        state = stepping.step(problem, state, iterations, new_data, known)
+    return state, state.x
+
+
+def start(problem: Problem, x0: PyTree, warm: State | None) -> loop.Carry:
+    return loop.start(placed(problem, x0, warm))
+
+
+def spell(problem: Problem, carry: loop.Carry, orders: Array) -> tuple[loop.Carry, Array, Result]:
+    """The result lacks the state, which is in the carry: returning it twice would copy it."""
+    carry, tally = host.spell(problem, carry, orders)
+    result = result_of(problem.method, carry[0], None)
+    return carry, tally, dataclasses.replace(result, state=None, _preconditioner=None)  # type: ignore[arg-type]

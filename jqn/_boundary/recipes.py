@@ -1,0 +1,53 @@
+"""What the methods share in picking their parts."""
+
+from typing import Any
+
+from jqn._base import checks
+from jqn._base.layout import Layout
+from jqn._boundary.first_matrix import first_dense
+from jqn._curvature.broyden import SCALINGS
+
+DENSE_LIMIT = 10_000
+
+
+def dense_first(layout: Layout, hess_inv0: Any, dense_limit: Any) -> Any:
+    """The first matrix of a dense method, once it is clear that such a matrix is affordable."""
+    n = layout.size
+    if dense_limit is not None and n > checks.count("dense_limit", dense_limit, 1):
+        gigabytes = n * n * layout.dtype.itemsize / 1e9
+        raise ValueError(
+            f"A dense method on {n:,} parameters needs a matrix of {gigabytes:.3g} GB, and "
+            f"`dense_limit` is {dense_limit:,}. Use `jqn.lbfgs`, or lift the limit with "
+            "`dense_limit=None`."
+        )
+    return first_dense(hess_inv0, layout)
+
+
+def checked_scaling(scaling: Any) -> str:
+    return checks.choice("scaling", scaling, SCALINGS)
+
+
+def scaling_options(scaling: str, first: Any) -> dict[str, Any]:
+    """`"auto"` leaves a given first matrix as it is."""
+    chosen = "none" if scaling == "auto" and first is not None else scaling
+    return {"scaling": chosen, "starts_at_identity": scaling == "none"}
+
+
+def checked_cautious(cautious: Any) -> Any:
+    if isinstance(cautious, bool):
+        return 1e-6 if cautious else None
+    return None if cautious is None else checks.number("cautious", cautious)
+
+
+def checked_history(history: Any) -> int | None:
+    return None if history is None else checks.count("history", history, 1)
+
+
+def default_history(n: int) -> int:
+    """Long while the pairs are cheap to hold and read, and no longer than `n` can use."""
+    return min(max(2 * n, 4), 30) if n <= 10_000 else 10
+
+
+def refuse_complex(layout: Layout, option: str) -> None:
+    if layout.has_complex:
+        raise TypeError(f"`{option}` needs real parameters; split complex ones into two arrays.")

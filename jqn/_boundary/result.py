@@ -1,0 +1,136 @@
+"""What `run` returns."""
+
+import collections
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._base.layout import arrays_of
+from jqn._base.status import MESSAGES, Status
+from jqn._base.tree import PyTree, is_traced, pytree
+from jqn._drivers.observer import Trace
+from jqn._iteration.state import State
+
+
+@pytree
+class InverseHessian:
+    """The solver's estimate of the inverse Hessian, as an operator: `hess_inv @ v`.
+
+    It is good along the steps taken and may be far off elsewhere, so it is no covariance matrix.
+    """
+
+    _state: State
+    _preconditioner: Any
+
+    def _over_batch(self, function: Callable, *arguments: Any) -> Any:
+        for _ in range(jnp.ndim(self._state.status)):
+            function = jax.vmap(function)
+        return function(self._state.curvature, self._preconditioner, *arguments)
+
+    def __matmul__(self, v: PyTree) -> PyTree:
+        """Apply to a pytree shaped like `result.x`."""
+        layout = self._state.layout
+
+        def apply(curvature: Any, preconditioner: Any, v: PyTree) -> PyTree:
+            if not layout.matches(v):
+                shapes = jax.tree.map(jnp.shape, v)
+                raise ValueError(f"`hess_inv @ v` needs `v` shaped like {layout}; got {shapes}.")
+            return layout.unflatten(curvature.apply(layout.flatten(v), preconditioner))
+
+        return self._over_batch(apply, arrays_of(v))
+
+    def todense(self) -> Array:
+        """The matrix, over the leaves end to end; a complex leaf's real parts come first."""
+        layout = self._state.layout
+
+        def dense(curvature: Any, preconditioner: Any) -> Array:
+            identity = jnp.eye(layout.size, dtype=layout.dtype)
+            matrix = jax.vmap(lambda v: curvature.apply(v, preconditioner))(identity)
+            return layout.interleaved((matrix + matrix.T) / 2, undo=True)
+
+        return self._over_batch(dense)
+
+
+@pytree
+class Result:
+    """The outcome of a solve: a pytree of arrays, with a leading axis for each `vmap`.
+
+    Attributes:
+        x: The best accepted point, with the structure and dtypes of `x0`.
+        fun: The objective at `x`.
+        grad: The gradient of `f` at `x`, as `jax.grad` gives it.
+        aux: What `f` returned beside its value at `x`, or `None`.
+        success: Whether `x` is a minimiser.
+        status: A `jqn.Status` value.
+        n_iter: The steps taken.
+        n_evals: The evaluations of `f` and its gradient.
+        state: The final state, for `warm_start` or `solver.step`.
+        trace: A `jqn.Trace` if one was asked for, or `None`.
+    """
+
+    x: PyTree
+    fun: Array
+    grad: PyTree
+    aux: PyTree
+    success: Array
+    status: Array
+    n_iter: Array
+    n_evals: Array
+    state: State
+    trace: Trace | None
+    _preconditioner: Any
+
+    @property
+    def hess_inv(self) -> InverseHessian:
+        """The estimate of the inverse Hessian at `x`."""
+        return InverseHessian(self.state, self._preconditioner)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status."""
+        if is_traced(self.status):
+            raise TypeError("`message` needs values: read it outside `jit`, or use `status`.")
+        counts = self._counts()
+        if np.ndim(self.status) == 0:
+            return MESSAGES[counts[0][0]]
+        return "\n".join(f"{count} {s.name}: {MESSAGES[s]}" for s, count in counts)
+
+    def _counts(self) -> list[tuple[Status, int]]:
+        counts = collections.Counter(np.ravel(self.status).tolist())
+        return [(Status(status), count) for status, count in counts.most_common()]
+
+    def __repr__(self) -> str:
+        numbers = self.status, self.fun, self.n_iter, self.n_evals
+        concrete = all(isinstance(v, Array | np.ndarray | np.generic) for v in numbers)
+        if not concrete or is_traced(numbers) or not np.issubdtype(self.status.dtype, np.integer):
+            return f"Result(x={self.x!r}, status={self.status!r}, ...)"
+        if self.status.ndim:
+            lines = [f"Results for {self.status.size} problems"]
+            lines += [f"  {status.name}: {count}" for status, count in self._counts()]
+            if self.status.size:
+                lines += [f"  {name}: {_spread(getattr(self, name))}" for name in _SUMMARISED]
+            return "\n".join(lines)
+        x = " ".join(str(jax.tree.map(_brief, arrays_of(self.x))).replace("'", "").split())
+        return (
+            f"Result: {Status(int(self.status)).name}\n  {self.message}\n"
+            f"  fun: {float(self.fun):.8g}\n  x: {x if len(x) <= 200 else x[:196] + ' ...'}\n"
+            f"  n_iter: {int(self.n_iter)}, n_evals: {int(self.n_evals)}"
+        )
+
+
+_SUMMARISED = ("fun", "n_iter", "n_evals")
+
+
+def _brief(leaf: Array) -> str:
+    return np.array2string(np.asarray(leaf), precision=6, threshold=8, edgeitems=2)
+
+
+def _spread(values: Array) -> str:
+    finite = np.asarray(values)[np.isfinite(values)]
+    if not finite.size:
+        return "none finite"
+    return f"median {np.median(finite):.6g}, from {finite.min():.6g} to {finite.max():.6g}"

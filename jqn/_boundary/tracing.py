@@ -1,0 +1,130 @@
+"""The user's functions, traced as they stand at the moment of the call."""
+
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._backend.traced import Traced
+from jqn._base.layout import Layout, arrays_of, functions_of, with_functions
+from jqn._base.tree import PyTree
+from jqn._boundary.explanations import explain
+from jqn._boundary.mesh import example_of
+from jqn._boundary.pandas_bridge import converted, pandas_as_arrays, reading_arrays
+from jqn._drivers.objective import Objective
+
+
+def is_data(leaf: Any) -> bool:
+    """Whether a leaf of `args` is traced. Any other reaches `f` as it is."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
+    return isinstance(leaf, Array | float | complex)
+
+
+def _pair(output: Any, reason: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(f"With {reason}; it returned {jax.tree.structure(output)}.")
+    return output[0], output[1]
+
+
+def _checked_value(value: Any) -> Array:
+    if isinstance(value, tuple | list | dict) or value is None:
+        raise TypeError(
+            f"`f` must return a real scalar, got a {type(value).__name__}. For `(value, aux)` "
+            "pass `has_aux=True`, and for `(value, gradient)` pass `value_and_grad=True`."
+        )
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise TypeError(f"`f` must return a scalar, got an array of shape {value.shape}.")
+    if value.dtype not in (jnp.float32, jnp.float64):
+        raise TypeError(
+            f"`f` must return a real scalar in float32 or float64, got {value.dtype}. Complex, "
+            "integer and half precision values cannot be minimised."
+        )
+    return jax.lax.convert_element_type(value, value.dtype)
+
+
+def flat_gradient(grad: PyTree, layout: Layout, context: str) -> Array:
+    if not layout.matches(grad):
+        raise TypeError(
+            f"{context}, the gradient must be shaped like the parameters, {layout}; got "
+            f"{jax.tree.map(np.shape, grad)}."
+        )
+    return layout.flatten(grad, conjugate=True)
+
+
+def on_vector(f: Callable, layout: Layout, params: PyTree, options: Mapping) -> Callable:
+    """`f(x, args)` on a flat `x`, giving the value, the gradient or `None`, and `aux`."""
+    functions = functions_of(params)
+
+    def call(x: Array, args: tuple) -> tuple[Array, Array | None, PyTree]:
+        value = f(with_functions(layout.unflatten(x), functions), *args)
+        grad = aux = None
+        if options["value_and_grad"]:
+            value, grad = _pair(value, "`value_and_grad=True`, `f` must return (value, gradient)")
+            grad = flat_gradient(arrays_of(grad), layout, "With `value_and_grad=True`")
+        if options["has_aux"]:
+            value, aux = _pair(value, "`has_aux=True`, `f` must return (value, aux)")
+        return _checked_value(value), grad, aux
+
+    return call
+
+
+def trace_objective(
+    f: Callable, layout: Layout, params: PyTree, x: Any, args: tuple, options: Mapping
+) -> Objective:
+    """Arrays and floats in `args` are traced, so that `f` can treat them as JAX arrays.
+
+    If that fails, `f` gets `args` as Python would pass them; then pandas objects as arrays.
+    """
+    leaves, structure = jax.tree.flatten(args)
+
+    def attempt(traces_args: bool, kinds: tuple[str, ...] = ()) -> Objective:
+        data = list(filter(is_data, leaves)) if traces_args else []
+
+        def call(x: Array, data: list[Any]) -> Any:
+            remaining = iter(data)
+            given = [next(remaining) if data and is_data(leaf) else leaf for leaf in leaves]
+            given = [converted(leaf, kinds) for leaf in given] if kinds else given
+            flat = on_vector(reading_arrays(f, kinds), layout, params, options)
+            return flat(x, jax.tree.unflatten(structure, given))
+
+        function = Traced.of(call, x, list(map(example_of, data)))
+        return Objective(
+            function, data, options["value_and_grad"], options["autodiff"] == "forward"
+        )
+
+    try:
+        return attempt(True)
+    except Exception as error:
+        failure = error
+    retries: list[tuple] = [(False, ())] if any(map(is_data, leaves)) else []
+    if "pandas" in sys.modules:
+        retries = [(True, ()), *retries, (True, ("Series",)), (True, ("Series", "DataFrame"))]
+    for traces_args, kinds in retries:
+        try:
+            with pandas_as_arrays(columns=bool(kinds)):
+                return attempt(traces_args, kinds)
+        except Exception as error:
+            failure = failure if kinds else error  # The one that is closest to the user's call.
+    explain(failure, f, params)
+    raise failure
+
+
+def trace_operator(operator: Callable[[PyTree], PyTree], x: Any, layout: Layout) -> Traced:
+    """A function given as `hess_inv0`, on flat vectors."""
+
+    def apply(v: Array) -> Array:
+        image = operator(layout.unflatten(v))
+        if not layout.matches(image):
+            raise TypeError(
+                f"A function given as `hess_inv0` must return a pytree like the parameters, "
+                f"{layout}; got {jax.tree.map(jnp.shape, image)}."
+            )
+        return layout.flatten(image)
+
+    return Traced.of(apply, x)

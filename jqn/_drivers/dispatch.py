@@ -1,0 +1,72 @@
+"""Send a solve, or a `vmap` of solves, to the loop that suits it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.custom_batching import custom_vmap
+
+from jqn._backend.kernel import fits_one_kernel, in_one_kernel_if_it_fits
+from jqn._base.tree import total_bytes
+from jqn._drivers import loop
+from jqn._drivers.batch import Batch
+from jqn._drivers.observer import Trace
+from jqn._drivers.pool import solve_pooled
+from jqn._drivers.problem import Problem
+from jqn._drivers.queue import solve_queued
+from jqn._drivers.sharded import solve_on_each_device
+from jqn._iteration.state import State
+
+Outputs = tuple[State, Trace | None]
+
+_BULKY_BYTES = 2**20
+
+
+def solve(problem: Problem) -> Outputs:
+    leaves, structure = jax.tree.flatten(problem)
+    solve_one = jax.jit(lambda problem: loop.solve_one(problem))
+
+    def at_depth(
+        shape: tuple[int, ...], varies: tuple[tuple[bool, ...], ...], leaves: Any
+    ) -> Outputs:
+        @custom_vmap
+        def here(*leaves: Any) -> Outputs:
+            return _route(Batch(shape, varies, structure, leaves), solve_one)
+
+        @here.def_vmap
+        def one_deeper(size: int, batched: list[bool], *leaves: Any) -> tuple[Outputs, Any]:
+            deeper = tuple((new, *old) for new, old in zip(batched, varies, strict=True))
+            outputs = at_depth((size, *shape), deeper, leaves)
+            return outputs, jax.tree.map(lambda _: True, outputs)
+
+        return here(*leaves)
+
+    return at_depth((), ((),) * len(leaves), leaves)
+
+
+def _route(batch: Batch, solve_one: Callable[[Problem], Outputs]) -> Outputs:
+    problem = batch.problem(batch.own_shapes())
+    if not batch.shape:
+        return in_one_kernel_if_it_fits(solve_one, problem)
+
+    # A callback or a bar speaks of the whole batch, so that stays in one loop.
+    if problem.observer.calls_host:
+        return solve_pooled(batch)
+    shapes = jax.eval_shape(lambda problem: problem, problem)
+
+    def solve_share(batch: Batch, local: bool) -> Outputs:
+        if batch.size and shapes.lanes == "auto":
+            in_kernel = fits_one_kernel(solve_one, shapes, local)
+            if in_kernel or _is_bulky(shapes):
+                return solve_queued(batch, solve_one, in_kernel)
+        return solve_pooled(batch)
+
+    return solve_on_each_device(batch, solve_share)
+
+
+def _is_bulky(problem: Problem) -> bool:
+    """Whether a problem's state fills a CPU's cache and outweighs the data that `f` reads."""
+    state = total_bytes(problem.state_shapes())
+    return jax.default_backend() == "cpu" and state > max(
+        _BULKY_BYTES, total_bytes((problem.objective, problem.method))
+    )

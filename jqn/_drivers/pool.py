@@ -1,0 +1,116 @@
+"""The loop for a batch: a pool of lanes, each refilled with a new problem when it finishes.
+
+A plain `vmap` makes every problem wait for the slowest, and holds all their states at once.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jqn._backend.control import varying_like
+from jqn._base.tree import select, total_bytes
+from jqn._drivers.batch import Batch
+from jqn._drivers.loop import trip
+from jqn._drivers.observer import Trace, gradient_size
+from jqn._drivers.problem import Problem
+from jqn._drivers.progress import Bar
+from jqn._iteration.search import Search
+from jqn._iteration.state import State
+
+_CACHE_BYTES = 2**21
+_WIDEST = 512
+_TRIPS_PER_REFILL = 4
+
+
+class _Pool(NamedTuple):
+    problems: Array  # the index of each lane's; past the end of the batch in an idle lane
+    own: list[Array | None]
+    state: State
+    search: Search
+    next_index: Array
+    results: State
+    trace: Trace | None
+
+
+def _pool_width(lanes: int | str, problems: int, lane_bytes: int) -> int:
+    if isinstance(lanes, int):
+        return min(lanes, problems)
+    if lanes == "all" or jax.default_backend() != "cpu":
+        return problems
+    fits_cache = _CACHE_BYTES // lane_bytes
+    # A slow problem that comes last holds up the whole pool, so keep it a small share of the batch.
+    width = min(_WIDEST, max(fits_cache, 16), max(problems // 32, 16))
+    return min(2 ** int(np.log2(width)), problems)
+
+
+def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
+    """Solve every problem. The outputs lead with the axes of the batch."""
+    settings: Problem = batch.problem(batch.own_shapes())
+    observer = settings.observer
+
+    def start(own: list[Array | None]) -> tuple[State, Search]:
+        problem = batch.problem(own)
+        state = problem.first_state()
+        return state, Search.at_start(problem.method, state)
+
+    def advance(
+        own: list[Array | None], state: State, search: Search
+    ) -> tuple[State, Search, Array]:
+        problem = batch.problem(own)
+        state, search = trip(problem, state, search)
+        return state, search, gradient_size(problem.method.region, state)
+
+    def run_trip(pool: _Pool) -> _Pool:
+        state, search, gradient = jax.vmap(advance)(pool.own, pool.state, pool.search)
+        status, trace = observer.observe(
+            pool.trace, pool.state, state, gradient, pool.problems, batch.shape
+        )
+        state = dataclasses.replace(state, status=status)
+        return pool._replace(state=state, search=search, trace=trace)
+
+    def refill(pool: _Pool) -> _Pool:
+        done = pool.state.done
+        target = jnp.where(done, pool.problems, batch.size)
+        results = jax.tree.map(
+            lambda stored, new: stored.at[target].set(new, mode="drop"), pool.results, pool.state
+        )
+        rank = jnp.cumsum(done, dtype=jnp.int32)
+        index = jnp.where(done, jnp.minimum(pool.next_index + rank - 1, batch.size), pool.problems)
+        own = jax.vmap(batch.take)(index)
+        state, search = jax.vmap(select)(
+            done & (index < batch.size), jax.vmap(start)(own), (pool.state, pool.search)
+        )
+        next_index = jnp.minimum(pool.next_index + rank[-1], batch.size)
+        return _Pool(index, own, state, search, next_index, results, pool.trace)
+
+    def unfinished(pool: _Pool) -> Array:
+        return jnp.any(pool.problems < batch.size if refills else ~pool.state.done)
+
+    def run_round(pool: _Pool) -> _Pool:
+        first = (pool.state.n_evals.max() == 0) & (pool.next_index == width)
+        if refills:
+            pool = refill(lax.fori_loop(0, _TRIPS_PER_REFILL, lambda _, pool: run_trip(pool), pool))
+        else:
+            pool = run_trip(pool)
+        if observer.progress:
+            finished = pool.next_index - jnp.sum(~pool.state.done, dtype=jnp.int32)
+            jax.debug.callback(Bar(batch.size).show, first, finished, ~unfinished(pool))
+        return pool
+
+    one = jax.eval_shape(start, batch.own_shapes())
+    results = batch.blank_outputs(one[0])
+    trace = observer.blank_trace(one[0], batch.size)
+    if batch.size:
+        width = _pool_width(settings.lanes, batch.size, total_bytes((one, batch.own_shapes())))
+        refills = width < batch.size
+        index = jnp.arange(width, dtype=jnp.int32)
+        own = jax.vmap(batch.take)(index)
+        state, search = jax.vmap(start)(own)
+        pool = _Pool(index, own, state, search, jnp.int32(width), results, trace)
+        pool = lax.while_loop(unfinished, run_round, varying_like(pool, batch.leaves))
+        results, trace = pool.results if refills else pool.state, pool.trace
+    return batch.unflattened((results, trace))

@@ -1,0 +1,77 @@
+"""One iteration at a time, for a loop that the user writes."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._base.point import Point
+from jqn._base.tree import pytree, select
+from jqn._drivers.loop import iterate
+from jqn._drivers.observer import Observer
+from jqn._drivers.problem import Problem
+from jqn._iteration.search import Search
+from jqn._iteration.state import State, first_status
+from jqn._verdict.protocol import ACCEPTED
+
+# Covers a failed search and an audit, or a trust region that shrinks to nothing.
+MOST_EVALUATIONS = 512
+
+
+def _same(a: Array, b: Array) -> Array:
+    return jnp.all((a == b) | (jnp.isnan(a) & jnp.isnan(b)))
+
+
+@pytree
+class _Foretold:
+    """An objective that is not evaluated again where the caller has evaluated it."""
+
+    objective: Any
+    known: Point
+
+    def evaluate(self, x: Array) -> Point:
+        known = _same(x, self.known.x)
+        return lax.cond(known, lambda: self.known, lambda: self.objective.evaluate(x))
+
+    def hessian(self, x: Array) -> Array:
+        return self.objective.hessian(x)
+
+
+def step(
+    problem: Problem, old: State, iterations: Array, new_data: Array, known: tuple | None
+) -> State:
+    """Take 0 or 1 `iterations` from `problem.x0`, where the value and gradient may be `known`."""
+    method, observer = problem.method, problem.observer
+    x = method.region.enter(problem.x0)
+    same_point = _same(x, old.point.x)
+    afresh = ~same_point | new_data | (known is not None)
+    objective: Any = problem.objective
+    n_evals = old.n_evals
+    if known is not None:
+        value = jnp.asarray(known[0]).astype(old.fun.dtype)
+        objective = _Foretold(objective, Point(problem.x0, value, known[1], old.aux))
+        n_evals -= _same(x, problem.x0).astype(jnp.int32)
+
+    def is_old_news(state: State) -> Array:
+        same = _same(state.fun, old.fun) & _same(state.point.grad, old.point.grad)
+        return old.done & same_point & same & (state.n_iter == old.n_iter)
+
+    def until(state: State, search: Search) -> Array:
+        return ~search.is_start & ((state.n_iter >= old.n_iter + iterations) | is_old_news(state))
+
+    # An infinite value marks the point as unseen.
+    point = dataclasses.replace(old.point, x=x, value=jnp.where(same_point, old.fun, jnp.inf))
+    status = jnp.where(afresh, first_status(method), old.status)
+    state = dataclasses.replace(old, point=point, status=status, n_evals=n_evals)
+    search = Search.at_start(method, state)
+    search = dataclasses.replace(search, outcome=jnp.where(afresh, search.outcome, ACCEPTED))
+    unobserved = dataclasses.replace(problem, objective=objective, observer=Observer())
+    state = iterate(unobserved, (state, search, None), until)[0]
+    status, n_evals = select(
+        is_old_news(state) & (state.n_evals <= old.n_evals + 1),
+        (old.status, old.n_evals),
+        (state.status, state.n_evals),
+    )
+    state = dataclasses.replace(state, status=status, n_evals=n_evals)
+    return observer.observe_one(method.region, None, old, state)[0]

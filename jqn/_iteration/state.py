@@ -1,0 +1,101 @@
+"""The state of a solve."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._base.layout import Layout
+from jqn._base.point import Point
+from jqn._base.status import Status, first_that_holds, is_success
+from jqn._base.tree import PyTree, pytree, static
+from jqn._iteration.method import Method
+from jqn._verdict.hull import Bundle
+from jqn._verdict.watch import Watch
+from jqn.linesearch._protocol import DescentSearch
+
+# Raise this, and add a migration to `jqn.load`, whenever a leaf outside `watch` changes.
+FORMAT = 1
+
+
+@pytree
+class State:
+    """All that a solver carries between steps: a pytree of arrays that never holds `args`.
+
+    Read `status`, `done`, `success`, `n_iter`, `n_evals`, `x`, `fun`, `grad` and `aux`. The other
+    fields can be saved and restored, but are no interface.
+    """
+
+    point: Point
+    curvature: Any
+    watch: Watch
+    bundle: Bundle | None  # for the nonsmooth test
+    best: Point | None  # kept apart only under a search that may go uphill
+    status: Array
+    n_iter: Array
+    n_evals: Array
+    format: Array
+    layout: Layout = static()
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended, for any reason."""
+        return self.status != Status.RUNNING.value
+
+    @property
+    def success(self) -> Array:
+        """Whether the solve has ended at a minimiser."""
+        return is_success(self.status)
+
+    @property
+    def x(self) -> PyTree:
+        """The current parameters."""
+        return self.layout.unflatten(self.point.x)
+
+    @property
+    def fun(self) -> Array:
+        """The objective at `x`."""
+        return self.point.value
+
+    @property
+    def grad(self) -> PyTree:
+        """The gradient of `f` at `x`, as `jax.grad` gives it."""
+        return self.layout.unflatten(self.point.grad, conjugate=True)
+
+    @property
+    def aux(self) -> PyTree:
+        """What `f` returned beside its value at `x`, or `None`."""
+        return self.point.aux
+
+
+def first_status(method: Method) -> Array:
+    return first_that_holds([(~method.region.is_valid(), Status.INVALID_OPTION)])
+
+
+def first_state(
+    method: Method, layout: Layout, x0: Array, value: Array, aux: PyTree, curvature: Any
+) -> State:
+    """The state before any evaluation. `value` and `aux` are zeros; `curvature` may be `None`."""
+    x = method.region.enter(x0)
+    point, memory = (
+        Point(x, value + jnp.inf, jnp.zeros_like(x), aux),
+        method.verdict.remember(x, value),
+    )
+    return State(
+        point=point,
+        curvature=method.model.init(x) if curvature is None else curvature,
+        watch=memory.watch,
+        bundle=memory.bundle,
+        best=None if isinstance(method.line_search, DescentSearch) else point,
+        status=first_status(method),
+        n_iter=jnp.int32(0),
+        n_evals=jnp.int32(0),
+        format=jnp.int32(FORMAT),
+        layout=layout,
+    )
+
+
+def state_among(tree: PyTree) -> State:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State))
+    return next(node for node in nodes if isinstance(node, State))

@@ -1,1 +1,0 @@
-"""One iteration, and the loops that drive it."""

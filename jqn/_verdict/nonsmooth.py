@@ -1,0 +1,43 @@
+"""The verdict on a function with kinks, where the gradient does not vanish."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._backend.reductions import max_abs
+from jqn._base.point import Point
+from jqn._base.status import Status
+from jqn._base.tree import pytree
+from jqn._verdict.hull import Bundle
+from jqn._verdict.protocol import START, Course, Ending, Memory, Trial
+from jqn._verdict.smooth import Smooth
+
+# The statuses that the hull test does not overrule.
+_FIRMER = (Status.NONFINITE_START, Status.UNBOUNDED, Status.CONVERGED_GTOL)
+
+
+@pytree
+class Nonsmooth(Smooth):
+    allows_kinks = True
+
+    def remember(self, x: Array, value: Array) -> Memory:
+        return super().remember(x, value)._replace(bundle=Bundle.empty(x))
+
+    def change(self, memory: Memory, origin: Point, course: Course, trial: Trial) -> Array:
+        return trial.measured  # Across a kink the slopes imply nothing.
+
+    def decide(
+        self, memory: Memory, measures: Any, end: Ending, found: Array
+    ) -> tuple[Memory, Array]:
+        memory, status = super().decide(memory, measures, end, found)
+        pair, afresh = end.pair, end.is_afresh
+        # The last trial of a failed search lies across the kink, where no iterate may have been.
+        seen = afresh | (end.ended & (end.course.purpose != START) & jnp.isfinite(pair.change))
+        bundle = memory.bundle.record(pair.grad, max_abs(pair.s), seen, end.moved, afresh)
+        stalled, extent = found == Status.SEARCH_FAILED.value, memory.watch.extent(end.point.x)
+        enclosed = bundle.encloses_zero(seen | stalled, extent, stalled, self)
+        for firmer in _FIRMER:
+            enclosed &= status != firmer.value
+        status = jnp.where(enclosed, Status.CONVERGED_HULL.value, status)
+        return memory._replace(bundle=bundle), status

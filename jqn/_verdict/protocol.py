@@ -1,0 +1,107 @@
+"""What the iteration and a verdict say to each other. Like a line search, it never calls `f`."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._backend.control import Flow
+from jqn._base.point import Point
+from jqn._curvature.model import Restart, SecantPair
+from jqn._regions.region import Region
+
+# What a search is for. An audit is a search along the scaled gradient, because the model's step is
+# negligible (SETTLED) or no use (STUCK); a PROBE is one further trial of an audit.
+START, STEP, SETTLED, STUCK, PROBE = range(5)
+# How a search stands. One that has PASSED has told an audit what it wanted to know.
+SEARCHING, ACCEPTED, FAILED, PASSED = range(4)
+
+
+class Course(NamedTuple):
+    """What stays fixed during a search."""
+
+    purpose: Array
+    direction: Array
+    slope: Array  # at the origin
+    reach: Array  # the largest relative change in a parameter, per unit step
+
+    @property
+    def is_audit(self) -> Array:
+        return self.purpose >= SETTLED
+
+
+class Trial(NamedTuple):
+    """One trial of a search, as scalars. They are zero unless it is `finite`."""
+
+    step: Array
+    slope: Array
+    measured: Array  # the change in f, from its values
+    implied: Array  # the same from the two slopes, by the trapezoid rule
+    finite: Array
+
+
+class Ending(NamedTuple):
+    """How a search ended, if it has."""
+
+    ended: Array
+    moved: Array
+    outcome: Array
+    course: Course
+    origin: Point
+    point: Point  # where the solve now stands
+    pair: SecantPair
+    n_iter: Array
+    n_evals: Array
+
+    @property
+    def is_afresh(self) -> Array:
+        """Whether it was a first evaluation that found the point or the data to be new."""
+        new = (self.point.value != self.origin.value) | jnp.any(self.point.grad != self.origin.grad)
+        return self.ended & (self.course.purpose == START) & new
+
+
+class Memory(NamedTuple):
+    """What a verdict remembers. The audit lasts only until the next step."""
+
+    watch: Any
+    bundle: Any
+    audit: Any
+    n_iter: Array
+
+
+class Verdict(Protocol):
+    def remember(self, x: Array, value: Array) -> Memory:
+        """The memory of a solve that starts at `x`."""
+
+    def review(
+        self,
+        memory: Memory,
+        region: Region,
+        point: Point,
+        direction: Array,
+        live: Array,
+        flow: Flow,
+    ) -> Course:
+        """Before a search: follow the model's `direction`, or audit the point."""
+
+    def change(self, memory: Memory, origin: Point, course: Course, trial: Trial) -> Array:
+        """At each trial: the change in `f` that the line search should believe."""
+
+    def examine(
+        self, memory: Memory, origin: Point, course: Course, trial: Trial, steps: tuple
+    ) -> tuple[Array, Array, Any]:
+        """At a trial that was rejected or is an audit's, given the next step and the best so far.
+
+        It returns the step to try next, `SEARCHING`, `FAILED` or `PASSED`, and the audit.
+        """
+
+    def note(self, memory: Memory, region: Region, end: Ending) -> tuple[Memory, Any]:
+        """After each search: the memory, and measures for `decide`."""
+
+    def recover(self, memory: Memory, region: Region, end: Ending) -> tuple[Memory, Array, Restart]:
+        """After a first evaluation, a failed search or an audit: a status, or how to go on."""
+
+    def decide(
+        self, memory: Memory, measures: Any, end: Ending, found: Array
+    ) -> tuple[Memory, Array]:
+        """The status, given the one that `recover` has `found`."""

@@ -1,0 +1,105 @@
+"""Every threshold of the verdict, with its reason. Lengths are relative to the parameters."""
+
+import dataclasses
+
+# The rounding in a value of `f`, in units of its last bit, before any search has measured more.
+LAST_BITS = 8.0
+# Differences of rounded values scatter by a few times the rounding itself.
+SCATTER_MARGIN = 4.0
+# A gradient that falls to this share of its lowest is progress, even if `f` cannot show it.
+GRADIENT_PROGRESS = 0.9
+# The steps without progress that call for an audit, and the iterations that earn one more: long
+# solves are those with long plateaus.
+PATIENCE, ITERATIONS_PER_PATIENCE = 8, 4
+# After a restart in a narrow valley, the first searches fail because their steps are too short to
+# represent. This many still teach the model, and call for no audit.
+RETRIES = 3
+
+# An audit compares how steeply `f` rises at its probe with how steeply it falls at the point. At a
+# kink the two are of one size, so this ratio is enough once nothing else is left to try.
+SMOOTH_RATIO = 20.0
+# In a bowl the values rise as the slopes imply. On a wall they rise by less than this share of it.
+BOWL_SHARE = 0.2
+# A direction this much softer than all that the steps have met is news to the model.
+SURPRISE = 4.0
+# A gain below this share of `f` is not worth a search for valleys.
+WORTHWHILE_GAIN = 1e-4
+
+# Parameters that grow by this factor have run away; by the second, if rounding has stopped them.
+RUNAWAY_GROWTH, FAR_GROWTH = 1e20, 1e12
+# A runaway still lowers `f` by this share of itself for each doubling of the parameters.
+RUNAWAY_SLOPE = 0.1
+# The scale of a whole vector that tends to zero, as a share of the largest it has been.
+SHRUNK_SHARE = 1e-2
+
+
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    """The thresholds that follow from the rounding unit of a dtype."""
+
+    epsilon: float
+
+    @property
+    def step_tolerance(self) -> float:
+        """A shorter step suggests convergence. It leaves a quarter of the digits to rounding."""
+        return min(self.epsilon**0.75, 1e-6)
+
+    @property
+    def probe_length(self) -> float:
+        """Where an audit measures the slope: far above rounding, yet local."""
+        return self.epsilon**0.25
+
+    @property
+    def audit_tolerance(self) -> float:
+        """How near an audit must place the minimiser; wider than a step, as it has no model."""
+        return 4 * self.epsilon**0.62
+
+    @property
+    def least_size(self) -> float:
+        """The size of a parameter that tends to zero, as a share of the largest it has had."""
+        return self.epsilon**0.4
+
+    @property
+    def least_gain(self) -> float:
+        """A change in `f` below this share of the descent so far is nothing, even where f is 0."""
+        return self.epsilon**1.25
+
+    @property
+    def tame_ratio(self) -> float:
+        """Curvatures within this ratio of each other leave no room for a valley below rounding."""
+        return self.epsilon**0.4
+
+    @property
+    def straight_length(self) -> float:
+        """Over a shorter step the trapezoid rule, of third order, is exact to rounding."""
+        return self.epsilon ** (1 / 3)
+
+    @property
+    def most_noise(self) -> float:
+        """The share of `f` that cancellation may cost. More is a jump, or a wrong gradient."""
+        return self.epsilon**0.5
+
+    @property
+    def valley_growth(self) -> float:
+        """The growth in the parameters beyond which their spacing outgrows a valley of width 1."""
+        return self.epsilon**-0.75
+
+    @property
+    def kink_radius(self) -> float:
+        """Gradients this near count as the point's own; bisection gets no nearer to a kink."""
+        return self.epsilon**0.55
+
+    @property
+    def hull_tolerance(self) -> float:
+        """How short a vector the hull must hold. Its Gram matrix resolves half the digits."""
+        return self.epsilon**0.4
+
+    @property
+    def flat_share(self) -> float:
+        """Gradients below this share of the first one are small already, as at a smooth minimum."""
+        return self.epsilon**0.25
+
+    @property
+    def stall_slack(self) -> float:
+        """What widens both hull tests once the solve can go no further."""
+        return self.epsilon**-0.125

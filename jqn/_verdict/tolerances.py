@@ -1,0 +1,51 @@
+"""The user's tolerances and budgets."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._base.status import Status
+from jqn._base.tree import pytree, static
+from jqn._verdict.protocol import ACCEPTED, Ending
+from jqn._verdict.thresholds import Precision
+
+
+@pytree
+class Tolerances:
+    """One that is `None` is off."""
+
+    gtol: Any = None
+    xtol: Any = None
+    ftol: Any = None
+    max_iter: Any = None
+    max_evals: Any = None
+    precision: Precision = static(default=None)  # of the parameters
+
+    @property
+    def is_default(self) -> bool:
+        return self.gtol is None and self.xtol is None and self.ftol is None
+
+    def out_of_evaluations(self, n_evals: Array) -> Array:
+        return jnp.asarray(False) if self.max_evals is None else n_evals >= self.max_evals
+
+    def tolerance_tests(self, end: Ending, gradient: Array) -> list[tuple[Array, Status]]:
+        point, pair, dtype = end.point, end.pair, gradient.dtype
+        gtol = jnp.asarray(0 if self.gtol is None else self.gtol, dtype)
+        tests = [(gradient <= gtol, Status.CONVERGED_GTOL)]
+        stepped = pair.taken & (end.outcome == ACCEPTED)
+        if self.xtol is not None:
+            relative = jnp.max(jnp.abs(pair.s) / jnp.maximum(jnp.abs(point.x), 1))
+            tests += [
+                (stepped & (relative <= jnp.asarray(self.xtol, dtype)), Status.CONVERGED_XTOL)
+            ]
+        if self.ftol is not None:
+            relative = jnp.abs(pair.change) / jnp.maximum(jnp.abs(point.value), 1).astype(dtype)
+            tests += [
+                (stepped & (relative <= jnp.asarray(self.ftol, dtype)), Status.CONVERGED_FTOL)
+            ]
+        return tests
+
+    def budget_tests(self, end: Ending) -> list[tuple[Array, Status]]:
+        tests = [] if self.max_iter is None else [(end.n_iter >= self.max_iter, Status.MAX_ITER)]
+        return [*tests, (self.out_of_evaluations(end.n_evals), Status.MAX_EVALS)]

@@ -1,0 +1,78 @@
+"""A user can find what went wrong in `f`."""
+
+import math
+import traceback
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jqn
+from tests.helpers import START, assert_close
+
+
+def with_numpy(x):
+    return np.sin(x).sum()
+
+
+def with_math(x):
+    return math.exp(x[0])
+
+
+def with_if(x):
+    return x[0] if x[0] > 0 else x[1]
+
+
+@pytest.mark.parametrize(
+    ("f", "advice"), [(with_numpy, "`jax.numpy`"), (with_math, "`math`"), (with_if, "`jnp.where`")]
+)
+def test_a_broken_trace_names_the_function_the_line_and_the_cure(f, advice):
+    with pytest.raises(TypeError) as caught:
+        jqn.bfgs.run(f, START)
+    message = str(caught.value)
+    assert f"`{f.__name__}`" in message
+    assert f"test_debugging.py:{f.__code__.co_firstlineno + 1}" in message
+    assert advice in message
+    assert "_boundary" not in message
+
+
+@pytest.mark.parametrize("f", [lambda x: ((x - 1) ** 2).sum(), jnp.sum, lambda x: x.sum()])
+def test_a_list_of_parameters_is_explained(f):
+    with pytest.raises((TypeError, AttributeError), match=r"`jnp.array\(x0\)`"):
+        jqn.bfgs.run(f, [1.0, 2.0])
+
+
+def undefined_past_one(x):
+    inside = jnp.sqrt(1 - x[0])
+    return 0 * inside - x[0] + x[1] ** 2
+
+
+@pytest.mark.parametrize("x0", [[2.0, 0.0], [0.9, 0.0]], ids=["at the start", "later"])
+def test_debug_nans_points_into_f(x0):
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt") as caught:
+        jqn.bfgs.run(undefined_past_one, np.array(x0))
+    assert "inside = jnp.sqrt(1 - x[0])" in [
+        frame.line for frame in traceback.extract_tb(caught.tb)
+    ]
+
+
+def test_debug_nans_lets_a_search_recover():
+    with jax.debug_nans(True):
+        assert_close(jqn.bfgs.run(lambda x: x - jnp.log(x) / 100, 0.5).x, 0.01, 1e-9)
+
+
+def test_without_jit_f_sees_values():
+    seen = []
+
+    def f(x):
+        if not isinstance(x, jax.core.Tracer):
+            seen.append(float(x))
+        return (x - 2) ** 2 if x > 0 else 4 - 4 * x
+
+    with jax.disable_jit():
+        result = jqn.bfgs.run(f, -1.0, gtol=1e-9)
+        solver = jqn.bfgs.solver(f)
+        stepped = solver.step(solver.init(5.0), 5.0)[1]
+    assert_close(result.x, 2.0, 1e-9)
+    assert {-1.0, float(result.x), 5.0, float(stepped)} <= set(seen)

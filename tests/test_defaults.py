@@ -1,0 +1,31 @@
+"""Every method under JAX's default settings, as users run it: alone, batched and differentiated."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tests.helpers import NAMES, assert_close, over
+
+pytestmark = pytest.mark.defaults
+
+
+@over(*NAMES)
+def test_alone_batched_and_differentiated(method):
+    assert not jax.config.jax_disable_most_optimizations
+    assert not jax.config.jax_enable_x64
+    mixing = np.eye(3) + np.diag([0.5, -0.3], 1)
+    inverse = np.linalg.inv(mixing)
+
+    def solve(c):
+        result = method.run(lambda x: jnp.sum(jnp.exp(mixing @ x) - c * (mixing @ x)), np.ones(3))
+        return result.x, (result.x, result.success)
+
+    cs = np.random.default_rng(0).uniform(2, 9, (70, 3)).astype(np.float32)
+    x, success = solve(cs[0])[1]
+    assert success
+    assert_close(x, inverse @ np.log(cs[0]), 1e-3)
+    jacobians, (xs, successes) = jax.jit(jax.vmap(jax.jacrev(solve, has_aux=True)))(cs)
+    assert successes.all()
+    assert_close(xs, np.log(cs) @ inverse.T, 2e-3)
+    assert_close(jacobians, inverse[None] / cs[:, None], 2e-3)
