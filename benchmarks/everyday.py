@@ -41,8 +41,8 @@ def run() -> None:
     rows, costs, rights = [], [], []
     for name, fit in fits.everyday().items():
         found = outcomes(fit)
-        least = np.nanmin([outcome.value for outcome in found.values()])
-        right = [o.value - least <= _TOLERANCES[d] * abs(least) for (_, d), o in found.items()]
+        least = min(outcome.value for outcome in found.values() if outcome.success)
+        right = [abs(o.value - least) <= _TOLERANCES[d] * abs(least) for (_, d), o in found.items()]
         notes = {(True, True): "", (True, False): ", unclaimed", (False, False): ", failed"}
         cells = [
             f"{o.n_evals}{notes.get((bool(r), o.success), ', **false success**')}"

@@ -12,6 +12,8 @@ from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
 from jqn._curvature.broyden import Broyden
 from jqn._curvature.cholesky import CholeskyBFGS
+from jqn._curvature.dense import DEFERRED_FROM
+from jqn._curvature.factored import FactoredBFGS
 from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
@@ -37,7 +39,8 @@ def run(
         form: Keep the inverse Hessian, or the factors of the Hessian, `LDLᵀ`.
         scaling: `"none"` starts from `I`; `"initial"` scales that by `sᵀy/yᵀy` after the first
             step; `"self"` also enlarges the matrix whenever a step shows it too small. `"auto"`
-            is `"self"` from a larger first matrix, and `"none"` if `hess_inv0` is given.
+            is `"self"` from a larger first matrix shaped by the slopes, and `"none"` if
+            `hess_inv0` is given.
         cautious: Update only if `sᵀy > cautious·‖g‖·sᵀs`; 1e-6 is usual. It depends on units.
         dense_limit: The most parameters for which to allocate the matrix; `None` for any number.
         **options: See `jqn.Options`.
@@ -70,6 +73,8 @@ def solver(
         scaled = recipes.scaling_options(scaling, first)
         if form == "cholesky":
             model: Any = CholeskyBFGS(first, cautious, **scaled)
+        elif layout.dtype == "float32" and layout.size < DEFERRED_FROM:
+            model = FactoredBFGS(first, cautious, **scaled)
         else:
             model = Broyden(first, None, cautious, **scaled)
         return Method(model, linesearch.more_thuente(strong=False))

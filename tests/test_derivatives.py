@@ -245,3 +245,14 @@ def test_forward_mode_for_an_objective_that_loops():
         solve(2.0)
     assert_close(solve(2.0, autodiff="forward"), 2.0, 1e-8)
     assert_close(jax.grad(solve)(2.0, autodiff="forward"), 3.0, 1e-7)
+
+
+def test_differences_respect_the_scale_of_each_parameter():
+    def solve(t):
+        def f(x):
+            a, b, c = x * np.array([1, 1e5, 1])
+            return opaque_exp(a) - 3 * a + opaque_exp(b) - t * b + opaque_exp(c) - c
+
+        return 1e5 * jqn.bfgs.run(f, np.array([1, 1e-5, 0])).x[1]
+
+    assert_close((jax.grad(solve)(2.0), jax.jacfwd(solve)(2.0)), (0.5, 0.5), 1e-7)

@@ -123,3 +123,25 @@ def test_orbax_resumes_a_solve(tmp_path):
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "state", first)
     chex.assert_trees_all_equal(solver.step(restored, restored.x), solver.step(state, x))
+
+
+@pytest.mark.parametrize(("x64", "unit", "tolerance"), [(False, 1.0, 0.03), (True, 1e-5, 1e-5)])
+def test_a_derivative_through_an_ode_fit(x64, unit, tolerance):
+    """Data that runs `k` times as fast is fitted by rates `k` times as large."""
+    diffrax = pytest.importorskip("diffrax")
+    rates, times = unit * np.array([1.1, 0.4, 0.4, 0.1]), np.linspace(0, 10 / unit, 12)
+
+    def field(_, y, p):
+        return y * jnp.stack([p[0] - p[1] * y[1], p[3] * y[0] - p[2]])
+
+    def populations(p):
+        term, saved = diffrax.ODETerm(field), diffrax.SaveAt(ts=times)
+        call = term, diffrax.Tsit5(), 0, times[-1], 0.125 / unit, jnp.array([10.0, 5.0]), p
+        return diffrax.diffeqsolve(*call, saveat=saved, max_steps=96).ys
+
+    def fitted(k):
+        data = populations(k * rates)
+        return jqn.bfgs.run(lambda p: jnp.sum((populations(p) - data) ** 2), 1.03 * rates).x.sum()
+
+    with jax.enable_x64(x64):
+        assert_close(jax.jit(jax.grad(fitted))(1.0), rates.sum(), 0, tolerance)

@@ -95,3 +95,21 @@ def test_the_verdicts_memory_may_change_between_releases(tmp_path):
         state, x = SOLVERS["lbfgs"].step(state, x)
     assert state.success
     assert_close(x, np.ones(2), 1e-6)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_single_precision_matrix_opens_in_either_format(version):
+    """Each is three steps from `START`. Format 1 holds the matrix, and format 2 its square root."""
+    path, solver = STATES.parent / f"format-{version}" / "bfgs-float32.npz", SOLVERS["bfgs"]
+    target = like("bfgs", START.astype(np.float32))
+    with np.load(path) as file:
+        matrix, leaves = file["curvature/matrix"], [file[name] for name in file][:-1]
+    matrix = matrix if version == 1 else matrix @ matrix.T
+    # Orbax and `numpy.savez` restore the leaves with no help from jqn.
+    for state in (jqn.load(path, target), jax.tree.unflatten(jax.tree.structure(target), leaves)):
+        for method in (jqn.bfgs, jqn.dfp):
+            warm = method.run(rosenbrock, state.x, warm_start=state, max_iter=0)
+            assert_close(warm.hess_inv.todense(), matrix, 0, 1e-4)
+        moved = jax.jit(solver.step)(state, state.x)[1] - state.x
+        direction = -matrix @ state.grad
+        assert_close(moved / np.linalg.norm(moved), direction / np.linalg.norm(direction), 1e-3)

@@ -93,6 +93,15 @@ def test_dense_updates(name):
                 assert_close(s / np.linalg.norm(s), direction / np.linalg.norm(direction), 1e-9)
 
 
+def test_the_factored_form_of_single_precision_follows_the_plain_one():
+    def path(dtype):
+        args = [np.asarray(part, dtype) for part in random_quadratic(2, N)]
+        result = jqn.bfgs.run(bowl, np.ones(N, dtype), args, trace="full", max_iter=7)
+        return result.trace.x, result.hess_inv.todense()
+
+    assert_close(path(np.float32), path(np.float64), 1e-3)
+
+
 @pytest.mark.parametrize("name", ["self-scaled", "phi 0.4"])
 def test_a_large_matrix_gets_the_same_updates_in_bulk(name):
     method, options, formula = DENSE[name]

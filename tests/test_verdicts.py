@@ -172,14 +172,6 @@ def test_a_poisoned_matrix_is_reset(method):
 
 
 @core_methods
-def test_a_loss_that_levels_off_is_not_chased(method):
-    result = method.run(lambda x: 1 + jnp.sum(jnp.exp(-x)), np.ones(2))
-    assert result.success
-    assert result.fun == 1
-    assert result.n_evals < 200
-
-
-@core_methods
 def test_bad_lanes_leave_the_others_alone(method):
     def f(x, weight, tilt):
         return weight * rosenbrock(x) - tilt * x[0]

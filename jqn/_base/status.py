@@ -30,6 +30,9 @@ class Status(enum.IntEnum):
     UNBOUNDED = 11
     INVALID_OPTION = 12
     STOPPED = 13
+    LEVELLED_OFF = 14
+    GRADIENT_MISMATCH = 15
+    IMPRECISE = 16
 
 
 def is_success(status: Array) -> Array:
@@ -62,9 +65,9 @@ MESSAGES = {
         "`warm_start=result.state`."
     ),
     Status.SEARCH_FAILED: (
-        "The search failed to lower f, yet this point is no smooth minimiser. Check that the "
-        "gradient matches f. Try `jqn.nonsmooth` if f has kinks, `jqn.lbfgsb` if its domain ends "
-        "here, or float64 if it is noisy."
+        "The search failed to lower f, yet this point is no smooth minimiser. The values and the "
+        "gradients may disagree: check the gradient. Try `jqn.nonsmooth` if f has kinks, "
+        "`jqn.lbfgsb` if its domain ends here, or float64 if it is noisy."
     ),
     Status.NONFINITE_START: (
         "The start, or f or its gradient there, is not finite. Check `x0` and `args`."
@@ -74,6 +77,18 @@ MESSAGES = {
     ),
     Status.INVALID_OPTION: (
         "Nothing was solved: the bounds are crossed or NaN, or `l1` is negative or not finite."
+    ),
+    Status.LEVELLED_OFF: (
+        "There is no minimiser: f levels off as x runs away, as a logistic loss does on separable "
+        "data. Add bounds or regularisation."
+    ),
+    Status.GRADIENT_MISMATCH: (
+        "The values and the supplied gradients disagree. Check the gradient for a missing term, "
+        "factor or sign, against `jax.grad` or finite differences."
+    ),
+    Status.IMPRECISE: (
+        "Rounding hides whether this is a minimiser: f is too ill-conditioned for this dtype. Use "
+        "float64 (`jax_enable_x64`), or centre and rescale the data and the parameters."
     ),
     Status.STOPPED: "The callback stopped the solve by raising `StopIteration`.",
 }

@@ -11,6 +11,7 @@ from jax import Array
 from jqn._base.layout import Layout, with_functions
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, pytree, select, static
+from jqn._boundary.migration import adopted
 from jqn._boundary.programs import result_of
 from jqn._boundary.result import Result
 from jqn._boundary.state_check import check_state
@@ -70,6 +71,7 @@ def _check(name: str, state: State, method: Method, layout: Layout, *part: Any) 
 def start(method: Method, x0: PyTree, warm: State | None) -> Solve:
     layout = Layout.of(x0, "x0")
     if warm is not None:
+        warm = adopted(warm, method.model)
         _check("warm_start", warm, method, layout, lambda state: state.curvature)
     state = _first_state(method, layout, layout.flatten(x0), warm and warm.curvature)
     return Solve(state, Search.at_start(method, state), state.x)

@@ -55,6 +55,7 @@ def method_of(
     limits |= {name: as_int32(options[name]) for name in ("max_iter", "max_evals")}
     if limits["gtol"] is not None and layout.has_complex:
         limits["gtol"] /= 2**0.5  # The solver sees real and imaginary parts, not the modulus.
+    limits["checks_gradient"] = options["value_and_grad"] and not method.verdict.allows_kinks
     verdict = dataclasses.replace(method.verdict, precision=Precision(layout.epsilon), **limits)
     return Method(model, search, method.region, verdict)
 

@@ -22,6 +22,7 @@ from jqn._drivers.observer import Trace, finish_trace
 from jqn._drivers.problem import Problem
 from jqn._iteration.method import Method
 from jqn._iteration.state import State
+from jqn._verdict.thresholds import CHECKS
 
 
 def placed(problem: Problem, params: PyTree, warm_start: State | None = None) -> Problem:
@@ -74,7 +75,7 @@ def run(problem: Problem, x0: PyTree, warm: State | None, linear: LinearSolver |
 
 def init(problem: Problem, params: PyTree, warm: State | None) -> State:
     state = placed(problem, params, warm).first_state()
-    problem = dataclasses.replace(problem, most_evaluations=1)
+    problem = dataclasses.replace(problem, most_evaluations=1 + CHECKS)
     return step(problem, params, state, np.int32(0), np.True_, None)[0]
 
 

@@ -16,6 +16,7 @@ from jqn._boundary import ask_and_tell, eager, programs
 from jqn._boundary.ask_and_tell import Solve, checked_solve
 from jqn._boundary.debugging import blaming_f
 from jqn._boundary.mesh import automatically_sharded, setting_of
+from jqn._boundary.migration import adopted
 from jqn._boundary.options import checked_args, checked_options, with_budgets
 from jqn._boundary.problems import Recipe, method_of, problem_of, strongly_typed
 from jqn._boundary.result import Result
@@ -128,7 +129,7 @@ class Solver:
         key = None if setting is Setting.STAGED else layout
         method = self._kept.get(key)
         if method is None:
-            options = with_budgets(self._options, layout.size)
+            options = with_budgets(self._options, layout.size) | {"value_and_grad": True}
             method = method_of(self._recipe, layout, options, setting, arguments)
             if needs_hessians(method.model):
                 raise ValueError("`ask` and `tell` give no Hessians: use a quasi-Newton method.")
@@ -166,7 +167,7 @@ class Solver:
             problem, setting = self._problem(layout, params, args, self._options, setting)
             if len(problem.objective.args) == len(data) and setting is given:
                 self._keep(key, _with_args(problem, []))
-        arguments = strongly_typed(params), *rest
+        arguments = strongly_typed(params), adopted(rest[0], problem.method.model), *rest[1:]
         if setting is Setting.EAGER:
             again = functools.partial(self._stepping, program, on_host, params, args, *rest)
             return blaming_f(lambda: on_host(problem, *arguments), again)
@@ -178,6 +179,7 @@ class Solver:
         options = with_budgets(self._options, layout.size)
         start = strongly_typed(x0), options["warm_start"]
         problem, setting = self._problem(layout, x0, args, options, setting_of((start, args)))
+        start = start[0], adopted(start[1], problem.method.model)
         if setting is Setting.EAGER:
             result = blaming_f(lambda: eager.run(problem, *start), lambda: self._run(x0, args))
         else:

@@ -13,7 +13,9 @@ import numpy as np
 
 from jqn._base.tree import zeros
 from jqn._boundary.ask_and_tell import Solve
+from jqn._boundary.migration import migrated
 from jqn._boundary.state_check import check_leaves, describe_leaves, named_leaves
+from jqn._curvature.dense import FactoredInverse
 from jqn._iteration.state import FORMAT, State, state_among
 from jqn._verdict.watch import Watch
 
@@ -66,6 +68,8 @@ def load(path: str | os.PathLike, like: Saved) -> Saved:
     if parameters != (wanted := _parameters(state_among(like))):
         raise ValueError(f"{path} is for the parameters {parameters}, not {wanted}.")
 
+    if (version == 2) and not isinstance(state_among(like).curvature, FactoredInverse):
+        raise ValueError(f"{path} does not fit this solver: it is from `jqn.bfgs` in float32.")
     found, expected = describe_leaves(arrays), describe_leaves(like)
     unfit = {name for name in found | expected if found.get(name) != expected.get(name)}
     lost = tuple(
@@ -85,6 +89,7 @@ def _renewed(loaded: Any, lost: tuple[str, ...]) -> Any:
     if isinstance(loaded, Solve):
         asked = loaded.state.x if _SEARCH[0] in lost else loaded._asked
         return dataclasses.replace(loaded, state=_renewed(loaded.state, lost), _asked=asked)
+    loaded = migrated(loaded)
     if _WATCH[0] not in lost:
         return loaded
     starting = Watch.starting

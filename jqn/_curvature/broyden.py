@@ -16,6 +16,10 @@ SCALINGS = ("auto", "self", "initial", "none")
 # The first step sees the stiffest curvature, and BFGS mends a matrix that is too large faster
 # than one that is too small.
 _FIRST_BOOST = 3.0
+# A slope may be small by accident, so no entry of the first matrix exceeds another by more.
+_WIDEST_SHAPE = 1e3
+# Each entry that is too large takes a step to mend, which many parameters cannot afford.
+_MOST_SHAPED = 64
 
 
 Inverse = DenseInverse | DeferredInverse
@@ -29,11 +33,24 @@ def scale_factor(scaling: str, blank: Array, b: Array, h: Array) -> Array:
     return jnp.where(blank, first, 1 if scaling == "initial" else jnp.maximum(b, 1))
 
 
+def first_shape(scaling: str, first: Array, pair: SecantPair) -> Array | None:
+    """What multiplies each entry of the diagonal `H` before its `first` update, if anything.
+
+    A parameter with small slopes has a large unit, as a rule. The inverse of the slope goes half
+    way to that unit's square, and so is safe where the rule fails.
+    """
+    if scaling != "auto" or pair.s.size > _MOST_SHAPED:
+        return None
+    old, change = (jnp.abs(jnp.where(first, v, 1)) for v in (pair.old_grad, pair.y))
+    slopes = jnp.maximum(old * divide(1.0, old.max()), change * divide(1.0, change.max()))
+    return 1 / jnp.maximum(slopes, 1 / _WIDEST_SHAPE)
+
+
 def model_ratios(pair: SecantPair, used: Array, yhy: Array) -> tuple[Array, Array, Array]:
     """`1/sᵀy`, `b` and `h`; or 0, 1 and 1 for a pair that is not used."""
     rho = divide(1.0, jnp.where(used, pair.sy, 0))
     b = -pair.step * pair.predicted * rho
-    return rho, jnp.where(used, b, 1), jnp.where(used, yhy * rho, 1)
+    return rho, jnp.where(used & pair.follows_model, b, 1), jnp.where(used, yhy * rho, 1)
 
 
 @pytree
@@ -62,6 +79,10 @@ class Broyden(Model):
     def update(self, state: Inverse, pair: SecantPair, flow: Flow) -> Inverse:
         used = pair.has_curvature(self.cautious)
         s, y = jnp.where(used, pair.s, 0), jnp.where(used, pair.y, 0)
+        if self.phi is None and isinstance(state, DenseInverse):
+            shape = first_shape(self.scaling, state.blank & used, pair)
+            if shape is not None:
+                state = DenseInverse(shape[:, None] * state.matrix, state.blank)
         hy, state = state.times_change(y, pair, used)
         rho, b, h = model_ratios(pair, used, dot(y, hy))
         scale, weight = self.coefficients(state.blank, b, h, s.size)
@@ -78,8 +99,8 @@ class Broyden(Model):
             terms = (p, s), (q, hy)
         return state.updated(scale, terms, pair, used, flow)
 
-    def restart(self, state: Inverse, diagonal: Array, blank: Array) -> Inverse:
-        return state.of(diagonal_matrix(diagonal), blank)
+    def restart(self, state: Inverse, roots: Array, blank: Array) -> Inverse:
+        return state.of(diagonal_matrix(roots**2), blank)
 
     def arrive(self, state: Inverse, point: Point) -> Inverse:
         return state.at_gradient(point.grad)

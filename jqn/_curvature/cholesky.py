@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jqn._backend.control import Flow
 from jqn._base.numerics import divide, dot, epsilon
 from jqn._base.tree import pytree, static
-from jqn._curvature.broyden import model_ratios, scale_factor
+from jqn._curvature.broyden import first_shape, model_ratios, scale_factor
 from jqn._curvature.model import Model, SecantPair
 
 
@@ -53,6 +53,9 @@ class CholeskyBFGS(Model):
         used = pair.has_curvature(self.cautious)
         s, y = jnp.where(used, pair.s, 0), jnp.where(used, pair.y, 0)
         sy = jnp.where(used, pair.sy, 1)
+        shape = first_shape(self.scaling, state.blank & used, pair)
+        if shape is not None:
+            state = Factors(state.lower, state.pivots / shape, state.blank)
         p = _forward(state.lower, y)
         _, b, h = model_ratios(pair, used, dot(p, p / state.pivots))
         scale = jnp.where(used, scale_factor(self.scaling, state.blank, b, h), 1)
@@ -73,7 +76,5 @@ class CholeskyBFGS(Model):
         pivots = jnp.maximum(pivots, epsilon(s) * dot(lower * lower, pivots))
         return Factors(lower, pivots, state.blank & ~used)
 
-    def restart(self, state: Factors, diagonal: Array, blank: Array) -> Factors:
-        return Factors(
-            jnp.eye(diagonal.size, dtype=diagonal.dtype), divide(1.0, diagonal, 1.0), blank
-        )
+    def restart(self, state: Factors, roots: Array, blank: Array) -> Factors:
+        return Factors(jnp.eye(roots.size, dtype=roots.dtype), divide(1.0, roots**2, 1.0), blank)

@@ -56,9 +56,9 @@ class CompactMemory(LimitedMemory):
         return RingWithProducts(ring, s_s, s_y)
 
     def restart(  # type: ignore[override]
-        self, state: RingWithProducts, diagonal: Array, blank: Array
+        self, state: RingWithProducts, roots: Array, blank: Array
     ) -> RingWithProducts:
-        return dataclasses.replace(state, ring=super().restart(state.ring, diagonal, blank))
+        return dataclasses.replace(state, ring=super().restart(state.ring, roots, blank))
 
     def arrive(self, state: RingWithProducts, point: Point) -> RingWithProducts:  # type: ignore[override]
         return dataclasses.replace(state, ring=super().arrive(state.ring, point))

@@ -110,3 +110,14 @@ class DeferredInverse:
         scale, weights = jnp.where(full, 1, scale), jnp.where(full, 0, weights)
         pending, blank = jnp.where(full, 0, pending), self.blank & ~used
         return DeferredInverse(matrix, scale, left, right, weights, pending, h_grad, blank)
+
+
+@pytree
+class FactoredInverse:
+    """`H = matrix·matrixᵀ`. In float32 it holds a condition number of 1e13, and `H` itself 1e7."""
+
+    matrix: Array
+    blank: Array
+
+    def apply(self, v: Array, preconditioner: None = None) -> Array:
+        return dot(self.matrix, dot(v, self.matrix))

@@ -26,7 +26,7 @@ class Exact(Model):
     def update(self, state: DenseInverse, pair: SecantPair, flow: Flow) -> DenseInverse:
         return state
 
-    def restart(self, state: DenseInverse, diagonal: Array, blank: Array) -> DenseInverse:
+    def restart(self, state: DenseInverse, roots: Array, blank: Array) -> DenseInverse:
         return state
 
 

@@ -1,5 +1,6 @@
 """What every curvature model takes and offers."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +28,9 @@ class SecantPair:
     change: Array  # of f, over s
     grad: Array  # at the end of s
     old_grad: Array
-    valid: Array  # a search along the model's direction has ended
+    follows_model: Array  # s lies along −Hg
+    sets_scale: Array  # a search that got nowhere has met only the stiffest curvature
+    valid: Array  # a search has ended, and the model should learn from it
     taken: Array  # and the solve has moved by s
 
     def has_curvature(self, cautious: Any) -> Array:
@@ -45,7 +48,7 @@ class Restart(NamedTuple):
     wanted: Array
     afresh: Array  # the point or the data is new
     moved: Array
-    diagonal: Array  # the inverse Hessian to start from
+    roots: Array  # of the diagonal inverse Hessian to start from, which itself may underflow
 
 
 @pytree
@@ -68,8 +71,8 @@ class Model:
     def update(self, state: Any, pair: SecantPair, flow: Flow) -> Any:
         raise NotImplementedError
 
-    def restart(self, state: Any, diagonal: Array, blank: Array) -> Any:
-        """Forget all, and take `diagonal` as the inverse Hessian.
+    def restart(self, state: Any, roots: Array, blank: Array) -> Any:
+        """Forget all, and take `diag(roots)²` as the inverse Hessian.
 
         Where `blank` holds its scale is only a guess, to be replaced by that of the first pair.
         """
@@ -81,11 +84,15 @@ class Model:
 
     def resume(self, state: Any, point: Point, restart: Restart) -> Any:
         wanted = restart.wanted | (restart.afresh & state.blank & (not self.starts_at_identity))
-        state = select(wanted, self.restart(state, restart.diagonal, restart.afresh), state)
+        state = select(wanted, self.restart(state, restart.roots, restart.afresh), state)
         return select(wanted | restart.afresh | restart.moved, self.arrive(state, point), state)
 
     def direction(self, state: Any, grad: Array, flow: Flow) -> Array:
         return -state.apply(grad)
+
+    def inverse(self, state: Any) -> Callable[[Array], Array] | None:
+        """`H` as a function, unless it may be indefinite."""
+        return None if self.is_trust_region else lambda v: state.apply(v, self.preconditioner())
 
     def preconditioner(self) -> Any:
         """The second argument of the state's `apply`, where a model needs one."""

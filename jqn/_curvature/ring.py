@@ -127,8 +127,7 @@ class LimitedMemory(Model):
         r_inverse = jnp.where(slot[:, None], 0, state.r_inverse)
         r_inverse = jnp.where(slot[None, :], column[:, None], r_inverse)
 
-        # A search that failed met only the stiffest curvature, which must not set the scale.
-        gamma = state.gamma * jnp.where(used & pair.taken, divide(pair.sy, yhy, 1.0), 1)
+        gamma = state.gamma * jnp.where(used & pair.sets_scale, divide(pair.sy, yhy, 1.0), 1)
         diagonal = state.diagonal
         if self.diagonal_after is not None and self.preconditioner() is None:
             diagonal = flow.when(
@@ -148,13 +147,16 @@ class LimitedMemory(Model):
             blank=state.blank & ~used,
         )
 
-    def restart(self, state: Ring, diagonal: Array, blank: Array) -> Ring:
+    def restart(self, state: Ring, roots: Array, blank: Array) -> Ring:
         sy, r_inverse = jnp.zeros_like(state.sy), jnp.zeros_like(state.r_inverse)
         state = dataclasses.replace(state, sy=sy, r_inverse=r_inverse, blank=blank)
         if self.preconditioner() is not None:
             return state
-        gamma = max_abs(diagonal)
-        return dataclasses.replace(state, gamma=gamma, diagonal=diagonal * divide(1.0, gamma))
+        # Centred on 1, the diagonal can span twice the range of exponents.
+        gamma = max_abs(roots) * divide(1.0, max_abs(divide(1.0, roots)))
+        return dataclasses.replace(
+            state, gamma=gamma, diagonal=roots * (roots * divide(1.0, gamma))
+        )
 
     def arrive(self, state: Ring, point: Point) -> Ring:
         return dataclasses.replace(state, s_grad=row_products(state.s, point.grad))

@@ -105,10 +105,10 @@ class SR1(Model):
         hessian = scale * state.hessian + outer(r * divide(1.0, jnp.where(used, rs, 0)), r)
         return TrustedHessian(hessian, radius, state.axes, state.blank & ~near)
 
-    def restart(self, state: TrustedHessian, diagonal: Array, blank: Array) -> TrustedHessian:
-        axes = jnp.maximum(root(diagonal * divide(1.0, diagonal.max())), epsilon(diagonal) ** 2)
+    def restart(self, state: TrustedHessian, roots: Array, blank: Array) -> TrustedHessian:
+        axes = jnp.maximum(roots * divide(1.0, roots.max()), epsilon(roots) ** 2)
         radius = jnp.zeros_like(state.radius)
-        return TrustedHessian(diagonal_matrix(divide(1.0, diagonal, 1.0)), radius, axes, blank)
+        return TrustedHessian(diagonal_matrix(divide(1.0, roots**2, 1.0)), radius, axes, blank)
 
     def arrive(self, state: TrustedHessian, point: Point) -> TrustedHessian:
         # The length of a Newton step on the diagonal. A collapsed region must not hold a new start.

@@ -51,7 +51,7 @@ def _point_change(problem: Problem, tangent: tuple, state: State, linear: Linear
     model, linear = problem.method.model, linear.for_size(problem.layout.size)
     preconditioned = linear.kind == "cg" and not model.is_trust_region
     curvature = (state.curvature, model.preconditioner()) if preconditioned else None
-    size = state.watch.extent(state.point.x)
+    size = state.watch.extents(state.point.x)
     sound = state.success
     data, x, grad, curvature, size = with_stand_ins(
         sound,

@@ -7,12 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn._backend.control import while_loop
 from jqn._backend.reductions import max_abs
 from jqn._base.numerics import divide, epsilon
-from jqn._base.tree import PyTree
+from jqn._base.tree import PyTree, zeros
 
 # Functions of the free variables and of the perturbed inputs.
 Function = Callable[[Array, list[Array]], Array]
+
+# The least size of an entry as a share of the largest, and the step as a share of the usual one:
+# first as they come, then shorter for a sharp bend, then longer for one that is zero by chance.
+_ATTEMPTS = ((0.0, 1.0), (0.0, 1 / 16), (1e-3, 1.0))
 
 
 class Autodiff:
@@ -37,30 +42,50 @@ def _largest_entry(tree: PyTree) -> Array:
     return jnp.stack([size.astype(widest) for size in sizes]).max()
 
 
-def _central_difference(function: Callable, at: PyTree, along: PyTree, size: Array) -> PyTree:
-    """The directional derivative to fourth order; NaN if two step lengths disagree."""
+def _central_difference(function: Callable, at: PyTree, along: PyTree, sizes: PyTree) -> PyTree:
+    """The directional derivative to fourth order; NaN if no two step lengths agree.
+
+    No entry moves by more than a small share of its own size, and `function` sees no NaN.
+    """
     eps = max(epsilon(leaf) for leaf in jax.tree.leaves(at))
-    length = _largest_entry(along)
-    step = eps**0.25 * divide(jnp.where(size > 0, size, 1), length)
+    top, length = _largest_entry(sizes), _largest_entry(along)
+    finite = jnp.isfinite(length)
+    along = jax.tree.map(lambda d: jnp.where(finite, d, 0), along)
 
-    def shifted(multiple: Array) -> PyTree:
-        move = (multiple * step).astype
-        return function(jax.tree.map(lambda v, d: v + move(d.dtype) * d, at, along))
+    def attempt(carry: tuple) -> tuple:
+        floor, shortening = jnp.asarray(_ATTEMPTS, top.dtype)[carry[0]]
+        fallback = jnp.where(top > 0, jnp.minimum(top, 1), 1)
 
-    def quotient(samples: Array, first: int, width: int) -> Array:
-        return (samples[first] - samples[first + 1]) * divide(1.0, width * step).astype(
-            samples.dtype
-        )
+        def reach(d: Array, size: Array) -> Array:
+            size = jnp.where(
+                size > 0,
+                jnp.maximum(size, (floor * top).astype(size.dtype)),
+                fallback.astype(size.dtype),
+            )
+            return jnp.abs(d) / size
 
-    samples = lax.map(shifted, jnp.array([1, -1, 2, -2], step.dtype))
-    near = jax.tree.map(lambda s: quotient(s, 0, 2), samples)
-    error = jax.tree.map(lambda s, near: quotient(s, 2, 4) - near, samples, near)
-    agree = _largest_entry(error) <= eps**0.25 * 4 * _largest_entry(near)
-    return jax.tree.map(
-        lambda near, error: jnp.where(length == 0, 0, jnp.where(agree, near - error / 3, jnp.nan)),
-        near,
-        error,
+        step = eps**0.25 * divide(shortening, _largest_entry(jax.tree.map(reach, along, sizes)))
+
+        def shifted(multiple: Array) -> PyTree:
+            move = (multiple * step).astype
+            return function(jax.tree.map(lambda v, d: v + move(d.dtype) * d, at, along))
+
+        def quotient(s: Array, first: int, width: int) -> Array:
+            return (s[first] - s[first + 1]) * divide(1.0, width * step).astype(s.dtype)
+
+        samples = lax.map(shifted, jnp.array([1, -1, 2, -2], step.dtype))
+        near = jax.tree.map(lambda s: quotient(s, 0, 2), samples)
+        error = jax.tree.map(lambda s, near: quotient(s, 2, 4) - near, samples, near)
+        # A step that changes nothing may be too short to be seen.
+        seen = (_largest_entry(near) > 0) | (carry[0] == len(_ATTEMPTS) - 1)
+        agree = seen & (_largest_entry(error) <= eps**0.25 * 4 * _largest_entry(near))
+        return carry[0] + 1, agree, jax.tree.map(lambda n, e: n - e / 3, near, error)
+
+    start = jnp.int32(0), ~finite | (length == 0), zeros(jax.eval_shape(function, at))
+    _, agree, change = while_loop(
+        lambda c: ~c[1] & (c[0] < len(_ATTEMPTS)), attempt, start, len(_ATTEMPTS)
     )
+    return jax.tree.map(lambda v: jnp.where(agree & finite, v, jnp.nan), change)
 
 
 @jax.custom_jvp
@@ -108,7 +133,7 @@ class Differences:
                 lambda inputs: self.gradient(self.x, inputs),
                 self.inputs,
                 pair[0],
-                _largest_entry(moved),
+                list(map(jnp.abs, moved)),
             )
             return jax.tree.map(jnp.zeros_like, pair[0]), change
 
@@ -131,7 +156,7 @@ class Differences:
 def sensitivity(
     value: Function, gradient: Function, x: Array, inputs: list[Array], size: Array
 ) -> Autodiff | Differences:
-    """Autodiff if `f` allows it in both modes. `size` is the magnitude of the parameters."""
+    """Autodiff if `f` allows it in both modes. `size` is the magnitude of each parameter."""
 
     def both_modes(x: Array, inputs: list[Array]) -> Any:
         outputs, push = jax.linearize(lambda x, i: (value(x, i), gradient(x, i)), x, inputs)
@@ -150,7 +175,7 @@ def sensitivity(
 def is_smooth_at(second: Autodiff | Differences, size: Array) -> Array:
     """Whether the Hessian predicts the gradient a short way off; a kink nearby spoils that."""
     x, hessian = second.x, second.hessian()
-    length = epsilon(x) ** (1 / 3) * jnp.where(size > 0, size, 1)
+    length = epsilon(x) ** (1 / 3) * jnp.where(max_abs(size) > 0, max_abs(size), 1)
 
     def predicts(seed: Array) -> Array:
         step = length * jnp.sin(seed * (1 + jnp.arange(x.size, dtype=x.dtype) ** 2))

@@ -58,7 +58,8 @@ def step(
         return old.done & same_point & same & (state.n_iter == old.n_iter)
 
     def until(state: State, search: Search) -> Array:
-        return ~search.is_start & ((state.n_iter >= old.n_iter + iterations) | is_old_news(state))
+        taken = (state.n_iter >= old.n_iter + iterations) & ~method.verdict.withholds(search.audit)
+        return ~search.is_start & (taken | is_old_news(state))
 
     # An infinite value marks the point as unseen.
     point = dataclasses.replace(old.point, x=x, value=jnp.where(same_point, old.fun, jnp.inf))

@@ -30,7 +30,8 @@ def aim(method: Method, state: State, search: Search) -> Search:
     point, region, idle = state.point, method.region, state.done | search.is_start
     if method.reversible:
         point = dataclasses.replace(point, grad=jnp.where(idle, 0, point.grad))
-    direction = region.direction(method.model, state.curvature, point.x, point.grad, method.flow)
+    grad = region.usable(point).grad
+    direction = region.direction(method.model, state.curvature, point.x, grad, method.flow)
     memory = _memory(state, search)
     course = method.verdict.review(memory, region, point, direction, ~idle, method.flow)
     return search.along(method, state, course)
@@ -58,8 +59,9 @@ def conclude(method: Method, state: State, search: Search) -> tuple[State, Searc
     n_evals = state.n_evals + jnp.where(ended, search.count, 0)
 
     memory = _memory(state, search)
-    teaches = ended & (purpose == STEP) & (moved | model.is_trust_region | verdict.retries(memory))
-    pair = search.secant_pair(method, origin, teaches)
+    groping = verdict.is_groping(memory, origin, search.best_change)
+    teaches = ended & (purpose == STEP) & (moved | model.is_trust_region | groping)
+    pair = search.secant_pair(method, origin, teaches | (moved & search.course.is_probe), groping)
     curvature = model.update(state.curvature, pair, method.flow)
 
     def ending(arrived: Array) -> Ending:
@@ -68,8 +70,8 @@ def conclude(method: Method, state: State, search: Search) -> tuple[State, Searc
 
     def recover(parts: tuple) -> tuple:
         curvature, memory, end = *parts[:2], ending(arrived)
-        memory, status, restart = verdict.recover(memory, region, end)
-        return model.resume(curvature, end.point, restart), memory, status, arrived
+        memory, status, restart = verdict.recover(memory, region, end, model.inverse(curvature))
+        return model.resume(curvature, region.usable(end.point), restart), memory, status, arrived
 
     memory, measures = verdict.note(memory, region, ending(arrived))
     usual = (purpose == STEP) & (moved | model.is_trust_region)

@@ -79,9 +79,10 @@ class Search:
             step = jnp.where(unscaled, divide(1.0, norm(course.direction), 1.0), step)
         limit = jnp.asarray(method.region.longest_step(x, course.direction), x.dtype)
         first = method.line_search.start(jnp.zeros_like(step), course.slope, step, limit)
+        step = jnp.where(course.is_probe, step, jnp.asarray(first.step, x.dtype))
         purpose, step, line = select(
             self.ended,
-            (course.purpose, jnp.asarray(first.step, x.dtype), first.state),
+            (course.purpose, step, first.state),
             (self.course.purpose, self.step, self.line),
         )
         course, outcome = course._replace(purpose=purpose), jnp.int32(SEARCHING)
@@ -90,12 +91,13 @@ class Search:
     def after(self, method: Method, state: State, memory: Memory, point: Point) -> "Search":
         """The search once it has tried `point`."""
         verdict, origin, course, step = method.verdict, state.point, self.course, self.step
+        grad = method.region.usable(point).grad
         # The slope is finite only if the whole gradient is, even along a direction of zeros.
-        slope = method.region.slope(point.x, point.grad, course.direction)
+        slope = method.region.slope(point.x, grad, course.direction)
         measured = (point.value - origin.value).astype(step.dtype)
         finite = jnp.isfinite(measured) & jnp.isfinite(slope)
         if method.reversible:
-            slope = method.region.slope(point.x, jnp.where(finite, point.grad, 0), course.direction)
+            slope = method.region.slope(point.x, jnp.where(finite, grad, 0), course.direction)
         slope, measured = jnp.where(finite, slope, 0), jnp.where(finite, measured, 0)
         trial = Trial(step, slope, measured, step * (course.slope + slope) / 2, finite)
         change = jnp.where(finite, verdict.change(memory, origin, course, trial), jnp.inf)
@@ -119,7 +121,8 @@ class Search:
             if method.model.is_trust_region:
                 failed |= course.purpose == STEP
             outcome = jnp.where(accepted, ACCEPTED, jnp.where(failed, FAILED, jnp.int32(SEARCHING)))
-            return following, jnp.where(found == PASSED, found, outcome), audit
+            final = (found == PASSED) | (found == ACCEPTED)
+            return following, jnp.where(final, found, outcome), audit
 
         usual = varying_like((step, jnp.int32(ACCEPTED), self.audit), step)
         step, outcome, audit = lax.cond(
@@ -129,8 +132,11 @@ class Search:
             course, outcome, count, step, proposal.state, best, best_step, best_change, audit
         )
 
-    def secant_pair(self, method: Method, origin: Point, valid: Array) -> SecantPair:
-        finite, grad = jnp.isfinite(self.best_change), self.best.grad
+    def secant_pair(
+        self, method: Method, origin: Point, valid: Array, groping: Array
+    ) -> SecantPair:
+        finite, usable = jnp.isfinite(self.best_change), method.region.usable
+        grad, origin = usable(self.best).grad, usable(origin)
         s = jnp.where(finite, self.best.x - origin.x, 0)
         y = method.region.relevant_change(origin.x, s, jnp.where(finite, grad - origin.grad, 0))
         return SecantPair(
@@ -142,6 +148,8 @@ class Search:
             change=self.best_change,
             grad=jnp.where(jnp.isfinite(grad), grad, 0) if method.reversible else grad,
             old_grad=origin.grad,
+            follows_model=self.course.purpose == STEP,
+            sets_scale=self.went_down & ~groping,
             valid=valid,
             taken=valid & self.went_down,
         )

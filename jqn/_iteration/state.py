@@ -10,13 +10,14 @@ from jqn._base.layout import Layout
 from jqn._base.point import Point
 from jqn._base.status import Status, first_that_holds, is_success
 from jqn._base.tree import PyTree, pytree, static
+from jqn._curvature.dense import FactoredInverse
 from jqn._iteration.method import Method
 from jqn._verdict.hull import Bundle
 from jqn._verdict.watch import Watch
 from jqn.linesearch._protocol import DescentSearch
 
-# Raise this, and add a migration to `jqn.load`, whenever a leaf outside `watch` changes.
-FORMAT = 1
+# Raise this, and add to `_boundary/migration.py`, whenever a leaf outside `watch` changes.
+FORMAT = 2
 
 
 @pytree
@@ -69,6 +70,11 @@ class State:
         return self.point.aux
 
 
+def format_of(curvature: Any) -> Array:
+    """The oldest format that holds such a state. Format 2 added only the factored matrix."""
+    return jnp.int32(2 if isinstance(curvature, FactoredInverse) else 1)
+
+
 def first_status(method: Method) -> Array:
     return first_that_holds([(~method.region.is_valid(), Status.INVALID_OPTION)])
 
@@ -82,16 +88,17 @@ def first_state(
         Point(x, value + jnp.inf, jnp.zeros_like(x), aux),
         method.verdict.remember(x, value),
     )
+    curvature = method.model.init(x) if curvature is None else curvature
     return State(
         point=point,
-        curvature=method.model.init(x) if curvature is None else curvature,
+        curvature=curvature,
         watch=memory.watch,
         bundle=memory.bundle,
         best=None if isinstance(method.line_search, DescentSearch) else point,
         status=first_status(method),
         n_iter=jnp.int32(0),
         n_evals=jnp.int32(0),
-        format=jnp.int32(FORMAT),
+        format=format_of(curvature),
         layout=layout,
     )
 

@@ -1,5 +1,6 @@
 """L-BFGS-B: the Cauchy point picks the variables to hold, and the rest minimise the model."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 from jqn._backend.control import Flow
 from jqn._backend.small_matrices import solve_unpivoted
 from jqn._base.numerics import dot, epsilon
+from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.compact import CompactHessian
 from jqn._curvature.model import Model
@@ -34,8 +36,23 @@ class Box(Region):
     def _blocked(self, x: Array, direction: Array) -> Array:
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 
+    def _holds(self, x: Array, grad: Array) -> Array:
+        return self._blocked(x, jnp.where(jnp.isnan(grad), 0, -grad))
+
+    def usable(self, point: Point) -> Point:
+        x, grad = point.x, point.grad
+        held = self._holds(x, grad)
+        return dataclasses.replace(point, grad=jnp.where(held & ~jnp.isfinite(grad), 0, grad))
+
+    def unknown(self, point: Point) -> Array:
+        return jnp.isnan(point.grad) & (self.lower < self.upper)
+
+    def open_part(self, x: Array, grad: Array, v: Array) -> Array:
+        pressed = (self._blocked(x, -grad) & (grad != 0)) | (self.lower == self.upper)
+        return jnp.where(pressed, 0, jnp.where(self._blocked(x, v), -v, v))
+
     def residual(self, x: Array, grad: Array) -> Array:
-        return jnp.where(self._blocked(x, -grad), 0, grad)
+        return jnp.where(self._holds(x, grad), 0, grad)
 
     def move(self, x: Array, step: Array) -> Array:
         # A step aimed at a bound lands on it exactly, however x + step rounds.

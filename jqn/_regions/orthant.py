@@ -32,6 +32,9 @@ class Orthant(Region):
         shrunk = jnp.where(jnp.abs(grad) <= self.l1, 0, grad - self.l1 * jnp.sign(grad))
         return jnp.where(self._at_kink(x), shrunk, self.stationarity(x, grad))
 
+    def open_part(self, x: Array, grad: Array, v: Array) -> Array:
+        return jnp.where(self._at_kink(x), 0, v)
+
     def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
         residual = self.residual(x, grad)
         direction = model.direction(curvature, residual, flow)

@@ -7,6 +7,7 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import inner
+from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.model import Model
 
@@ -23,6 +24,18 @@ class Region:
     def penalised(self, value: Array, x: Array) -> Array:
         """What is minimised, given the value of `f`."""
         return value
+
+    def usable(self, point: Point) -> Point:
+        """`point`, with zero for a slope that is not finite where the region holds its variable."""
+        return point
+
+    def unknown(self, point: Point) -> Array | None:
+        """The variables that `usable` holds without knowing that they should stay."""
+        return None
+
+    def open_part(self, x: Array, grad: Array, v: Array) -> Array:
+        """`v`, without the variables that a slope holds in place, and turned away from walls."""
+        return v
 
     def residual(self, x: Array, grad: Array) -> Array:
         """The part of the gradient that a step could act on. It is zero at a minimiser."""

@@ -1,86 +1,91 @@
-"""The audit: a search along the scaled gradient that asks `f` whether a point is a minimiser.
+"""The audit: a few evaluations that ask `f` whether a point is a minimiser.
 
-Its first trial lies `probe_length` away. If `f` rises there `k` times as steeply as it falls at
-the point, a smooth minimiser lies within `1/k` of that distance. At a kink, at the edge of the
-domain or with a wrong gradient, the two slopes are of one size.
+It begins with a search along the scaled gradient, whose first trial lies `probe_length` away. If
+`f` rises there `k` times as steeply as it falls at the point, a smooth minimiser lies within `1/k`
+of that distance. At a kink, at the edge of the domain or with a wrong gradient, the two slopes are
+of one size. Then it explores the directions that the gradient does not show.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn._backend.reductions import inner, max_abs
-from jqn._base.numerics import divide
+from jqn._base.numerics import divide, root
+from jqn._curvature.model import SecantPair
 from jqn._verdict import thresholds as at
+from jqn._verdict.exploration import Walk, pattern
+from jqn._verdict.protocol import EXPLORE, FAR
 from jqn._verdict.thresholds import Precision
 from jqn._verdict.watch import Watch
 
 
 class Audit(NamedTuple):
-    probing: Array  # the next search is one trial at `probe`
-    probe: Array
-    settled: Array
+    """All zeros is an audit that has not begun."""
+
+    stage: Array  # the purpose of the next search, if it is a probe; else 0
+    probes: Array  # made so far in this stage
+    claim: Array  # the status, unless the probes refute it
     fall: Array  # the slope down the scaled gradient
-    rise: Array  # the steepest slope up it
+    rise: Array  # the steepest slope up it; where the gradient is zero, up any probe
     scatter: Array  # in any search: the largest gap between the values and what the slopes imply
+    gap: Array  # that gap at the last probe, with its sign
+    looked_far: Array  # the iteration until which no runaway is suspected again
+    walk: Walk
+    covered: Array | None  # as much of `pattern` as the steps account for
 
     @staticmethod
-    def blank(x: Array) -> "Audit":
-        zero, no = jnp.zeros((), x.dtype), jnp.asarray(False)
-        return Audit(no, jnp.zeros_like(x), no, zero, zero, zero)
+    def blank(x: Array, tracks_steps: bool) -> "Audit":
+        zero, none, zeros = jnp.zeros((), x.dtype), jnp.int32(0), jnp.zeros_like(x)
+        covered = zeros if tracks_steps and x.size <= at.MOST_TRACKED else None
+        walk = Walk.along(zeros)
+        return Audit(none, none, none, zero, zero, zero, zero, none, walk, covered)
+
+    @property
+    def is_walking(self) -> Array:
+        return (self.stage == EXPLORE) | (self.stage == FAR)
+
+    @property
+    def is_smooth(self) -> Array:
+        return self.rise > at.SMOOTH_RATIO * self.fall
+
+    def is_close(self, precision: Precision) -> Array:
+        return self.rise > precision.probe_length / precision.audit_tolerance * self.fall
+
+    def after_step(self, pair: SecantPair) -> "Audit":
+        """Take the step out of the rest of the pattern, as BFGS does out of its first matrix."""
+        if self.covered is None:
+            return self
+        s, y, sy = lax.stop_gradient((pair.s, pair.y, jnp.where(pair.taken, pair.sy, 0)))
+        left = jnp.where(jnp.isfinite(self.covered), pattern(s) - self.covered, 0)
+        covered = self.covered + divide(inner(y, left), jnp.maximum(sy, 0)) * s
+        return self._replace(
+            covered=jnp.where(jnp.abs(covered) < at.COVERED_SWING, covered, jnp.inf)
+        )
+
+    @property
+    def has_covered_the_space(self) -> Array:
+        if self.covered is None:
+            return jnp.asarray(False)
+        return max_abs(pattern(self.covered) - self.covered) < at.COVERED_SHARE / self.covered.size
+
+    def resolution(self, watch: Watch, value: Array, precision: Precision) -> Array:
+        """The least change in `f` that counts: its rounding, or that of a negligible step."""
+        of_a_step = self.rise * (precision.step_tolerance / precision.probe_length) ** 2
+        return jnp.minimum(watch.rounding(value) + of_a_step, watch.resolution(value, precision))
+
+    def may_hide_a_valley(self, value: Array, precision: Precision) -> Array:
+        """Whether `f` is so stiff that a slope worth following could lie below rounding.
+
+        A value that is zero as far as the parameters can tell, as in an exact fit, hides none.
+        """
+        stiffness = self.rise / precision.probe_length**2
+        level = jnp.abs(value).astype(stiffness.dtype)
+        exact = level <= precision.step_tolerance**2 * stiffness
+        return (precision.epsilon * stiffness > at.WORTHWHILE_GAIN * level) & ~exact
 
 
-def scaled_gradient(sizes: Array, residual: Array, precision: Precision) -> tuple[Array, Array]:
-    """The direction of an audit, and the diagonal matrix that turns `−residual` into it."""
-    top = max_abs(sizes)
-    weights = jnp.where(sizes > 0, sizes * divide(1.0, top), 1)
-    steepest = max_abs(weights * residual)
-    diagonal = (
-        divide(precision.probe_length * jnp.where(top > 0, top, 1), steepest, 1.0) * weights**2
-    )
-    return -diagonal * residual, diagonal
-
-
-def may_hide_a_valley(rise: Array, value: Array, precision: Precision) -> Array:
-    """Whether `f` is so stiff that a slope worth following could lie below the gradient's rounding.
-
-    A value that is zero as far as the parameters can tell, as in an exact fit, hides none.
-    """
-    stiffness, level = rise / precision.probe_length**2, jnp.abs(value).astype(rise.dtype)
-    exact = level <= (10 * precision.step_tolerance) ** 2 * stiffness
-    return (precision.epsilon * stiffness > at.WORTHWHILE_GAIN * level) & ~exact
-
-
-def aside(sizes: Array, residual: Array, s: Array, y: Array, precision: Precision) -> Array:
-    """A step conjugate to the audit's own, `s`, which changed the residual by `y`.
-
-    It is the second direction of conjugate gradients, so it runs along a valley if there is one.
-    """
-    scaled = sizes * y * divide(1.0, inner(s, y))
-    direction = sizes * scaled * divide(1.0, inner(scaled, scaled)) - s
-    slope, reach = inner(residual, direction), max_abs(divide(direction, sizes))
-    return direction * divide(precision.probe_length, jnp.where(slope > 0, -reach, reach))
-
-
-def is_news(bend: Array, rise: Array, watch: Watch, precision: Precision) -> Array:
-    """Whether `bend`, the change in slope over the step aside, shows a valley not yet met.
-
-    A model whose curvatures span more than the dtype resolves cannot vouch for any valley.
-    """
-    softest = watch.softest * precision.probe_length**2
-    unresolved = softest < precision.epsilon * rise
-    return unresolved | (at.SURPRISE * jnp.abs(bend) < jnp.minimum(rise, softest))
-
-
-def is_smooth(audit: Audit) -> Array:
-    return audit.rise > at.SMOOTH_RATIO * audit.fall
-
-
-def passes(audit: Audit, trusted: Array, watch: Watch, value: Array, precision: Precision) -> Array:
-    """Whether the search along the gradient can end, with no further trial and no restart."""
-    close = audit.rise > precision.probe_length / precision.audit_tolerance * audit.fall
-    # The gradient shows only the stiffest directions. Where the steps have met far softer ones,
-    # softer still may hide below its rounding, and only a restart can find them.
-    tame = audit.rise * (precision.tame_ratio / precision.probe_length**2) <= watch.softest
-    return jnp.where(watch.restart_was_in_vain(value), is_smooth(audit), close & (tame | trusted))
+def bold_root(lengths: Array, residual: Array) -> Array:
+    """The roots of a diagonal whose step moves one parameter by its length, and none by more."""
+    return lengths * divide(1.0, root(max_abs(lengths * residual)), 1.0)

@@ -60,6 +60,8 @@ class Bundle:
             limit = slack * rule.precision.hull_tolerance * jnp.maximum(largest, floor)
         else:
             limit = jnp.asarray(rule.gtol, scale.dtype)
+            # Gradients that are small anyway show no kink, and can still meet `gtol` themselves.
+            asked &= stalled | (rule.precision.flat_share * largest > limit)
 
         def is_short(_: Array) -> Array:
             scaled = gradients * divide(1.0, largest)

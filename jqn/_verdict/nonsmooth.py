@@ -25,7 +25,13 @@ class Nonsmooth(Smooth):
         return super().remember(x, value)._replace(bundle=Bundle.empty(x))
 
     def change(self, memory: Memory, origin: Point, course: Course, trial: Trial) -> Array:
-        return trial.measured  # Across a kink the slopes imply nothing.
+        # Across a kink the slopes imply nothing, unless both they and the values are rounding.
+        rounding = memory.watch.rounding(origin.value)
+        lost = (
+            jnp.maximum(jnp.abs(trial.measured), trial.step * jnp.abs(trial.slope - course.slope))
+            <= rounding
+        )
+        return jnp.where(lost, trial.implied, trial.measured)
 
     def decide(
         self, memory: Memory, measures: Any, end: Ending, found: Array
@@ -35,7 +41,10 @@ class Nonsmooth(Smooth):
         # The last trial of a failed search lies across the kink, where no iterate may have been.
         seen = afresh | (end.ended & (end.course.purpose != START) & jnp.isfinite(pair.change))
         bundle = memory.bundle.record(pair.grad, max_abs(pair.s), seen, end.moved, afresh)
-        stalled, extent = found == Status.SEARCH_FAILED.value, memory.watch.extent(end.point.x)
+        stalled, extent = (
+            found == Status.SEARCH_FAILED.value,
+            max_abs(memory.watch.extents(end.point.x)),
+        )
         enclosed = bundle.encloses_zero(seen | stalled, extent, stalled, self)
         for firmer in _FIRMER:
             enclosed &= status != firmer.value

@@ -1,5 +1,6 @@
 """What the iteration and a verdict say to each other. Like a line search, it never calls `f`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from jqn._base.point import Point
 from jqn._curvature.model import Restart, SecantPair
 from jqn._regions.region import Region
 
-# What a search is for. An audit is a search along the scaled gradient, because the model's step is
-# negligible (SETTLED) or no use (STUCK); a PROBE is one further trial of an audit.
-START, STEP, SETTLED, STUCK, PROBE = range(5)
+# What a search is for. An audit begins with a search along the scaled gradient, because the model's
+# step is negligible (SETTLED) or no use (STUCK). The rest are probes, of one trial each: to EXPLORE
+# other directions, to CHECK a supplied gradient, and to look FAR ahead of a runaway.
+START, STEP, SETTLED, STUCK, EXPLORE, CHECK, FAR = range(7)
 # How a search stands. One that has PASSED has told an audit what it wanted to know.
 SEARCHING, ACCEPTED, FAILED, PASSED = range(4)
 
@@ -28,6 +30,10 @@ class Course(NamedTuple):
     @property
     def is_audit(self) -> Array:
         return self.purpose >= SETTLED
+
+    @property
+    def is_probe(self) -> Array:
+        return self.purpose >= EXPLORE
 
 
 class Trial(NamedTuple):
@@ -61,7 +67,7 @@ class Ending(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What a verdict remembers. The audit lasts only until the next step."""
+    """What a verdict remembers. The audit is no part of a saved state."""
 
     watch: Any
     bundle: Any
@@ -92,14 +98,19 @@ class Verdict(Protocol):
     ) -> tuple[Array, Array, Any]:
         """At a trial that was rejected or is an audit's, given the next step and the best so far.
 
-        It returns the step to try next, `SEARCHING`, `FAILED` or `PASSED`, and the audit.
+        It returns the step to try next, an outcome that is final unless `SEARCHING`, and the audit.
         """
 
     def note(self, memory: Memory, region: Region, end: Ending) -> tuple[Memory, Any]:
         """After each search: the memory, and measures for `decide`."""
 
-    def recover(self, memory: Memory, region: Region, end: Ending) -> tuple[Memory, Array, Restart]:
-        """After a first evaluation, a failed search or an audit: a status, or how to go on."""
+    def recover(
+        self, memory: Memory, region: Region, end: Ending, inverse: Callable | None
+    ) -> tuple[Memory, Array, Restart]:
+        """After a first evaluation, a failed search or an audit: a status, or how to go on.
+
+        `inverse` applies the model's inverse Hessian, if that is positive definite.
+        """
 
     def decide(
         self, memory: Memory, measures: Any, end: Ending, found: Array

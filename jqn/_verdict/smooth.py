@@ -4,6 +4,7 @@ A tiny step, a failed search or a long run without progress does not end a solve
 for an audit, which looks at `f` itself.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,19 +12,23 @@ from jax import Array, lax
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import in_one_pass, inner, max_abs, norm
-from jqn._base.numerics import divide, epsilon
+from jqn._base.numerics import divide, epsilon, root
 from jqn._base.point import Point
 from jqn._base.status import Status, first_that_holds
 from jqn._base.tree import pytree, select
 from jqn._curvature.model import Restart
 from jqn._regions.region import Region
-from jqn._verdict import audit as audits
+from jqn._verdict import consistency, probing, runaway
 from jqn._verdict import thresholds as at
-from jqn._verdict.audit import Audit
+from jqn._verdict.audit import Audit, bold_root
+from jqn._verdict.exploration import scales
 from jqn._verdict.protocol import (
+    ACCEPTED,
+    CHECK,
+    EXPLORE,
     FAILED,
+    FAR,
     PASSED,
-    PROBE,
     SEARCHING,
     SETTLED,
     START,
@@ -52,7 +57,7 @@ class Smooth(Tolerances):
     allows_kinks = False
 
     def remember(self, x: Array, value: Array) -> Memory:
-        return Memory(Watch.starting(x, value), None, Audit.blank(x), jnp.int32(0))
+        return Memory(Watch.starting(x, value), None, Audit.blank(x, self.is_default), jnp.int32(0))
 
     def review(
         self,
@@ -68,32 +73,44 @@ class Smooth(Tolerances):
         # This reach is a lower bound on the true one that is cheap enough for every iteration.
         reaches = relative(direction, jnp.abs(x) + precision.least_size * watch.peak)
         slope, reach = in_one_pass([(residual, direction)], [reaches])
+        course = Course(jnp.int32(STEP), direction, slope, reach)
         stuck = watch.is_stuck(memory.n_iter) | ~((slope < 0) & jnp.isfinite(slope))
-        # The default rule asks for a negligible gain too: a step can be tiny beside a parameter
-        # with a large offset, such as a date, and still matter.
-        gain = precision.step_tolerance**2 * watch.descent(point.value) + watch.rounding(
-            point.value
-        )
-        spent = (
-            (-slope <= gain) & (watch.retries == 0) & (self.is_default and not self.allows_kinks)
-        )
+        spent = levelling = jnp.asarray(False)
+        if self.is_default and not self.allows_kinks:
+            # A step can be tiny beside a parameter with a large offset, such as a date, and still
+            # matter. So the gain must be negligible too.
+            least = precision.step_tolerance**2 * watch.descent(point.value)
+            spent = (-slope <= least + watch.rounding(point.value)) & (watch.retries == 0)
+            levelling = runaway.may_be_levelling_off(watch, point.value, course)
+            levelling &= memory.n_iter >= audit.looked_far
 
         def audited(course: Course) -> Course:
-            sizes = watch.sizes(point, precision)
+            sizes = watch.sizes(region.usable(point), precision)
             allowed = precision.step_tolerance * jnp.abs(x) + precision.epsilon * watch.peak
             negligible = max_abs(relative(course.direction, sizes)) <= 2 * precision.epsilon
-            negligible |= spent & (jnp.max(jnp.abs(course.direction) - allowed) <= 0)
-            down = audits.scaled_gradient(sizes, residual, precision)[0]
-            probe = region.confine(x, jnp.where(audit.probing, audit.probe, down))
-            purpose = jnp.where(
-                audit.probing, PROBE, jnp.where(negligible, jnp.int32(SETTLED), STUCK)
+            # Until the model can have met every direction, only the largest size is a scale.
+            allowed = jnp.where(memory.n_iter < x.size, max_abs(allowed), allowed)
+            negligible |= spent & (-slope <= inner(jnp.abs(residual), allowed))
+            purpose = jnp.where(negligible, jnp.int32(SETTLED), STUCK)
+            purpose = jnp.where(max_abs(residual) == 0, EXPLORE, purpose)
+            purpose = jnp.where(audit.stage > 0, audit.stage, purpose)
+            bold = bold_root(precision.probe_length * scales(sizes), residual)
+            down = -bold * (bold * residual)
+            probe = lax.stop_gradient(
+                probing.next_probe(self, audit, region, point, sizes, purpose)
             )
+            probe = region.confine(x, jnp.where(purpose >= EXPLORE, probe, down))
             length = jnp.full_like(reach, precision.probe_length)
             instead = Course(purpose, probe, inner(residual, probe), length)
-            return select(negligible | stuck | audit.probing, instead, course)
+            if self.is_default:
+                far = lax.stop_gradient(runaway.far_step(watch, x, course.direction))
+                free = far < region.longest_step(x, course.direction)
+                ahead = Course(jnp.int32(FAR), *(jnp.where(free, far, 0) * v for v in course[1:]))
+                course = select(levelling & free, ahead, course)
+            return select(negligible | stuck | (audit.stage > 0), instead, course)
 
-        suspect = stuck | spent | audit.probing | (reach <= 2 * precision.epsilon)
-        return flow.when(live & suspect, audited, Course(jnp.int32(STEP), direction, slope, reach))
+        suspect = stuck | spent | levelling | (audit.stage > 0) | (reach <= 2 * precision.epsilon)
+        return flow.when(live & suspect, audited, course)
 
     def change(self, memory: Memory, origin: Point, course: Course, trial: Trial) -> Array:
         """From the slopes where the values are rounding.
@@ -107,118 +124,179 @@ class Smooth(Tolerances):
         short = trial.step * course.reach <= self.precision.straight_length
         band = jnp.where(short, jnp.maximum(rounding, wide), rounding)
         lost = (jnp.maximum(jnp.abs(measured), jnp.abs(implied)) <= band) | (measured == 0)
-        lost &= (measured <= watch.descent(value) + rounding) & (course.purpose != PROBE)
-        return jnp.where(lost, implied, measured)
+        return jnp.where(lost & (measured <= watch.descent(value) + rounding), implied, measured)
 
     def examine(
         self, memory: Memory, origin: Point, course: Course, trial: Trial, steps: tuple
     ) -> tuple[Array, Array, Audit]:
-        watch, audit, precision, (following, best) = (
-            memory.watch,
-            memory.audit,
-            self.precision,
-            steps,
-        )
+        watch, audit, precision, value = memory.watch, memory.audit, self.precision, origin.value
         to_horizon = lax.stop_gradient(divide(watch.horizon, max_abs(course.direction), 1.0))
-        following = jnp.minimum(following, to_horizon)
+        following, best = jnp.minimum(steps[0], to_horizon), steps[1]
         # The next trial must differ from the origin, the last trial and the best.
         gap = jnp.minimum(jnp.abs(following - trial.step), jnp.abs(following - best))
         reach = max_abs(relative(course.direction, watch.sizes(origin, precision)))
         repeats = ~(jnp.minimum(gap, following) * reach > precision.epsilon)
 
-        probe = course.purpose == PROBE
-        change = self.change(memory, origin, course, trial)
-        in_a_bowl = (trial.step <= 1) & (change >= at.BOWL_SHARE * trial.implied)
+        change, in_vain = (
+            self.change(memory, origin, course, trial),
+            watch.restart_was_in_vain(value),
+        )
+        in_a_bowl = (
+            (trial.step <= 1)
+            & (change >= at.BOWL_SHARE * trial.implied)
+            & (change <= trial.slope * trial.step / at.BOWL_SHARE + watch.most_noise(value))
+        )
         straight = trial.finite & (jnp.abs(trial.slope - course.slope) <= -course.slope / 2)
         scatter = jnp.where(straight, jnp.abs(trial.measured - trial.implied), 0)
         seen = audit._replace(
-            settled=course.purpose == SETTLED,
-            fall=-course.slope,
-            rise=jnp.maximum(audit.rise, jnp.where(in_a_bowl, trial.slope, 0)),
-            scatter=jnp.maximum(audit.scatter, scatter),
+            gap=jnp.where(trial.finite, trial.measured - trial.implied, jnp.inf),
+            fall=jnp.where(course.is_probe, audit.fall, -course.slope),
+            rise=jnp.maximum(
+                audit.rise,
+                jnp.where(in_a_bowl & ~(course.is_probe & (audit.fall > 0)), trial.slope, 0),
+            ),
+            scatter=jnp.where(course.is_probe, audit.scatter, jnp.maximum(audit.scatter, scatter)),
         )
-        trusted = seen.settled & self.is_default
-        passed = course.is_audit & audits.passes(seen, trusted, watch, origin.value, precision)
-        lower = trial.measured < -watch.rounding(origin.value)
-        outcome = jnp.where(
-            jnp.where(probe, ~lower, passed),
-            PASSED,
-            jnp.where(probe | repeats, FAILED, jnp.int32(SEARCHING)),
+        passed = (
+            course.is_audit
+            & ~course.is_probe
+            & jnp.where(in_vain, seen.is_smooth, seen.is_close(precision))
         )
-        return following, outcome, select(probe, audit, seen)
+        outcome = jnp.where(passed, PASSED, jnp.where(repeats, FAILED, jnp.int32(SEARCHING)))
 
-    def retries(self, memory: Memory) -> Array:
-        """Whether even a failed search should teach the model."""
-        return memory.watch.retries > 0
+        resolution = seen.resolution(watch, value, precision)
+        sure = ~in_vain & (trial.implied < -at.SURE_DESCENT * seen.rise)
+        lower = (trial.implied < 0) & (trial.measured < jnp.where(sure, resolution, -resolution))
+        # From a probe that is lower the line search goes on, if the way there began downhill.
+        onward = jnp.where(course.slope < 0, outcome, ACCEPTED)
+        found = jnp.where((course.purpose != CHECK) & (lower | (trial.step != 1)), onward, PASSED)
+        if self.checks_gradient:
+            checked = consistency.after_probe(
+                audit, course, trial, at.SCATTER_MARGIN * watch.rounding(value)
+            )
+            seen = select(course.purpose == CHECK, checked, seen)
+        if self.is_default:
+            levelled = runaway.has_levelled_off(watch, value, course, trial) & (trial.step == 1)
+            claim = jnp.where(levelled, Status.LEVELLED_OFF.value, jnp.int32(0))
+            looked = audit._replace(claim=claim, looked_far=memory.n_iter + at.LOOK_EVERY)
+            seen = select(course.purpose == FAR, looked, seen)
+            flat = runaway.has_flattened(course, trial) & (trial.step == 1)
+            found = jnp.where((course.purpose == FAR) & flat, PASSED, found)
+        return following, jnp.where(course.is_probe, found, outcome), seen
+
+    def is_groping(self, memory: Memory, origin: Point, change: Array) -> Array:
+        """Whether a search after a restart has met only rounding. It still teaches the model."""
+        return (memory.watch.retries > 0) & (change >= -memory.watch.worthwhile(origin.value))
+
+    def withholds(self, audit: Audit) -> Array:
+        """Whether a status is waiting for its check."""
+        return audit.stage == CHECK
 
     def note(self, memory: Memory, region: Region, end: Ending) -> tuple[Memory, Any]:
-        point, pair = end.point, end.pair
+        point, pair, audit = end.point, end.pair, memory.audit
         peak = jnp.maximum(memory.watch.peak, jnp.abs(point.x))
         gradient, top = in_one_pass([], [jnp.abs(region.residual(point.x, point.grad)), peak])
         curvature = divide(pair.sy, (pair.step * end.course.reach) ** 2)
         watch = memory.watch.after_step(point.value, peak, end.moved, gradient, curvature)
-        return memory._replace(watch=watch), (gradient, top)
+        audit = audit.after_step(pair)
+        unknown = region.unknown(point)
+        gradient = gradient if unknown is None else jnp.where(unknown.any(), jnp.inf, gradient)
+        return memory._replace(watch=watch, audit=audit), (gradient, top)
 
-    def recover(self, memory: Memory, region: Region, end: Ending) -> tuple[Memory, Array, Restart]:
-        watch, audit, precision, point = memory.watch, memory.audit, self.precision, end.point
-        purpose, audited, value = end.course.purpose, end.course.is_audit, end.origin.value
-        starting, afresh, passed = purpose == START, end.is_afresh, end.outcome == PASSED
+    def recover(
+        self, memory: Memory, region: Region, end: Ending, inverse: Callable | None
+    ) -> tuple[Memory, Array, Restart]:
+        watch, audit, precision = memory.watch, memory.audit, self.precision
+        purpose, point, value = end.course.purpose, region.usable(end.point), end.origin.value
+        starting, afresh, explored = purpose == START, end.is_afresh, purpose == EXPLORE
         finite = jnp.isfinite(point.value) & jnp.isfinite(point.x).all()
         finite &= jnp.isfinite(point.grad).all()
         residual, sizes = region.residual(point.x, point.grad), watch.sizes(point, precision)
+        in_vain, doubted = (
+            watch.restart_was_in_vain(value),
+            audit.may_hide_a_valley(value, precision),
+        )
 
-        in_vain, probed = watch.restart_was_in_vain(value), purpose == PROBE
-        doubted = audits.may_hide_a_valley(audit.rise, value, precision)
-        probing = passed & ~probed & doubted & ~in_vain & (point.x.size > 1)
-        y = jnp.where(residual == 0, 0, end.pair.y)
-        probe = audits.aside(sizes, residual, end.course.direction, y, precision)
-        news = audits.is_news(end.pair.sy, audit.rise, watch, precision) & (max_abs(end.pair.s) > 0)
-        stationary = passed & ~probing & ~(probed & news)
+        # The search along the gradient: if it finds no way down, the point is smooth or a stall.
+        searched = (purpose == SETTLED) | (purpose == STUCK)
+        over = searched & (~end.moved | in_vain) & ~self.out_of_evaluations(end.n_evals)
+        smooth = (searched & (end.outcome == PASSED)) | (over & audit.is_smooth)
+        converged = (purpose == SETTLED) & self.is_default
+        claim = jnp.where(converged, jnp.int32(Status.CONVERGED.value), Status.ROUNDING.value)
+        claim = jnp.where(explored, audit.claim, claim)
+        claim = jnp.where(max_abs(residual) == 0, Status.CONVERGED_GTOL.value, claim)
 
-        # An audit is the last word if it finds no way down and suspects none, or if the last
-        # restart found none.
-        audited &= ~probing
-        doubted &= ~stationary
-        hopeful = end.moved | doubted
-        stalled = audited & (~hopeful | in_vain) & ~self.out_of_evaluations(end.n_evals)
-        stationary |= stalled & audits.is_smooth(audit)
-        lost = watch.has_lost_a_valley(value, audit.fall, precision)
+        walk, returned, promising = lax.stop_gradient(
+            probing.after_probe(precision, memory, region, end, sizes, inverse)
+        )
+        probes = jnp.where(end.course.is_probe, audit.probes + 1, 0)
+        unknown = region.unknown(end.point)
+        lost = runaway.has_lost_a_valley(watch, value, audit.fall, precision)
+        needless = ~lost & audit.has_covered_the_space
+        needless &= True if unknown is None else ~unknown.any()
+        effort = lax.div(end.n_evals - probes, jnp.int32(at.EVALUATIONS_PER_PROBE))
+        allowed = jnp.maximum(
+            min(at.MOST_PROBES, point.x.size + 2),
+            jnp.where(doubted & ~in_vain, jnp.minimum(effort, 2 * point.x.size), 0),
+        )
+        finished = explored & ~end.moved & (returned | (probes >= allowed))
+        exploring = (smooth & ~needless) | (explored & ~end.moved & ~finished)
+        unsure = finished & ~returned & (doubted | promising)
+        stationary = (smooth & needless) | (finished & (~unsure | in_vain))
+        unresolved = watch.softest * precision.probe_length**2 < precision.epsilon * audit.rise
+        stalled = over & ~smooth & (in_vain | ~doubted)
         status = first_that_holds(
             [
                 (starting & ~finite, Status.NONFINITE_START),
-                ((stationary | stalled) & lost, Status.UNBOUNDED),
-                (stationary & audit.settled & self.is_default, Status.CONVERGED),
-                (stationary, Status.ROUNDING),
+                (purpose == FAR, memory.audit.claim),
+                (((finished & ~returned) | stalled) & lost, Status.UNBOUNDED),
+                (stationary & unsure & unresolved, Status.IMPRECISE),
+                (stationary, claim),
                 (stalled, Status.SEARCH_FAILED),
             ]
         )
 
         # After an audit the matrix is too large on purpose, so that soft directions get explored.
-        bold = audits.scaled_gradient(sizes, residual, precision)[1]
-        diagonal = jnp.where(afresh, divide(_first_length(point.x), norm(residual), 1.0), bold)
-        restart = Restart(audited & hopeful & ~stalled, afresh & finite, end.moved, diagonal)
+        audited = (searched | explored) & ~exploring
+        bold = bold_root(
+            jnp.where(explored, walk.lengths, precision.probe_length * scales(sizes)), residual
+        )
+        first = root(divide(_first_length(point.x), norm(residual), 1.0))
+        wanted = audited & ~stationary & ~stalled & ~(explored & end.pair.has_curvature(None))
+        restart = Restart(wanted, afresh & finite, end.moved, jnp.where(afresh, first, bold))
 
-        watch = select(audited, watch.after_audit(value, doubted), watch)
-        failed = ~end.moved & ~starting & ~restart.wanted & ~probing
+        watch = select(audited, watch.after_audit(value, doubted & restart.wanted), watch)
+        failed = ~end.moved & ((purpose == STEP) | (audited & ~restart.wanted))
         watch = select(failed, watch.after_failure(audit.scatter, point.value), watch)
         watch = select(afresh, Watch.starting(point.x, point.value), watch)
-        audit = audit._replace(probing=probing, probe=jnp.where(probing, probe, 0))
+        looking = (purpose == FAR) & ~end.moved & ~returned & (probes < at.FAR_PROBES)
+        stage = jnp.where(exploring, EXPLORE, jnp.where(looking, jnp.int32(FAR), 0))
+        ahead = audit._replace(
+            stage=stage, probes=jnp.where(stage > 0, probes, 0), claim=claim, walk=walk
+        )
+        audit = select(end.course.is_audit & (purpose != CHECK), ahead, audit)
         return memory._replace(watch=watch, audit=audit), status, restart
 
     def decide(
         self, memory: Memory, measures: Any, end: Ending, found: Array
     ) -> tuple[Memory, Array]:
-        watch, value, (gradient, top) = memory.watch, end.point.value, measures
+        audit, value, (gradient, top) = memory.audit, end.point.value, measures
         fell = end.moved & (end.pair.change < 0)
-        tests: list[tuple[Array, Any]] = [
-            (found == Status.NONFINITE_START.value, found),
-            (fell & watch.has_run_away(top, value), Status.UNBOUNDED),
-            *self.tolerance_tests(end, gradient),
-        ]
-        if self.is_default:
-            tests += [(end.moved & watch.has_levelled_off(top, value, gradient), Status.ROUNDING)]
-        tests += [(found != Status.RUNNING.value, found), *self.budget_tests(end)]
-        audit, over = memory.audit, end.ended & ~memory.audit.probing
-        rise, scatter = (jnp.where(over, 0, v) for v in (audit.rise, audit.scatter))
-        audit = audit._replace(rise=rise, scatter=scatter)
-        return memory._replace(audit=audit), first_that_holds(tests)
+        status = first_that_holds(
+            [
+                (found == Status.NONFINITE_START.value, found),
+                (fell & runaway.has_run_away(memory.watch, top, value), Status.UNBOUNDED),
+                *self.tolerance_tests(end, gradient),
+                (found != Status.RUNNING.value, found),
+                *self.budget_tests(end),
+            ]
+        )
+        if self.checks_gradient:
+            checked, affordable = end.course.purpose == CHECK, ~self.out_of_evaluations(end.n_evals)
+            waiting, status = consistency.withhold(audit, status, checked, affordable)
+            audit = select(end.ended, waiting, audit)
+        over = end.ended & (audit.stage == 0)
+        fall, rise, scatter = (
+            jnp.where(over, 0, v) for v in (audit.fall, audit.rise, audit.scatter)
+        )
+        return memory._replace(audit=audit._replace(fall=fall, rise=rise, scatter=scatter)), status

@@ -18,13 +18,50 @@ RETRIES = 3
 # An audit compares how steeply `f` rises at its probe with how steeply it falls at the point. At a
 # kink the two are of one size, so this ratio is enough once nothing else is left to try.
 SMOOTH_RATIO = 20.0
-# In a bowl the values rise as the slopes imply. On a wall they rise by less than this share of it.
+# In a bowl the values rise as the slopes imply. On a wall they rise by less than this share of it,
+# and across a jump by more than its inverse.
 BOWL_SHARE = 0.2
-# A direction this much softer than all that the steps have met is news to the model.
-SURPRISE = 4.0
 # A gain below this share of `f` is not worth a search for valleys.
 WORTHWHILE_GAIN = 1e-4
 
+# The probes that an exploration may make. Negative curvature usually shows at the second or third.
+MOST_PROBES = 6
+# Where a valley may hide, a long solve earns one probe for so many of its evaluations.
+EVALUATIONS_PER_PROBE = 3
+# A push has come back if less is left than this share of it, and than this share of what a single
+# direction holds on average, which is 1/√n.
+RETURNED_SHARE, RETURNED_SINGLE = 0.02, 0.15
+# The steps have covered the space if they leave this share of the pattern, over n, unexplained.
+# A symmetry between two parameters leaves the gap between their entries, which is larger.
+COVERED_SHARE = 0.05
+# A larger swing in that account would drown it in rounding.
+COVERED_SWING = 1e3
+# With more parameters the steps rarely cover the space, so it is not worth keeping count.
+MOST_TRACKED = 100
+# How many probe lengths a probe may go: on its way back, and to a minimum that it has predicted.
+LONGEST_PROBE, FURTHEST_PROBE = 2.0, 16.0
+# A push has left the bowl if values and slopes differ by more than this share of its curvature.
+BOWL_GAP = 0.3
+# Slopes show a way down, where values cannot, if they imply this share of the steepest rise.
+SURE_DESCENT = 1e-3
+
+# The probes that must all show a wrong gradient, each this much shorter, and the factor by which
+# their gaps may stray from proportion. Rounding passes for that less than once in a hundred times.
+CHECKS, CHECK_SHORTENING, CHECK_SLACK = 3, 0.25, 1.4
+# The gap as a share of the change in slope: the least that is looked into, far above the trapezoid
+# rule's error, and the least that convicts, since a convex function's stays below a half.
+SUSPECT_GAP, CONVEX_GAP = 0.05, 0.55
+
+# Near a minimiser, a step that gains nothing is far shorter than this.
+LONG_STEP = 1e-3
+# How many times its own size a growing parameter is sent ahead, and the iterations between looks.
+FAR_MULTIPLE, LOOK_EVERY = 3.0, 8
+# The probes of one look, of which the later only settle the other parameters.
+FAR_PROBES = 3
+# Far ahead, `f` has flattened if it falls by less than this share of its slope here.
+FLATTENED = 0.1
+# A value below minus this power of the largest number is about to overflow.
+OVERFLOW_POWER = 0.8
 # Parameters that grow by this factor have run away; by the second, if rounding has stopped them.
 RUNAWAY_GROWTH, FAR_GROWTH = 1e20, 1e12
 # A runaway still lowers `f` by this share of itself for each doubling of the parameters.
@@ -41,8 +78,8 @@ class Precision:
 
     @property
     def step_tolerance(self) -> float:
-        """A shorter step suggests convergence. It leaves a quarter of the digits to rounding."""
-        return min(self.epsilon**0.75, 1e-6)
+        """A shorter step suggests convergence. It leaves a third of the digits to rounding."""
+        return min(self.epsilon**0.66, 1e-6)
 
     @property
     def probe_length(self) -> float:
@@ -65,11 +102,6 @@ class Precision:
         return self.epsilon**1.25
 
     @property
-    def tame_ratio(self) -> float:
-        """Curvatures within this ratio of each other leave no room for a valley below rounding."""
-        return self.epsilon**0.4
-
-    @property
     def straight_length(self) -> float:
         """Over a shorter step the trapezoid rule, of third order, is exact to rounding."""
         return self.epsilon ** (1 / 3)
@@ -81,8 +113,8 @@ class Precision:
 
     @property
     def valley_growth(self) -> float:
-        """The growth in the parameters beyond which their spacing outgrows a valley of width 1."""
-        return self.epsilon**-0.75
+        """The growth beyond which the rounding of the parameters can hide a valley's floor."""
+        return self.epsilon**-0.5
 
     @property
     def kink_radius(self) -> float:

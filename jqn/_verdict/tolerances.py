@@ -21,6 +21,7 @@ class Tolerances:
     max_iter: Any = None
     max_evals: Any = None
     precision: Precision = static(default=None)  # of the parameters
+    checks_gradient: bool = static(default=False)  # the user supplies it
 
     @property
     def is_default(self) -> bool:
@@ -32,8 +33,8 @@ class Tolerances:
     def tolerance_tests(self, end: Ending, gradient: Array) -> list[tuple[Array, Status]]:
         point, pair, dtype = end.point, end.pair, gradient.dtype
         gtol = jnp.asarray(0 if self.gtol is None else self.gtol, dtype)
-        tests = [(gradient <= gtol, Status.CONVERGED_GTOL)]
-        stepped = pair.taken & (end.outcome == ACCEPTED)
+        tests = [] if self.is_default else [(gradient <= gtol, Status.CONVERGED_GTOL)]
+        stepped = pair.taken & pair.follows_model & (end.outcome == ACCEPTED)
         if self.xtol is not None:
             relative = jnp.max(jnp.abs(pair.s) / jnp.maximum(jnp.abs(point.x), 1))
             tests += [

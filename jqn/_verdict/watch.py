@@ -56,45 +56,36 @@ class Watch:
         last_bits = at.LAST_BITS * epsilon(value) * jnp.abs(value)
         return jnp.maximum(last_bits.astype(self.noise.dtype), self.noise)
 
+    def worthwhile(self, value: Array) -> Array:
+        share = at.WORTHWHILE_GAIN * jnp.abs(value).astype(self.noise.dtype)
+        return jnp.maximum(share, self.noise)
+
+    def most_noise(self, value: Array) -> Array:
+        level = jnp.abs(value).astype(self.noise.dtype) + self.descent(value)
+        return Precision(epsilon(value)).most_noise * level
+
+    def resolution(self, value: Array, precision: Precision) -> Array:
+        """The least change in `f` that counts, even where `f` is zero."""
+        return self.rounding(value) + precision.least_gain * jnp.abs(self.descent(value))
+
     def sizes(self, point: Point, precision: Precision) -> Array:
         """The scale of each parameter.
 
         Its past gives one to a parameter that tends to zero, unless `f` is so steep there that
         the small value must be meant.
         """
-        descent = jnp.abs(self.descent(point.value))
-        level = self.rounding(point.value) + precision.least_gain * descent
+        level = self.resolution(point.value, precision)
         floor, slope = precision.least_size * self.peak, jnp.abs(point.grad)
         steep = floor * slope > level
         return jnp.abs(point.x) + jnp.where(steep, divide(level, jnp.where(steep, slope, 1)), floor)
 
-    def extent(self, x: Array) -> Array:
-        """The scale of the parameters as a whole."""
-        return jnp.maximum(max_abs(x), at.SHRUNK_SHARE * max_abs(self.peak))
+    def extents(self, x: Array) -> Array:
+        """A more generous scale of each parameter, for differences."""
+        return jnp.maximum(jnp.abs(x), at.SHRUNK_SHARE * self.peak)
 
     def is_stuck(self, n_iter: Array) -> Array:
         patience = at.PATIENCE + lax.div(n_iter, jnp.int32(at.ITERATIONS_PER_PATIENCE))
         return (self.retries < 0) | (self.idle > patience)
-
-    def has_run_away(self, top: Array, value: Array) -> Array:
-        """`top` is the largest entry of `peak`."""
-        near_overflow = (value < -(huge(value) ** 0.8)) & (value < 2 * self.start_value)
-        return near_overflow | (top >= self.horizon / 2)
-
-    def has_lost_a_valley(self, value: Array, fall: Array, precision: Precision) -> Array:
-        """Whether a stall is a runaway, cut short where the spacing of `x` outgrew its valley.
-
-        Then `x` has grown hugely, `f` is below zero, and an audit's slope, `fall`, is still large.
-        """
-        growth = jnp.max(self.peak) / self.horizon * at.RUNAWAY_GROWTH
-        plunged = (value < -jnp.abs(self.start_value)) & (growth > precision.valley_growth)
-        steep = fall > -at.RUNAWAY_SLOPE * precision.probe_length * value.astype(fall.dtype)
-        return steep & (plunged | ((value < 0) & (growth > at.FAR_GROWTH)))
-
-    def has_levelled_off(self, top: Array, value: Array, gradient: Array) -> Array:
-        """Whether, to first order, doubling `x` would not change the last bit of `f`."""
-        level = jnp.minimum(jnp.abs(value).astype(top.dtype), self.descent(value))
-        return gradient * top * self.peak.size < epsilon(value) * level
 
     def restart_was_in_vain(self, value: Array) -> Array:
         gain = (self.audited_value - value).astype(self.noise.dtype)
@@ -116,8 +107,7 @@ class Watch:
         )
 
     def after_failure(self, scatter: Array, value: Array) -> "Watch":
-        level = jnp.abs(value).astype(scatter.dtype) + self.descent(value)
-        is_noise = scatter <= Precision(epsilon(value)).most_noise * level
+        is_noise = scatter <= self.most_noise(value)
         noise = jnp.maximum(self.noise, jnp.where(is_noise, at.SCATTER_MARGIN * scatter, 0))
         return dataclasses.replace(self, noise=noise, retries=self.retries - 1)
 

@@ -1,0 +1,51 @@
+"""BFGS on a square root of the inverse Hessian, for single precision."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._backend.control import Flow
+from jqn._backend.reductions import norm
+from jqn._base.numerics import diagonal_matrix, divide, dot, outer, root
+from jqn._base.tree import pytree, static
+from jqn._curvature.broyden import first_shape, model_ratios, scale_factor
+from jqn._curvature.dense import FactoredInverse
+from jqn._curvature.model import Model, SecantPair
+
+
+@pytree
+class FactoredBFGS(Model):
+    cautious: Any
+    scaling: str = static()
+
+    def init(self, x: Array) -> FactoredInverse:
+        first = self.first_matrix(x)
+        is_full = self.first is not None and self.first.ndim == 2
+        factor = jnp.linalg.cholesky(first) if is_full else root(first)
+        return FactoredInverse(factor, jnp.asarray(self.first is None))
+
+    def update(self, state: FactoredInverse, pair: SecantPair, flow: Flow) -> FactoredInverse:
+        """`H⁺ = VVᵀ + ρssᵀ` with `V = (I − ρsyᵀ)Z`. As `Vu = 0` for `u = Zᵀg`, `s` fits there.
+
+        Rounding the step leaves `Vu` short of zero. Removing it keeps the secant equation exact.
+        """
+        used = pair.has_curvature(self.cautious)
+        s, y, grad = (jnp.where(used, v, 0) for v in (pair.s, pair.y, pair.old_grad))
+        shape = first_shape(self.scaling, state.blank & used, pair)
+        if shape is not None:  # The gradient that would have led to `s` under the new matrix:
+            state, grad = (
+                FactoredInverse(root(shape)[:, None] * state.matrix, state.blank),
+                grad / shape,
+            )
+        grad = jnp.where(pair.follows_model, grad, -y)  # For any other step this is DFP's update.
+        zy, u = dot(y, state.matrix), dot(grad, state.matrix)
+        rho, b, h = model_ratios(pair, used, dot(zy, zy))
+        scale = root(jnp.where(used, scale_factor(self.scaling, state.blank, b, h), 1))
+        u *= divide(-1.0, norm(u))
+        right = root(rho) * u - scale * rho * (zy - dot(zy, u) * u)
+        kept = state.matrix - outer(dot(state.matrix, u), u)
+        return FactoredInverse(scale * kept + outer(s, right), state.blank & ~used)
+
+    def restart(self, state: FactoredInverse, roots: Array, blank: Array) -> FactoredInverse:
+        return FactoredInverse(diagonal_matrix(roots), blank)

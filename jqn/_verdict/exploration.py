@@ -1,0 +1,82 @@
+"""The search for directions that the steps never took: a saddle's way down, or a hidden valley.
+
+The point is pushed aside in all parameters at once, and conjugate gradients, preconditioned by the
+model, lead it back. Where the model is right it returns at once. What remains of the push lies
+where `f` curves far less than the model thinks, or downwards.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._backend.reductions import in_one_pass, inner, max_abs
+from jqn._base.numerics import divide
+from jqn._verdict import thresholds as at
+
+_GOLDEN = 2654435769  # 2³² over the golden ratio, whose multiples are the most evenly spread
+
+
+def pattern(like: Array) -> Array:
+    """A fixed vector that no symmetry preserves: its sizes, from 1/2 to 1, all differ."""
+    index = jnp.arange(1, like.size + 1, dtype=jnp.int32)
+    golden = jnp.int32(_GOLDEN - 2**32)
+    share = (index * golden).astype(like.dtype) * 2.0**-33
+    return jnp.where(index * index * index * golden < 0, 0.75 + share, -0.75 - share)
+
+
+def scales(sizes: Array) -> Array:
+    """`sizes`, where a parameter that has always been zero takes 1, or the largest if that is less."""
+    top = max_abs(sizes)
+    return jnp.where(sizes > 0, sizes, jnp.where(top > 0, jnp.minimum(top, 1), 1))
+
+
+def lengths_after(sizes: Array, s: Array, y: Array, length: float) -> Array:
+    """How far to push each parameter, given that a probe `s` changed the gradient by `y`.
+
+    A parameter may be small only because it has not moved yet, or by chance. It is pushed until
+    it weighs on the gradient as the average one did, but no further than the largest.
+    """
+    own = length * scales(sizes)
+    return jnp.clip(divide(jnp.abs(inner(s, y)) / s.size, jnp.abs(y)), own, max_abs(own))
+
+
+class Walk(NamedTuple):
+    """The next probe lies at `base + direction` from the point; at the push if both are zero."""
+
+    lengths: Array  # of the push in each parameter
+    base: Array
+    pull: Array  # the change in the gradient at `base`
+    direction: Array
+
+    @staticmethod
+    def along(lengths: Array, direction: Array | float = 0.0) -> "Walk":
+        zeros = jnp.zeros_like(lengths)
+        return Walk(lengths, zeros, zeros, zeros + direction)
+
+    @property
+    def probe(self) -> Array:
+        return self.base + self.direction
+
+    @property
+    def has_returned(self) -> Array:
+        left = max_abs(divide(self.probe, self.lengths))
+        return (left < min(at.RETURNED_SHARE, at.RETURNED_SINGLE / self.base.size**0.5)) & (
+            max_abs(self.base) > 0
+        )
+
+    def after(self, s: Array, y: Array, precondition: Callable[[Array], Array]) -> "Walk":
+        """The walk after a probe at `s` changed the gradient by `y`."""
+        d, change = s - self.base, y - self.pull
+        curvature, slope, so_far = in_one_pass([(d, change), (d, self.pull)], [jnp.abs(self.base)])
+        step = jnp.where(so_far > 0, divide(-slope, curvature), 1)
+        base, pull = self.base + step * d, self.pull + step * change
+        down = -precondition(pull)
+        direction = down - jnp.where(so_far > 0, divide(inner(down, change), curvature), 0) * d
+        # Negative curvature gets a probe of its own.
+        bent = (curvature < 0) & (so_far > 0)
+        direction = jnp.where(bent, d, direction)
+        reach = max_abs(divide(direction, self.lengths))
+        direction *= divide(jnp.where(bent, 1, jnp.minimum(reach, at.LONGEST_PROBE)), reach)
+        return Walk(self.lengths, jnp.where(bent, 0, base), jnp.where(bent, 0, pull), direction)
