@@ -21,6 +21,7 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "everyday": everyday.run,
         "first-call": first_call.run,
         "small": single.small,
+        "sweep": single.sweep,
         "large": functools.partial(single.large, slow_peers),
         "derivatives": derivatives.run,
         "devices": devices.run,

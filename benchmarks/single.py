@@ -1,11 +1,13 @@
 """One solve at a time: tiny, dense and very large."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
 
@@ -85,7 +87,7 @@ def large(slow_peers: bool) -> None:
         dense["jaxopt"] = peers.jaxopt_bfgs
     rows = [
         row("L-BFGS, n = 1e6", _per_iteration(limited, 10**6, 100)),
-        row("L-BFGS, n = 1e7", _per_iteration(limited, 10**7, 30)),
+        *([row("L-BFGS, n = 1e7", _per_iteration(limited, 10**7, 30))] if slow_peers else []),
         row("BFGS, n = 1,000", _per_iteration(dense, 1_000, 200)),
     ]
 
@@ -114,3 +116,29 @@ def large(slow_peers: bool) -> None:
         ["two reads of that history at n = 1e6, alone", duration(reads.seconds), "", "", ""]
     )
     report.table("large", ["per iteration", "jqn", "peak vectors", "peers", "speed-up"], rows)
+
+
+def sweep() -> None:
+    """Time an evaluation as n grows, on Rosenbrock's function; `lbfgsb` within [−2, 2]."""
+    figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
+    own = {"bfgs": {}, "lbfgs": {}, "lbfgsb": {"bounds": (-2.0, 2.0)}}
+    times: dict[str, dict[int, float]] = {name: {} for name in own}
+    rows = []
+    for n in (2, 10, 100, 300, 1_000, 3_000, 10_000, 100_000):
+
+        def solve(x: jax.Array, name: str) -> tuple:
+            result = getattr(jqn, name).run(rosenbrock, x, max_iter=300, **own[name])
+            return result.x, result.n_evals
+
+        names = [name for name in own if name != "bfgs" or n <= 3_000]
+        solvers = {name: functools.partial(solve, name=name) for name in names}
+        for name, timed in race(solvers, jnp.tile(jnp.array([-1.2, 1.0]), n // 2)).items():
+            times[name][n] = timed.seconds / int(timed.output[1])
+        cells = [duration(times[name][n]) if name in names else "" for name in own]
+        rows.append([f"{n:,}", *cells, f"{times['lbfgsb'][n] / times['lbfgs'][n]:.1f}×"])
+    report.table("sweep", ["n", *(f"`jqn.{name}`" for name in own), "lbfgsb over lbfgs"], rows)
+    for name, seconds in times.items():
+        ax.loglog(list(seconds), list(seconds.values()), marker="o", label=f"jqn.{name}")
+    ax.set(xlabel="parameters", ylabel="seconds an evaluation")
+    ax.legend()
+    report.figure("sweep", figure)

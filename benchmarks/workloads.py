@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.fits import gaussian_process
+
 
 class Workload(NamedTuple):
     name: str
@@ -65,3 +67,32 @@ def standard(dtype: Any = np.float64) -> list[Workload]:
         peaks(dtype=dtype),
         logistics(dtype=dtype),
     ]
+
+
+def factorisation_loss(x: jax.Array, table: jax.Array) -> jax.Array:
+    return jnp.sum((x[:12].reshape(6, 2) @ x[12:].reshape(2, 5) - table) ** 2) + 0.1 * (x @ x)
+
+
+def factorisations(batch: int = 1_024, dtype: Any = np.float64) -> Workload:
+    rng = np.random.default_rng(0)
+    starts, tables = rng.normal(size=(batch, 22)), rng.normal(size=(batch, 6, 5))
+    return _workload("rank-two factorisation", factorisation_loss, dtype, starts, tables)
+
+
+def processes(batch: int = 512, dtype: Any = np.float64) -> Workload:
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 10, (batch, 20)))
+    y = 2 * np.sin(t + rng.uniform(0, 6, (batch, 1))) + 0.3 * rng.normal(size=t.shape)
+    return _workload("Gaussian process", gaussian_process, dtype, np.zeros((batch, 3)), t, y)
+
+
+def cluster_energy(x: jax.Array) -> jax.Array:
+    atoms, (first, second) = x.reshape(13, 3), np.triu_indices(13, 1)
+    inverse_sixth = jnp.sum((atoms[first] - atoms[second]) ** 2, axis=1) ** -3
+    return 4 * jnp.sum(inverse_sixth * (inverse_sixth - 1))
+
+
+def clusters(batch: int = 256, dtype: Any = np.float64) -> Workload:
+    grid = 1.1 * np.array(list(np.ndindex(3, 3, 2)))[:13].ravel()
+    starts = grid + 0.1 * np.random.default_rng(0).normal(size=(batch, 39))
+    return _workload("Lennard-Jones cluster", cluster_energy, dtype, starts)

@@ -126,10 +126,10 @@ def wide(x, rows):
         (many_operations, (90, 45), True),
         (wide, (180, 180), True),
         (wide, (4096, 2), False),
-        (lambda x, rows: wide(x, rows @ rows), (9, 9), False),
-        (lambda x, rows: wide(x[np.array([2, 0, 0])], rows) + x @ x, (5, 3), False),
+        (lambda x, rows: wide(x, rows @ rows), (40, 40), False),
+        (lambda x, rows: wide(jnp.sort(x), rows) + jnp.sum((x - np.arange(3)) ** 2), (5, 3), False),
     ],
-    ids=["many operations", "largest arrays", "long sum", "matrix product", "scatter"],
+    ids=["many operations", "largest arrays", "long sum", "matrix product", "sort"],
 )
 @pytest.mark.core
 def test_one_kernel_is_asked_for_only_where_it_works(f, shape, fits, optimised):
@@ -170,3 +170,47 @@ def test_one_kernel_takes_constant_and_unused_inputs(optimised):
     scales = np.array([1.0, 3.0])
     expected = np.outer(scales, np.linalg.solve(matrix, b))
     assert_close(jax.jit(jax.vmap(solve))(scales, scales), expected, 1e-9)
+
+
+def with_products(x, rows):
+    stack = jnp.einsum("bij,bkj->kbi", rows.reshape(2, 4, 4), x.reshape(2, 2, 4))
+    return jnp.sum(jnp.cosh(rows @ x.reshape(4, 4) - 1)) + jnp.sum(stack**2) + x @ x
+
+
+def with_indices(x, rows):
+    table, some = x.reshape(4, 4), np.array([3, 0, 0, -2])
+    moved = table.at[some[:2], 1:].set(table[1:3, :3]).at[:, np.array([1, 1, 9])].add(table[:, :3])
+    picked = table[some].T + table[some, some[::-1]][None] + table[:, some]
+    outside = x.at[np.array([2, 99])].get(mode="fill", fill_value=0.5)
+    return jnp.sum((moved + picked - rows[:4]) ** 2) + jnp.sum(outside**2) + x @ x
+
+
+def with_factors(x, rows):
+    factor = jnp.linalg.cholesky(rows.T @ rows + jnp.diag(jnp.exp(x[:4])))
+    solve = jax.scipy.linalg.solve_triangular
+    solved = solve(factor.T, rows[:4]) + solve(
+        factor, rows[4:], lower=True, trans=1, unit_diagonal=True
+    )
+    white = jax.scipy.linalg.cho_solve((factor, True), x[4:8] - 1)
+    return jnp.log(jnp.diagonal(factor)).sum() + jnp.sum(solved**2) + white @ white + x @ x
+
+
+@pytest.mark.parametrize("f", [with_products, with_indices, with_factors])
+@pytest.mark.core
+def test_rewritten_operations_fit_one_kernel_and_change_nothing(f):
+    rows = np.random.default_rng(0).normal(size=(3, 8, 4))
+    lowered = jax.jit(jax.vmap(lambda r: jqn.bfgs.run(f, np.ones(16), (r,), gtol=1e-8))).lower(rows)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == kernel.is_available()
+    result = lowered.compile()(rows)
+    assert result.success.all()
+    assert_close(
+        (result.fun, result.grad), jax.jit(jax.vmap(jax.value_and_grad(f)))(result.x, rows), 1e-11
+    )
+
+
+@pytest.mark.core
+def test_the_kernel_is_marked_only_when_lowered_for_a_cpu():
+    solve = jax.jit(lambda x: jqn.bfgs.run(rosenbrock, x).x)
+    for platform, marked in [("cuda", False), ("cpu", kernel.is_available())]:
+        text = jax.export.export(solve, platforms=[platform])(START).mlir_module()
+        assert ("xla_cpu_small_call" in text) == marked

@@ -239,3 +239,13 @@ def test_unscaled_logistic_regression_costs_no_more_than_scipys():
     ours = jqn.bfgs.run(f, x0)
     assert_close(ours.fun, theirs.fun, 1e-8)
     assert ours.n_evals <= 1.3 * theirs.nfev
+
+
+def test_a_long_vector_leaves_a_saddle():
+    table = np.outer(np.linspace(1, 2, 70_000), [1, -1, 2])
+
+    def f(p):
+        return jnp.mean((jnp.outer(*p) - table) ** 2)
+
+    result = jqn.lbfgs.run(f, (np.zeros(70_000), np.zeros(3)), history=3, max_iter=60)
+    assert result.fun < 1e-6

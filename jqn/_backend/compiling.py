@@ -17,7 +17,12 @@ LIGHT_WORK = 3e4
 _LEVEL = "xla_backend_optimization_level"
 _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
 _EFFORTS: dict[float, dict[str, Any] | None] = {
-    LIGHT_WORK: {_LEVEL: 0, "xla_disable_hlo_passes": _LOOP_PASSES},
+    LIGHT_WORK: {
+        _LEVEL: 0,
+        "xla_disable_hlo_passes": _LOOP_PASSES,
+        "xla_llvm_enable_alias_scope_metadata": False,
+        "xla_llvm_enable_noalias_metadata": False,
+    },
     1e6: {_LEVEL: 1},  # It runs as fast as the default here, and compiles in half the time.
     math.inf: None,
 }

@@ -90,10 +90,13 @@ def as_one_kernel(function: Callable[[Any], T], argument: Any) -> T:
         outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*inputs)
         return outputs, [v.ravel()[:1] for v in (*constants, *inputs)]
 
-    outputs, entries = kernel(
-        *lax.optimization_barrier((list(closed.consts), jax.tree.leaves(argument)))
-    )
-    # The attribute lands on the operation that produces the value, which is the call.
-    entries[0] = set_xla_metadata(entries[0], xla_cpu_small_call="true", inlineable="false")
-    outputs, _ = lax.optimization_barrier((outputs, entries))
+    def marked(constants: list, inputs: list) -> list:
+        outputs, entries = kernel(*lax.optimization_barrier((constants, inputs)))
+        # The attribute lands on the operation that produces the value, which is the call.
+        entries[0] = set_xla_metadata(entries[0], xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier((outputs, entries))[0]
+
+    # The program may be lowered for another platform than the default one, as by `jax.export`.
+    operands = list(closed.consts), jax.tree.leaves(argument)
+    outputs = lax.platform_dependent(*operands, cpu=marked, default=lambda *a: kernel(*a)[0])
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -1,7 +1,7 @@
 """Evaluate a jaxpr with the constants that its `Fingerprint` took out supplied as arguments."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,31 @@ from jax import lax
 from jax.extend.core import Literal
 
 from jqn._backend.fingerprint import CALLBACKS, RULES, Fingerprint, hosts, is_opened, scan_groups
+
+
+def interpret(
+    closed: Any,
+    inputs: Sequence[Any],
+    replaced: Callable[[Any, list[Any]], Sequence[Any] | None],
+    constant: Callable[[Any, Any], Any] = lambda owner, value: value,
+) -> list[Any]:
+    """Evaluate a jaxpr, but for the equations whose outputs `replaced` supplies."""
+    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    given = [*(constant(c, c) for c in constants), *inputs]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(v: Any) -> Any:
+        return constant(v, v.val) if isinstance(v, Literal) else values[v]
+
+    for e in jaxpr.eqns:
+        operands = [read(v) for v in e.invars]
+        with e.ctx.manager:
+            outputs = replaced(e, operands)
+            if outputs is None:
+                bound = e.primitive.bind(*operands, **e.primitive.get_bind_params(e.params))
+                outputs = bound if e.primitive.multiple_results else [bound]
+        values.update(zip(e.outvars, outputs, strict=True))
+    return [read(v) for v in jaxpr.outvars]
 
 
 def _relay(ticket: Any, *operands: Any) -> Any:
@@ -27,25 +52,14 @@ class Replay:
         return store[index] if dtype is None else lax.index_in_dim(store, index, keepdims=False)
 
     def __call__(self, closed: Any, *inputs: Any) -> list[Any]:
-        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        given = [*map(self._constant, constants), *inputs]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+        def constant(owner: Any, value: Any) -> Any:
+            return self._constant(owner) if id(owner) in self._places else value
 
-        def read(v: Any) -> Any:
-            if not isinstance(v, Literal):
-                return values[v]
-            return self._constant(v) if id(v) in self._places else v.val
+        def replaced(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
+            opened = is_opened(equation, self._keeps_rules)
+            return self._opened(equation, operands) if opened else None
 
-        for e in jaxpr.eqns:
-            operands = [read(v) for v in e.invars]
-            with e.ctx.manager:
-                if is_opened(e, self._keeps_rules):
-                    outputs = self._opened(e, operands)
-                else:
-                    outputs = e.primitive.bind(*operands, **e.primitive.get_bind_params(e.params))
-                    outputs = outputs if e.primitive.multiple_results else [outputs]
-            values.update(zip(e.outvars, outputs, strict=True))
-        return [read(v) for v in jaxpr.outvars]
+        return interpret(closed, inputs, replaced, constant)
 
     def _opened(self, equation: Any, operands: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params

@@ -1,12 +1,56 @@
 """Linear algebra that for small matrices calls no library, so that it fits in one kernel."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jqn._base.numerics import divide, dot, outer
 
-_LARGEST_ORDER = 32
-_LARGEST_TABLE = 2**11
+# Up to this order LAPACK gains little, and its threads spin for long on a busy machine.
+_LARGEST_ORDER = 64
+_LARGEST_TABLE = 2**15
+_MOST_UNROLLED = 6
+
+
+def row(v: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(v, k, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(v: Array, new: Array, k: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(v, new, k, 0, allow_negative_indices=False)
+
+
+def repeat(count: int, body: Callable[[Array, Any], Any], start: Any) -> Any:
+    steps, unroll = np.arange(count, dtype=np.int32), count <= _MOST_UNROLLED
+    return lax.fori_loop(steps[0], steps[-1] + 1, body, start, unroll=unroll)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, from the lower triangle; NaN unless the matrix is positive definite."""
+    index, columns = jnp.arange(len(matrix), dtype=jnp.int32), matrix.T
+
+    def next_column(k: Array, upper: Array) -> Array:
+        known = lax.dynamic_index_in_dim(upper, k, 1, False, allow_negative_indices=False)
+        rest = row(columns, k) - dot(known, upper)
+        return _with_row(upper, jnp.where(index >= k, rest / jnp.sqrt(row(rest, k)), 0), k)
+
+    upper = repeat(len(matrix), next_column, jnp.zeros_like(matrix))
+    return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
+
+
+def solve_lower(matrix: Array, right: Array, unit_diagonal: bool) -> Array:
+    """`matrix⁻¹ right` by forward substitution, from the lower triangle."""
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def next_row(k: Array, solved: Array) -> Array:
+        weights = row(matrix, k)
+        rest = row(right, k) - dot(jnp.where(index < k, weights, 0), solved)
+        return _with_row(solved, rest if unit_diagonal else rest / row(weights, k), k)
+
+    return repeat(len(matrix), next_row, jnp.zeros_like(right))
 
 
 def solve_unpivoted(matrix: Array, right: Array) -> Array:
@@ -16,18 +60,18 @@ def solve_unpivoted(matrix: Array, right: Array) -> Array:
         return jnp.linalg.solve(matrix, right)
 
     def eliminate(k: Array, table: Array) -> Array:
-        row, column = table[k], table[:, k]
-        row *= divide(1.0, column[k])
+        pivot, column = table[k], table[:, k]
+        pivot *= divide(1.0, column[k])
         pivot_row = jnp.arange(n, dtype=k.dtype)[:, None] == k
-        return jnp.where(pivot_row, row[None, :], table - outer(column, row))
+        return jnp.where(pivot_row, pivot[None, :], table - outer(column, pivot))
 
     table = jnp.concatenate([matrix, right.reshape(n, -1)], axis=1)
     table = lax.scan(lambda t, k: (eliminate(k, t), None), table, jnp.arange(n, dtype=jnp.int32))[0]
     return table[:, n:].reshape(right.shape)
 
 
-def gram(rows: Array) -> Array:
-    """`rows @ rows.T`."""
-    if len(rows) > _LARGEST_ORDER or rows.size > _LARGEST_TABLE:
-        return dot(rows, rows.T)
-    return lax.map(lambda row: dot(row, rows.T), rows)
+def products(rows: Array, others: Array) -> Array:
+    """`rows @ others.T`."""
+    if rows.size > _LARGEST_TABLE:
+        return dot(rows, others.T)
+    return lax.map(lambda v: dot(others, v), rows)

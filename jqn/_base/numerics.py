@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # Accelerators would otherwise multiply float32 in fewer bits than the updates need.
@@ -23,6 +24,28 @@ def huge(like: Any) -> float:
     return float(jnp.finfo(like.dtype).max)
 
 
+def where(condition: Any, if_true: Any, if_false: Any) -> Array:
+    """`jnp.where` for operands of one dtype or Python numbers. It traces several times faster."""
+    operands = if_true, if_false
+    typed = [v for v in operands if hasattr(v, "dtype") and not getattr(v, "weak_type", False)]
+    if not typed or typed[0].dtype != typed[-1].dtype or not isinstance(condition, jax.core.Tracer):
+        return jnp.where(condition, if_true, if_false)
+    dtype, shapes = typed[0].dtype, [np.shape(v) for v in operands]
+    shape = np.broadcast_shapes(condition.shape, *shapes)
+
+    def spread(v: Any, dtype: Any) -> Any:
+        if not isinstance(v, Array):
+            v = np.asarray(v, dtype)
+        elif v.dtype != dtype:
+            v = lax.convert_element_type(v, dtype)
+        if v.shape == shape:
+            return v
+        return lax.broadcast_in_dim(v, shape, range(len(shape) - v.ndim, len(shape)))
+
+    condition = spread(condition, bool) if condition.ndim else condition
+    return lax.select(condition, *(spread(v, dtype) for v in operands))
+
+
 @jax.custom_jvp
 def _quotient(a: Array, b: Array) -> Array:
     return a / b
@@ -32,20 +55,20 @@ def _quotient(a: Array, b: Array) -> Array:
 def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
     # JAX's own rule forms b**-2, which overflows long before the quotient does.
     quotient = _quotient(*primals)
-    finite = jnp.where(jnp.isfinite(quotient), quotient, 0)
+    finite = where(jnp.isfinite(quotient), quotient, 0)
     return quotient, (tangents[0] - finite * tangents[1]) / primals[1]
 
 
 def divide(a: Any, b: Array, otherwise: Any = 0.0) -> Array:
     """`a / b`, or `otherwise` where `b` is zero or NaN."""
     defined = jnp.abs(b) > 0
-    quotient = _quotient(jnp.asarray(a, b.dtype), jnp.where(defined, b, 1))
-    return jnp.where(defined, quotient, otherwise)
+    quotient = _quotient(jnp.asarray(a, b.dtype), where(defined, b, 1))
+    return where(defined, quotient, otherwise)
 
 
 def root(a: Array) -> Array:
     """The square root, or zero where `a` is not positive."""
-    return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
+    return where(a > 0, jnp.sqrt(where(a > 0, a, 1)), 0)
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -53,4 +76,4 @@ def outer(a: Array, b: Array) -> Array:
 
 
 def diagonal_matrix(diagonal: Array) -> Array:
-    return jnp.where(jnp.eye(diagonal.shape[0], dtype=bool), diagonal[None, :], 0)
+    return where(jnp.eye(diagonal.shape[0], dtype=bool), diagonal[None, :], 0)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._base.numerics import where
+
 
 class Status(enum.IntEnum):
     """Why a solve stopped. `result.status` holds one of these values as an int32 array.
@@ -42,7 +44,7 @@ def is_success(status: Array) -> Array:
 def first_that_holds(tests: Sequence[tuple[Array, Status | Array]]) -> Array:
     status = jnp.int32(Status.RUNNING.value)
     for holds, outcome in reversed(tests):
-        status = jnp.where(holds, outcome.value if isinstance(outcome, Status) else outcome, status)
+        status = where(holds, outcome.value if isinstance(outcome, Status) else outcome, status)
     return status
 
 

@@ -6,6 +6,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
+from jqn._base.numerics import where
+
 T = TypeVar("T")
 PyTree = Any
 
@@ -21,7 +23,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
 def zeros(shapes: T) -> T:

@@ -1,14 +1,15 @@
 """The dense inverse updates, all as members of the self-scaled Broyden class."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.control import Flow
-from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, root
+from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, root, where
 from jqn._base.point import Point
-from jqn._base.tree import pytree, static
+from jqn._base.tree import T, pytree, static
 from jqn._curvature.dense import DEFERRED_FROM, DeferredInverse, DenseInverse
 from jqn._curvature.model import Model, SecantPair
 
@@ -30,27 +31,38 @@ def scale_factor(scaling: str, blank: Array, b: Array, h: Array) -> Array:
     if scaling == "none":
         return jnp.ones_like(h)
     first = divide(_FIRST_BOOST if scaling == "auto" else 1.0, h, 1.0)
-    return jnp.where(blank, first, 1 if scaling == "initial" else jnp.maximum(b, 1))
+    return where(blank, first, 1 if scaling == "initial" else jnp.maximum(b, 1))
 
 
-def first_shape(scaling: str, first: Array, pair: SecantPair) -> Array | None:
-    """What multiplies each entry of the diagonal `H` before its `first` update, if anything.
+def shaped(
+    scaling: str,
+    first: Array,
+    pair: SecantPair,
+    flow: Flow,
+    shape: Callable[[T, Array], T],
+    held: T,
+) -> T:
+    """Before the `first` update, `shape(held, factors)` multiplies the diagonal `H` entry by entry.
 
     A parameter with small slopes has a large unit, as a rule. The inverse of the slope goes half
     way to that unit's square, and so is safe where the rule fails.
     """
     if scaling != "auto" or pair.s.size > _MOST_SHAPED:
-        return None
-    old, change = (jnp.abs(jnp.where(first, v, 1)) for v in (pair.old_grad, pair.y))
-    slopes = jnp.maximum(old * divide(1.0, old.max()), change * divide(1.0, change.max()))
-    return 1 / jnp.maximum(slopes, 1 / _WIDEST_SHAPE)
+        return held
+
+    def by_slopes(held: T) -> T:
+        old, change = (jnp.abs(where(first, v, 1)) for v in (pair.old_grad, pair.y))
+        slopes = jnp.maximum(old * divide(1.0, old.max()), change * divide(1.0, change.max()))
+        return shape(held, 1 / jnp.maximum(slopes, 1 / _WIDEST_SHAPE))
+
+    return flow.when(first, by_slopes, held)
 
 
 def model_ratios(pair: SecantPair, used: Array, yhy: Array) -> tuple[Array, Array, Array]:
     """`1/sᵀy`, `b` and `h`; or 0, 1 and 1 for a pair that is not used."""
-    rho = divide(1.0, jnp.where(used, pair.sy, 0))
+    rho = divide(1.0, where(used, pair.sy, 0))
     b = -pair.step * pair.predicted * rho
-    return rho, jnp.where(used & pair.follows_model, b, 1), jnp.where(used, yhy * rho, 1)
+    return rho, where(used & pair.follows_model, b, 1), where(used, yhy * rho, 1)
 
 
 @pytree
@@ -78,15 +90,21 @@ class Broyden(Model):
 
     def update(self, state: Inverse, pair: SecantPair, flow: Flow) -> Inverse:
         used = pair.has_curvature(self.cautious)
-        s, y = jnp.where(used, pair.s, 0), jnp.where(used, pair.y, 0)
+        s, y = where(used, pair.s, 0), where(used, pair.y, 0)
         if self.phi is None and isinstance(state, DenseInverse):
-            shape = first_shape(self.scaling, state.blank & used, pair)
-            if shape is not None:
-                state = DenseInverse(shape[:, None] * state.matrix, state.blank)
+            matrix = shaped(
+                self.scaling,
+                state.blank & used,
+                pair,
+                flow,
+                lambda h, by: by[:, None] * h,
+                state.matrix,
+            )
+            state = DenseInverse(matrix, state.blank)
         hy, state = state.times_change(y, pair, used)
         rho, b, h = model_ratios(pair, used, dot(y, hy))
         scale, weight = self.coefficients(state.blank, b, h, s.size)
-        scale = jnp.where(used, scale, 1)
+        scale = where(used, scale, 1)
 
         # Every member is scale·H plus one rank-two term in s and Hy.
         if weight is None:
@@ -117,13 +135,13 @@ class SelfScaledBroyden(Broyden):
         low = jnp.minimum(1, divide(1.0, b * (1 + root(a / (1 + a))), 1.0))
         high = jnp.minimum(1, divide(1.0, b, 1.0))
         theta = jnp.maximum(
-            divide(low - 1, jnp.where(distinct, a, 0)), jnp.minimum(1 / low, divide(1 - b, b))
+            divide(low - 1, where(distinct, a, 0)), jnp.minimum(1 / low, divide(1 - b, b))
         )
-        theta = jnp.where(distinct, theta, 0)
+        theta = where(distinct, theta, 0)
         sigma = jnp.maximum(1 + a * theta, epsilon(a))
         p = sigma ** (-1 / max(n - 1, 1))
-        tau = jnp.where(
+        tau = where(
             theta <= 0, jnp.minimum(high * p, sigma), high * jnp.minimum(p, divide(1.0, theta))
         )
-        tau = jnp.where(blank, h / sigma, tau)
+        tau = where(blank, h / sigma, tau)
         return divide(1.0, tau, 1.0), (1 - theta) / sigma

@@ -7,9 +7,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jqn._backend.control import Flow
-from jqn._base.numerics import divide, dot, epsilon
+from jqn._base.numerics import divide, dot, epsilon, where
 from jqn._base.tree import pytree, static
-from jqn._curvature.broyden import first_shape, model_ratios, scale_factor
+from jqn._curvature.broyden import model_ratios, scale_factor, shaped
 from jqn._curvature.model import Model, SecantPair
 
 
@@ -51,14 +51,13 @@ class CholeskyBFGS(Model):
 
     def update(self, state: Factors, pair: SecantPair, flow: Flow) -> Factors:
         used = pair.has_curvature(self.cautious)
-        s, y = jnp.where(used, pair.s, 0), jnp.where(used, pair.y, 0)
-        sy = jnp.where(used, pair.sy, 1)
-        shape = first_shape(self.scaling, state.blank & used, pair)
-        if shape is not None:
-            state = Factors(state.lower, state.pivots / shape, state.blank)
+        s, y = where(used, pair.s, 0), where(used, pair.y, 0)
+        sy = where(used, pair.sy, 1)
+        pivots = shaped(self.scaling, state.blank & used, pair, flow, jnp.divide, state.pivots)
+        state = Factors(state.lower, pivots, state.blank)
         p = _forward(state.lower, y)
         _, b, h = model_ratios(pair, used, dot(p, p / state.pivots))
-        scale = jnp.where(used, scale_factor(self.scaling, state.blank, b, h), 1)
+        scale = where(used, scale_factor(self.scaling, state.blank, b, h), 1)
         pivots = state.pivots / scale
         bs = dot(state.lower, pivots * dot(s, state.lower))
 

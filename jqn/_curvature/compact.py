@@ -7,8 +7,8 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import combine_rows, row_products
-from jqn._backend.small_matrices import gram
-from jqn._base.numerics import diagonal_matrix, divide, outer, root
+from jqn._backend.small_matrices import products
+from jqn._base.numerics import diagonal_matrix, divide, outer, root, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.model import SecantPair
@@ -28,6 +28,14 @@ class RingWithProducts:
     def apply(self, v: Array, preconditioner: None = None) -> Array:
         return self.ring.apply(v)
 
+    def apply_among(self, free: Array, grad: Array) -> Array:
+        """The inverse of `B` over the `free` variables, if no stored step moved the others.
+
+        If one did, the product is not zero on them.
+        """
+        ring = dataclasses.replace(self.ring, diagonal=where(free, self.ring.diagonal, 0))
+        return ring.apply_given(grad, ring.s_grad, None)
+
 
 @pytree
 class CompactMemory(LimitedMemory):
@@ -43,16 +51,14 @@ class CompactMemory(LimitedMemory):
         # A search ends at the first bound. Where f is concave no pair is stored, and only a longer
         # step brings many variables to their bounds at once.
         concave = pair.taken & (pair.sy <= 0)
-        growth = jnp.where(concave, 2 * jnp.maximum(pair.step, 1), 1)
+        growth = where(concave, 2 * jnp.maximum(pair.step, 1), 1)
         ring = dataclasses.replace(ring, gamma=growth * ring.gamma)
         slot = state.ring.slot(used)
         row, column = slot[:, None], slot[None, :]
-        s = jnp.where(used, pair.s, 0)
+        s = where(used, pair.s, 0)
         with_s = row_products(ring.s, s / ring.diagonal)
-        s_s = jnp.where(row, with_s[None, :], jnp.where(column, with_s[:, None], state.s_s))
-        s_y = jnp.where(
-            column, 0, jnp.where(row, row_products(ring.y, s)[None, :], state.newer_s_y)
-        )
+        s_s = where(row, with_s[None, :], where(column, with_s[:, None], state.s_s))
+        s_y = where(column, 0, where(row, row_products(ring.y, s)[None, :], state.newer_s_y))
         return RingWithProducts(ring, s_s, s_y)
 
     def restart(  # type: ignore[override]
@@ -100,6 +106,10 @@ class CompactHessian:
     def gram(self, among: Array) -> Array:
         """`WᵀB₀⁻¹W`, summed over the variables in the mask `among`."""
         half = root(self.inverse_diagonal)
-        rows = jnp.concatenate([self._ring.y * half[None, :], self._ring.s / half[None, :]])
-        rows = jnp.where(among[None, :], rows, 0)
-        return gram(rows) * outer(self._weights, self._weights)
+        y, s = (
+            where(among[None, :], v, 0)
+            for v in (self._ring.y * half[None, :], self._ring.s / half[None, :])
+        )
+        mixed = products(s, y)
+        gram = jnp.block([[products(y, y), mixed.T], [mixed, products(s, s)]])
+        return gram * outer(self._weights, self._weights)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._backend.control import Flow
-from jqn._base.numerics import dot, outer
+from jqn._base.numerics import dot, outer, where
 from jqn._base.tree import pytree
 from jqn._curvature.model import SecantPair
 
@@ -83,15 +83,15 @@ class DeferredInverse:
         self, y: Array, pair: SecantPair, used: Array
     ) -> tuple[Array, "DeferredInverse"]:
         image = self.apply(pair.grad)
-        state = dataclasses.replace(self, h_grad=jnp.where(pair.taken, image, self.h_grad))
-        return jnp.where(used, image - self.h_grad, 0), state
+        state = dataclasses.replace(self, h_grad=where(pair.taken, image, self.h_grad))
+        return where(used, image - self.h_grad, 0), state
 
     def updated(
         self, scale: Array, terms: Terms, pair: SecantPair, used: Array, flow: Flow
     ) -> "DeferredInverse":
         # An unused pair writes zeros to rows that hold nothing yet.
         left, right = (jnp.stack(side) for side in zip(*terms, strict=True))
-        grad = jnp.where(used, jnp.where(pair.taken, pair.grad, pair.old_grad), 0)
+        grad = where(used, where(pair.taken, pair.grad, pair.old_grad), 0)
         h_grad = scale * self.h_grad + dot(dot(left, grad), right)
         left, right, weights = (
             lax.dynamic_update_slice_in_dim(stored, new, self.pending, 0)
@@ -107,8 +107,8 @@ class DeferredInverse:
         matrix = flow.when(
             full, lambda old: scale * old + dot(left.T, weights[:, None] * right), self.matrix
         )
-        scale, weights = jnp.where(full, 1, scale), jnp.where(full, 0, weights)
-        pending, blank = jnp.where(full, 0, pending), self.blank & ~used
+        scale, weights = where(full, 1, scale), where(full, 0, weights)
+        pending, blank = where(full, 0, pending), self.blank & ~used
         return DeferredInverse(matrix, scale, left, right, weights, pending, h_grad, blank)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.control import Flow, when
-from jqn._base.numerics import divide, epsilon, outer, root
+from jqn._base.numerics import divide, epsilon, outer, root, where
 from jqn._base.tree import pytree
 from jqn._curvature.dense import DenseInverse
 from jqn._curvature.model import Model, SecantPair
@@ -37,13 +37,13 @@ def needs_hessians(model: Model) -> bool:
 def definite_inverse(hessian: Array) -> Array:
     """The inverse of `hessian`, shifted where it must be to become positive definite."""
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-    hessian = jnp.where(jnp.isfinite(hessian).all(), (hessian + hessian.T) / 2, identity)
+    hessian = where(jnp.isfinite(hessian).all(), (hessian + hessian.T) / 2, identity)
 
     # Scaling to a unit diagonal frees the shift from the units of each parameter.
     diagonal = jnp.abs(jnp.diagonal(hessian))
     coupling = jnp.max(jnp.abs(hessian), axis=1)
-    weight = jnp.where(diagonal > epsilon(hessian) ** 2 * coupling, diagonal, coupling)
-    scale = divide(1.0, root(jnp.where(weight > 0, weight, weight.max())), 1.0)
+    weight = where(diagonal > epsilon(hessian) ** 2 * coupling, diagonal, coupling)
+    scale = divide(1.0, root(where(weight > 0, weight, weight.max())), 1.0)
     scaled = hessian * outer(scale, scale)
 
     def mirror_lowest_eigenvalue(_: Array) -> Array:

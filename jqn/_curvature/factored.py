@@ -7,11 +7,16 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import norm
-from jqn._base.numerics import diagonal_matrix, divide, dot, outer, root
+from jqn._base.numerics import diagonal_matrix, divide, dot, outer, root, where
 from jqn._base.tree import pytree, static
-from jqn._curvature.broyden import first_shape, model_ratios, scale_factor
+from jqn._curvature.broyden import model_ratios, scale_factor, shaped
 from jqn._curvature.dense import FactoredInverse
 from jqn._curvature.model import Model, SecantPair
+
+
+def _shape(held: tuple[Array, Array], factors: Array) -> tuple[Array, Array]:
+    """The new root, and the gradient that would have led to the same step under it."""
+    return root(factors)[:, None] * held[0], held[1] / factors
 
 
 @pytree
@@ -31,17 +36,15 @@ class FactoredBFGS(Model):
         Rounding the step leaves `Vu` short of zero. Removing it keeps the secant equation exact.
         """
         used = pair.has_curvature(self.cautious)
-        s, y, grad = (jnp.where(used, v, 0) for v in (pair.s, pair.y, pair.old_grad))
-        shape = first_shape(self.scaling, state.blank & used, pair)
-        if shape is not None:  # The gradient that would have led to `s` under the new matrix:
-            state, grad = (
-                FactoredInverse(root(shape)[:, None] * state.matrix, state.blank),
-                grad / shape,
-            )
-        grad = jnp.where(pair.follows_model, grad, -y)  # For any other step this is DFP's update.
+        s, y, grad = (where(used, v, 0) for v in (pair.s, pair.y, pair.old_grad))
+        matrix, grad = shaped(
+            self.scaling, state.blank & used, pair, flow, _shape, (state.matrix, grad)
+        )
+        state = FactoredInverse(matrix, state.blank)
+        grad = where(pair.follows_model, grad, -y)  # For any other step this is DFP's update.
         zy, u = dot(y, state.matrix), dot(grad, state.matrix)
         rho, b, h = model_ratios(pair, used, dot(zy, zy))
-        scale = root(jnp.where(used, scale_factor(self.scaling, state.blank, b, h), 1))
+        scale = root(where(used, scale_factor(self.scaling, state.blank, b, h), 1))
         u *= divide(-1.0, norm(u))
         right = root(rho) * u - scale * rho * (zy - dot(zy, u) * u)
         kept = state.matrix - outer(dot(state.matrix, u), u)

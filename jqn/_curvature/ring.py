@@ -15,7 +15,7 @@ from jax import Array, lax
 from jqn._backend.control import Flow
 from jqn._backend.reductions import combine_rows, max_abs, row_products, row_products_and
 from jqn._backend.traced import Traced
-from jqn._base.numerics import divide, dot
+from jqn._base.numerics import divide, dot, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree, static
 from jqn._curvature.model import Model, SecantPair
@@ -62,9 +62,9 @@ class Ring:
 
 def _write_row(buffer: Array, row: Array, index: Array, used: Array) -> Array:
     if buffer.size > _SCATTERED_ABOVE:
-        return buffer.at[jnp.where(used, index, buffer.shape[0])].set(row, mode="drop")
+        return buffer.at[where(used, index, buffer.shape[0])].set(row, mode="drop")
     kept = lax.dynamic_index_in_dim(buffer, index, keepdims=False)
-    return lax.dynamic_update_index_in_dim(buffer, jnp.where(used, row, kept), index, 0)
+    return lax.dynamic_update_index_in_dim(buffer, where(used, row, kept), index, 0)
 
 
 @pytree
@@ -98,36 +98,36 @@ class LimitedMemory(Model):
         s_grad = state.s_grad if self.whole_differences else row_products(state.s, grad)
         # XLA repeats cheap arithmetic in each kernel that uses its result, and would read S again
         # for that. It does not repeat a division by a vector.
-        minus_one = jnp.where(state.diagonal < 0, state.gamma, -1)
+        minus_one = where(state.diagonal < 0, state.gamma, -1)
         return state.apply_given(grad, s_grad, self.preconditioner()) / minus_one
 
     def update(self, state: Ring, pair: SecantPair, flow: Flow) -> Ring:
         used = pair.has_curvature(self.cautious)
         s = _write_row(state.s, pair.s, state.head, used)
         y = _write_row(state.y, pair.y, state.head, used)
-        y_new = jnp.where(used, pair.y, 0)
+        y_new = where(used, pair.y, 0)
         # Passing y through the old H₀ keeps yᵀy, which can overflow, out of the ratio.
         yhy_terms = y_new, state.first(y_new, self.preconditioner())
 
         def stored(buffer: Array) -> Array:
             """The new row. Rare work that read the pair would have it stored a second time."""
-            return jnp.where(used, lax.dynamic_index_in_dim(buffer, state.head, keepdims=False), 0)
+            return where(used, lax.dynamic_index_in_dim(buffer, state.head, keepdims=False), 0)
 
         slot = state.slot(used)
         if self.whole_differences:
             at_end, yhy = row_products_and(s, pair.grad, yhy_terms)
-            s_y = jnp.where(used, at_end - state.s_grad, 0)
-            at_origin = jnp.where(slot, at_end - pair.sy, state.s_grad)
-            s_grad = jnp.where(pair.taken, at_end, at_origin)
+            s_y = where(used, at_end - state.s_grad, 0)
+            at_origin = where(slot, at_end - pair.sy, state.s_grad)
+            s_grad = where(pair.taken, at_end, at_origin)
         else:
             s_grad, (s_y, yhy) = state.s_grad, row_products_and(s, y_new, yhy_terms)
 
-        rho = divide(1.0, jnp.where(used, pair.sy, 0))
-        column = rho * jnp.where(slot, 1, -dot(state.r_inverse, jnp.where(slot, 0, s_y)))
-        r_inverse = jnp.where(slot[:, None], 0, state.r_inverse)
-        r_inverse = jnp.where(slot[None, :], column[:, None], r_inverse)
+        rho = divide(1.0, where(used, pair.sy, 0))
+        column = rho * where(slot, 1, -dot(state.r_inverse, where(slot, 0, s_y)))
+        r_inverse = where(slot[:, None], 0, state.r_inverse)
+        r_inverse = where(slot[None, :], column[:, None], r_inverse)
 
-        gamma = state.gamma * jnp.where(used & pair.sets_scale, divide(pair.sy, yhy, 1.0), 1)
+        gamma = state.gamma * where(used & pair.sets_scale, divide(pair.sy, yhy, 1.0), 1)
         diagonal = state.diagonal
         if self.diagonal_after is not None and self.preconditioner() is None:
             diagonal = flow.when(
@@ -138,7 +138,7 @@ class LimitedMemory(Model):
         return Ring(
             s=s,
             y=y,
-            sy=jnp.where(slot, pair.sy, state.sy),
+            sy=where(slot, pair.sy, state.sy),
             r_inverse=r_inverse,
             s_grad=s_grad,
             count=state.count + used.astype(jnp.int32),
@@ -167,4 +167,4 @@ def _learned_diagonal(diagonal: Array, gamma: Array, s: Array, y: Array, rho: Ar
     b = divide(1.0, gamma * diagonal)
     b += y * (y * rho) - b * s * (b * s * divide(1.0, dot(b * s, s)))
     learned = jnp.clip(divide(1.0, gamma * b), diagonal / _MOST_CHANGE, diagonal * _MOST_CHANGE)
-    return jnp.where(b > 0, learned, diagonal)
+    return where(b > 0, learned, diagonal)

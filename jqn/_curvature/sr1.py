@@ -8,7 +8,7 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import norm
-from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, outer, root
+from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, outer, root, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.model import Model, SecantPair
@@ -50,7 +50,7 @@ def _truncated_cg(matrix: Array, grad: Array, flow: Flow) -> Array:
         zd, room = dot(c.z, d), 1 - dot(c.z, c.z)
         to_edge = divide(room, zd + root(zd * zd + dot(d, d) * room))
         leaves = square >= to_edge * curvature
-        step = jnp.where(leaves, to_edge, divide(square, jnp.where(leaves, 1, curvature)))
+        step = where(leaves, to_edge, divide(square, where(leaves, 1, curvature)))
         residual = c.residual + step * curved
         new_square = dot(residual, residual)
         finished = leaves | ~(new_square > epsilon(grad) ** 1.5) | (c.trips + 1 >= bound)
@@ -82,27 +82,27 @@ class SR1(Model):
 
     def update(self, state: TrustedHessian, pair: SecantPair, flow: Flow) -> TrustedHessian:
         finite = pair.valid & jnp.isfinite(pair.change)
-        s, y = jnp.where(pair.valid, pair.s, 0), jnp.where(finite, pair.y, 0)
+        s, y = where(pair.valid, pair.s, 0), where(finite, pair.y, 0)
         bs = dot(state.hessian, s)
         sbs, length = dot(s, bs), norm(s / state.axes)
 
         expected = pair.predicted + sbs / 2
         poor = ~(pair.change <= _POOR_FIT * expected)
         good = pair.change <= _GOOD_FIT * expected
-        radius = jnp.where(good, jnp.maximum(state.radius, 2 * length), state.radius)
-        radius = jnp.where(poor, length / 2, radius)
+        radius = where(good, jnp.maximum(state.radius, 2 * length), state.radius)
+        radius = where(poor, length / 2, radius)
 
         # A trial far up a wall says little about the curvature here, and would swamp the model.
         near = finite & (pair.change <= _WALL * jnp.abs(pair.predicted))
-        radius = jnp.where(pair.valid, jnp.where(near, radius, length / 4), state.radius)
+        radius = where(pair.valid, where(near, radius, length / 4), state.radius)
 
         # The first pair sets the scale, low enough that it can still update the matrix too.
         scales = state.blank & near & (pair.sy > 0)
-        scale = jnp.where(scales, divide(pair.sy / 2, sbs, 1.0), 1)
-        r = jnp.where(near, y - scale * bs, 0)
+        scale = where(scales, divide(pair.sy / 2, sbs, 1.0), 1)
+        r = where(near, y - scale * bs, 0)
         rs = dot(r, s)
         used = jnp.abs(rs) > max(_SKIP_BELOW, 8 * epsilon(s)) * length * norm(r * state.axes)
-        hessian = scale * state.hessian + outer(r * divide(1.0, jnp.where(used, rs, 0)), r)
+        hessian = scale * state.hessian + outer(r * divide(1.0, where(used, rs, 0)), r)
         return TrustedHessian(hessian, radius, state.axes, state.blank & ~near)
 
     def restart(self, state: TrustedHessian, roots: Array, blank: Array) -> TrustedHessian:
@@ -117,4 +117,4 @@ class SR1(Model):
         if self.radius is not None:
             first = jnp.asarray(self.radius, x.dtype)
         collapsed = state.radius <= epsilon(x) ** 0.5 * norm(x / state.axes)
-        return dataclasses.replace(state, radius=jnp.where(collapsed, first, state.radius))
+        return dataclasses.replace(state, radius=where(collapsed, first, state.radius))

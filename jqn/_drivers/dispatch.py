@@ -1,12 +1,13 @@
 """Send a solve, or a `vmap` of solves, to the loop that suits it."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.custom_batching import custom_vmap
 
-from jqn._backend.kernel import fits_one_kernel, in_one_kernel_if_it_fits
+from jqn._backend.kernel import as_one_kernel, fits_one_kernel
 from jqn._base.tree import total_bytes
 from jqn._drivers import loop
 from jqn._drivers.batch import Batch
@@ -46,8 +47,11 @@ def solve(problem: Problem) -> Outputs:
 
 def _route(batch: Batch, solve_one: Callable[[Problem], Outputs]) -> Outputs:
     problem = batch.problem(batch.own_shapes())
+    in_kernel = jax.jit(lambda problem: solve_one(_for_kernel(problem)))
     if not batch.shape:
-        return in_one_kernel_if_it_fits(solve_one, problem)
+        if not _fits(in_kernel, problem):
+            return solve_one(problem)
+        return as_one_kernel(in_kernel, problem)
 
     # A callback or a bar speaks of the whole batch, so that stays in one loop.
     if problem.observer.calls_host:
@@ -56,12 +60,26 @@ def _route(batch: Batch, solve_one: Callable[[Problem], Outputs]) -> Outputs:
 
     def solve_share(batch: Batch, local: bool) -> Outputs:
         if batch.size and shapes.lanes == "auto":
-            in_kernel = fits_one_kernel(solve_one, shapes, local)
-            if in_kernel or _is_bulky(shapes):
-                return solve_queued(batch, solve_one, in_kernel)
+            if _fits(in_kernel, shapes, local):
+                return solve_queued(batch, in_kernel, True)
+            if _is_bulky(shapes):
+                return solve_queued(batch, solve_one, False)
         return solve_pooled(batch)
 
     return solve_on_each_device(batch, solve_share)
+
+
+def _for_kernel(problem: Problem) -> Problem:
+    objective = dataclasses.replace(problem.objective, for_kernel=True)
+    return dataclasses.replace(problem, objective=objective)
+
+
+def _fits(in_kernel: Callable, problem: Problem, local: bool = False) -> bool:
+    def evaluate(problem: Problem) -> Any:
+        return _for_kernel(problem).objective.evaluate(problem.x0)
+
+    # The objective alone is far quicker to trace, and is what fails as a rule.
+    return fits_one_kernel(evaluate, problem, local) and fits_one_kernel(in_kernel, problem, local)
 
 
 def _is_bulky(problem: Problem) -> bool:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jqn._backend.fingerprint import has_rules
 from jqn._backend.forward import through_jacobians
+from jqn._backend.rewriting import rewritten
 from jqn._backend.traced import Traced, work
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, pytree, static
@@ -23,6 +24,7 @@ class Objective:
     args: list[Any]
     supplies_gradient: bool = static()
     forward: bool = static()
+    for_kernel: bool = static(default=False)  # evaluate it in operations that fit one kernel
     second: Traced | None = None  # the Hessian, where it has been traced already
 
     def _outputs(self, x: Array) -> tuple[Array, Array, PyTree]:
@@ -43,6 +45,8 @@ class Objective:
         return jax.jacrev(self.gradient)(x) if self.second is None else self.second(x, self.args)
 
     def evaluate(self, x: Array) -> Point:
+        if self.for_kernel:
+            return rewritten(Objective.evaluate, dataclasses.replace(self, for_kernel=False), x)
         if self.supplies_gradient:
             return Point(x, *self._outputs(x))
         try:
@@ -82,4 +86,4 @@ class Objective:
             return point.value, point.grad, point.aux
 
         second = traced(Objective.hessian) if with_hessian else None
-        return Objective(traced(outputs), self.args, True, False, second)
+        return Objective(traced(outputs), self.args, True, False, second=second)

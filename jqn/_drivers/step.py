@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn._base.numerics import where
 from jqn._base.point import Point
 from jqn._base.tree import pytree, select
 from jqn._drivers.loop import iterate
@@ -62,11 +63,11 @@ def step(
         return ~search.is_start & (taken | is_old_news(state))
 
     # An infinite value marks the point as unseen.
-    point = dataclasses.replace(old.point, x=x, value=jnp.where(same_point, old.fun, jnp.inf))
-    status = jnp.where(afresh, first_status(method), old.status)
+    point = dataclasses.replace(old.point, x=x, value=where(same_point, old.fun, jnp.inf))
+    status = where(afresh, first_status(method), old.status)
     state = dataclasses.replace(old, point=point, status=status, n_evals=n_evals)
     search = Search.at_start(method, state)
-    search = dataclasses.replace(search, outcome=jnp.where(afresh, search.outcome, ACCEPTED))
+    search = dataclasses.replace(search, outcome=where(afresh, search.outcome, ACCEPTED))
     unobserved = dataclasses.replace(problem, objective=objective, observer=Observer())
     state = iterate(unobserved, (state, search, None), until)[0]
     status, n_evals = select(

@@ -16,6 +16,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._base.numerics import where
 from jqn._base.point import Point
 from jqn._base.status import Status
 from jqn._base.tree import select
@@ -29,7 +30,7 @@ def aim(method: Method, state: State, search: Search) -> Search:
     """Open a search along the model's direction, or along the one that the verdict asks for."""
     point, region, idle = state.point, method.region, state.done | search.is_start
     if method.reversible:
-        point = dataclasses.replace(point, grad=jnp.where(idle, 0, point.grad))
+        point = dataclasses.replace(point, grad=where(idle, 0, point.grad))
     grad = region.usable(point).grad
     direction = region.direction(method.model, state.curvature, point.x, grad, method.flow)
     memory = _memory(state, search)
@@ -40,7 +41,7 @@ def aim(method: Method, state: State, search: Search) -> Search:
 def ask(method: Method, state: State, search: Search) -> Array:
     """The point of the next trial."""
     x = method.region.move(state.point.x, search.step * search.course.direction)
-    return state.layout.representable(jnp.where(search.is_start | state.done, state.point.x, x))
+    return state.layout.representable(where(search.is_start | state.done, state.point.x, x))
 
 
 def tell(method: Method, state: State, search: Search, trial: Point) -> Search:
@@ -56,7 +57,7 @@ def conclude(method: Method, state: State, search: Search) -> tuple[State, Searc
     moved = ended & search.went_down
     arrived = moved | (ended & search.was_start)
     n_iter = state.n_iter + moved.astype(jnp.int32)
-    n_evals = state.n_evals + jnp.where(ended, search.count, 0)
+    n_evals = state.n_evals + where(ended, search.count, 0)
 
     memory = _memory(state, search)
     groping = verdict.is_groping(memory, origin, search.best_change)
@@ -70,7 +71,9 @@ def conclude(method: Method, state: State, search: Search) -> tuple[State, Searc
 
     def recover(parts: tuple) -> tuple:
         curvature, memory, end = *parts[:2], ending(arrived)
-        memory, status, restart = verdict.recover(memory, region, end, model.inverse(curvature))
+        memory, status, restart = verdict.recover(
+            memory, region, end, model.inverse(curvature), method.flow
+        )
         return model.resume(curvature, region.usable(end.point), restart), memory, status, arrived
 
     memory, measures = verdict.note(memory, region, ending(arrived))
@@ -90,11 +93,11 @@ def conclude(method: Method, state: State, search: Search) -> tuple[State, Searc
         watch=memory.watch,
         bundle=memory.bundle,
         best=best,
-        status=jnp.where(ended, status, state.status),
+        status=where(ended, status, state.status),
         n_iter=n_iter,
         n_evals=n_evals,
     )
-    count = jnp.where(search.ended, 0, search.count)
+    count = where(search.ended, 0, search.count)
     return state, dataclasses.replace(search, audit=memory.audit, count=count)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jqn._backend.control import varying_like
 from jqn._backend.reductions import inner, norm
-from jqn._base.numerics import divide
+from jqn._base.numerics import divide, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree, select, zeros
 from jqn._curvature.model import SecantPair
@@ -76,10 +76,10 @@ class Search:
         x, step = state.point.x, jnp.ones_like(course.slope)
         if method.model.starts_at_identity:
             unscaled = state.curvature.blank & (course.purpose == STEP)
-            step = jnp.where(unscaled, divide(1.0, norm(course.direction), 1.0), step)
+            step = where(unscaled, divide(1.0, norm(course.direction), 1.0), step)
         limit = jnp.asarray(method.region.longest_step(x, course.direction), x.dtype)
         first = method.line_search.start(jnp.zeros_like(step), course.slope, step, limit)
-        step = jnp.where(course.is_probe, step, jnp.asarray(first.step, x.dtype))
+        step = where(course.is_probe, step, jnp.asarray(first.step, x.dtype))
         purpose, step, line = select(
             self.ended,
             (course.purpose, step, first.state),
@@ -97,10 +97,10 @@ class Search:
         measured = (point.value - origin.value).astype(step.dtype)
         finite = jnp.isfinite(measured) & jnp.isfinite(slope)
         if method.reversible:
-            slope = method.region.slope(point.x, jnp.where(finite, grad, 0), course.direction)
-        slope, measured = jnp.where(finite, slope, 0), jnp.where(finite, measured, 0)
+            slope = method.region.slope(point.x, where(finite, grad, 0), course.direction)
+        slope, measured = where(finite, slope, 0), where(finite, measured, 0)
         trial = Trial(step, slope, measured, step * (course.slope + slope) / 2, finite)
-        change = jnp.where(finite, verdict.change(memory, origin, course, trial), jnp.inf)
+        change = where(finite, verdict.change(memory, origin, course, trial), jnp.inf)
 
         proposal = method.line_search.advance(self.line, step, change, slope)
         accepted = self.is_start | (proposal.accept & finite)
@@ -120,14 +120,15 @@ class Search:
             failed |= verdict.out_of_evaluations(state.n_evals + count)
             if method.model.is_trust_region:
                 failed |= course.purpose == STEP
-            outcome = jnp.where(accepted, ACCEPTED, jnp.where(failed, FAILED, jnp.int32(SEARCHING)))
+            outcome = where(accepted, ACCEPTED, where(failed, FAILED, jnp.int32(SEARCHING)))
             final = (found == PASSED) | (found == ACCEPTED)
-            return following, jnp.where(final, found, outcome), audit
+            return following, where(final, found, outcome), audit.scalars()
 
-        usual = varying_like((step, jnp.int32(ACCEPTED), self.audit), step)
+        usual = varying_like((step, jnp.int32(ACCEPTED), self.audit.scalars()), step)
         step, outcome, audit = lax.cond(
             accepted & ~course.is_audit, lambda usual: usual, look_closer, usual
         )
+        audit = self.audit.with_scalars(audit)
         return Search(
             course, outcome, count, step, proposal.state, best, best_step, best_change, audit
         )
@@ -137,8 +138,8 @@ class Search:
     ) -> SecantPair:
         finite, usable = jnp.isfinite(self.best_change), method.region.usable
         grad, origin = usable(self.best).grad, usable(origin)
-        s = jnp.where(finite, self.best.x - origin.x, 0)
-        y = method.region.relevant_change(origin.x, s, jnp.where(finite, grad - origin.grad, 0))
+        s = where(finite, self.best.x - origin.x, 0)
+        y = method.region.relevant_change(origin.x, s, where(finite, grad - origin.grad, 0))
         return SecantPair(
             s=s,
             y=y,
@@ -146,7 +147,7 @@ class Search:
             step=self.best_step,
             predicted=self.best_step * self.course.slope,
             change=self.best_change,
-            grad=jnp.where(jnp.isfinite(grad), grad, 0) if method.reversible else grad,
+            grad=where(jnp.isfinite(grad), grad, 0) if method.reversible else grad,
             old_grad=origin.grad,
             follows_model=self.course.purpose == STEP,
             sets_scale=self.went_down & ~groping,

@@ -8,7 +8,7 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._backend.small_matrices import solve_unpivoted
-from jqn._base.numerics import dot, epsilon
+from jqn._base.numerics import dot, epsilon, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.compact import CompactHessian
@@ -19,7 +19,7 @@ from jqn._regions.region import Region
 
 def _clip(v: Array, low: Array, high: Array) -> Array:
     # Unlike `jnp.clip`, this gives a tie's whole derivative to the bound.
-    return jnp.where(v <= low, low, jnp.where(v >= high, high, v))
+    return where(v <= low, low, where(v >= high, high, v))
 
 
 @pytree
@@ -31,34 +31,34 @@ class Box(Region):
         return ((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)).all()
 
     def enter(self, x: Array) -> Array:
-        return jnp.where(self.is_valid(), _clip(x, self.lower, self.upper), x)
+        return where(self.is_valid(), _clip(x, self.lower, self.upper), x)
 
     def _blocked(self, x: Array, direction: Array) -> Array:
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 
     def _holds(self, x: Array, grad: Array) -> Array:
-        return self._blocked(x, jnp.where(jnp.isnan(grad), 0, -grad))
+        return self._blocked(x, where(jnp.isnan(grad), 0, -grad))
 
     def usable(self, point: Point) -> Point:
         x, grad = point.x, point.grad
         held = self._holds(x, grad)
-        return dataclasses.replace(point, grad=jnp.where(held & ~jnp.isfinite(grad), 0, grad))
+        return dataclasses.replace(point, grad=where(held & ~jnp.isfinite(grad), 0, grad))
 
     def unknown(self, point: Point) -> Array:
         return jnp.isnan(point.grad) & (self.lower < self.upper)
 
     def open_part(self, x: Array, grad: Array, v: Array) -> Array:
         pressed = (self._blocked(x, -grad) & (grad != 0)) | (self.lower == self.upper)
-        return jnp.where(pressed, 0, jnp.where(self._blocked(x, v), -v, v))
+        return where(pressed, 0, where(self._blocked(x, v), -v, v))
 
     def residual(self, x: Array, grad: Array) -> Array:
-        return jnp.where(self._holds(x, grad), 0, grad)
+        return where(self._holds(x, grad), 0, grad)
 
     def move(self, x: Array, step: Array) -> Array:
         # A step aimed at a bound lands on it exactly, however x + step rounds.
         nearly = 1 - 4 * epsilon(x)
-        moved = jnp.where(step >= nearly * (self.upper - x), self.upper, x + step)
-        moved = jnp.where(step <= nearly * (self.lower - x), self.lower, moved)
+        moved = where(step >= nearly * (self.upper - x), self.upper, x + step)
+        moved = where(step <= nearly * (self.lower - x), self.lower, moved)
         return _clip(moved, self.lower, self.upper)
 
     def confine(self, x: Array, direction: Array) -> Array:
@@ -68,14 +68,23 @@ class Box(Region):
         return breakpoints(direction, self.lower - x, self.upper - x).min()
 
     def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
+        """While no bound changes, this is a step of L-BFGS in the free variables."""
+        free = ~self._blocked(x, -grad)
+        step = -curvature.apply_among(free, grad)
+        inside = where(free, (x + step > self.lower) & (x + step < self.upper), step == 0)
+        return flow.when(
+            ~inside.all(), lambda _: self._by_cauchy_point(curvature, x, grad, flow), step
+        )
+
+    def _by_cauchy_point(self, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
         hessian = CompactHessian(curvature)
         below, above = self.lower - x, self.upper - x
         blocked = self._blocked(x, -grad)
-        steepest = jnp.where(blocked, 0, -hessian.inverse_diagonal * grad)
+        steepest = where(blocked, 0, -hessian.inverse_diagonal * grad)
         times = breakpoints(steepest, below, above)
         time = cauchy_time(hessian, grad, steepest, times, flow)
         arrived = times <= time
-        cauchy = jnp.where(arrived, jnp.where(steepest > 0, above, below), time * steepest)
+        cauchy = where(arrived, where(steepest > 0, above, below), time * steepest)
 
         free = ~blocked & ~arrived
         newton = _subspace_step(hessian, grad, cauchy, free)
@@ -83,13 +92,13 @@ class Box(Region):
         projected = _clip(cauchy + newton, below, above)
         room = jnp.minimum(breakpoints(newton, below - cauchy, above - cauchy).min(), 1)
         shortened = _clip(cauchy + room * newton, below, above)
-        return jnp.where(dot(grad, projected) < 0, projected, shortened)
+        return where(dot(grad, projected) < 0, projected, shortened)
 
     def held(self, x: Array, grad: Array) -> tuple[Array, Array]:
         at_lower, at_upper = x <= self.lower, x >= self.upper
         follows_lower = at_lower & (~at_upper | (grad > 0))
-        bound = jnp.where(follows_lower, self.lower, self.upper)
-        return at_lower | at_upper, jnp.where(at_lower | at_upper, bound, 0)
+        bound = where(follows_lower, self.lower, self.upper)
+        return at_lower | at_upper, where(at_lower | at_upper, bound, 0)
 
 
 def _subspace_step(hessian: CompactHessian, grad: Array, cauchy: Array, free: Array) -> Array:
@@ -98,6 +107,6 @@ def _subspace_step(hessian: CompactHessian, grad: Array, cauchy: Array, free: Ar
     With the other variables held at their offsets `z`, the minimiser is `B₀⁻¹(Wc − g)`, where
     `(K − W_FᵀB₀⁻¹W_F) c = Wᵀz − W_FᵀB₀⁻¹g`.
     """
-    target = hessian.project(jnp.where(free, -hessian.inverse_diagonal * grad, cauchy))
+    target = hessian.project(where(free, -hessian.inverse_diagonal * grad, cauchy))
     weights = solve_unpivoted(hessian.kernel - hessian.gram(free), target)
-    return jnp.where(free, hessian.inverse_diagonal * (hessian.combine(weights) - grad) - cauchy, 0)
+    return where(free, hessian.inverse_diagonal * (hessian.combine(weights) - grad) - cauchy, 0)

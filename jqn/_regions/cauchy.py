@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jqn._backend.control import Flow
 from jqn._backend.small_matrices import solve_unpivoted
-from jqn._base.numerics import divide, dot, epsilon
+from jqn._base.numerics import divide, dot, epsilon, where
 from jqn._curvature.compact import CompactHessian
 
 _SCANNED_WHOLE = 256
@@ -28,7 +28,7 @@ class _Walk(NamedTuple):
 
 def breakpoints(direction: Array, below: Array, above: Array) -> Array:
     """The step at which each variable meets a bound, given the offsets of both bounds."""
-    return divide(jnp.where(direction > 0, above, below), direction, jnp.inf)
+    return divide(where(direction > 0, above, below), direction, jnp.inf)
 
 
 def cauchy_time(
@@ -53,13 +53,13 @@ def cauchy_time(
     def ahead(block: Array, time: Array, last: Array) -> Array:
         row = blocks[block]
         later = (row > time) | ((row == time) & (block * width + offsets > last))
-        return jnp.where(later, row, jnp.inf)
+        return where(later, row, jnp.inf)
 
     def pass_breakpoint(walk: _Walk) -> _Walk:
         block = jnp.argmin(walk.earliest).astype(jnp.int32)
         offset = jnp.argmin(ahead(block, walk.time, walk.last)).astype(jnp.int32)
         index = jnp.minimum(block * width + offset, n - 1)
-        time = jnp.where(jnp.isfinite(times[index]), times[index], walk.time)
+        time = where(jnp.isfinite(times[index]), times[index], walk.time)
         d, g, w = direction[index], grad[index], hessian.row(index)
         pull, elapsed = d * dot(middle, w), time - walk.time
         position = walk.position + elapsed * walk.velocity
@@ -85,4 +85,4 @@ def cauchy_time(
     )
     walk = flow.loop(passes_a_breakpoint, pass_breakpoint, start, n)
     # A diagonal model is separable: each variable goes all the way, or to its bound.
-    return jnp.where(hessian.is_diagonal, 1, walk.time + to_minimum(walk))
+    return where(hessian.is_diagonal, 1, walk.time + to_minimum(walk))

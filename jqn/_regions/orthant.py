@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.control import Flow
-from jqn._base.numerics import dot
+from jqn._base.numerics import dot, where
 from jqn._base.tree import pytree
 from jqn._curvature.model import Model
 from jqn._regions.region import Region
@@ -29,11 +29,11 @@ class Orthant(Region):
         return grad + self.l1 * jnp.sign(x)
 
     def residual(self, x: Array, grad: Array) -> Array:
-        shrunk = jnp.where(jnp.abs(grad) <= self.l1, 0, grad - self.l1 * jnp.sign(grad))
-        return jnp.where(self._at_kink(x), shrunk, self.stationarity(x, grad))
+        shrunk = where(jnp.abs(grad) <= self.l1, 0, grad - self.l1 * jnp.sign(grad))
+        return where(self._at_kink(x), shrunk, self.stationarity(x, grad))
 
     def open_part(self, x: Array, grad: Array, v: Array) -> Array:
-        return jnp.where(self._at_kink(x), 0, v)
+        return where(self._at_kink(x), 0, v)
 
     def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
         residual = self.residual(x, grad)
@@ -41,17 +41,17 @@ class Orthant(Region):
         # Only a variable at zero must follow its own slope. Holding the others to that too, as
         # the original method does, discards most of the quasi-Newton step near the solution.
         uphill = self._at_kink(x) & (jnp.sign(direction) != -jnp.sign(residual))
-        return jnp.where(uphill, 0, direction)
+        return where(uphill, 0, direction)
 
     def move(self, x: Array, step: Array) -> Array:
         moved = x + step
-        return jnp.where((moved * jnp.sign(x) < 0) & (self.l1 > 0), 0, moved)
+        return where((moved * jnp.sign(x) < 0) & (self.l1 > 0), 0, moved)
 
     def slope(self, x: Array, grad: Array, direction: Array) -> Array:
-        return dot(self.stationarity(x, grad), jnp.where(self._at_kink(x), 0, direction))
+        return dot(self.stationarity(x, grad), where(self._at_kink(x), 0, direction))
 
     def relevant_change(self, x: Array, s: Array, y: Array) -> Array:
-        return jnp.where(self._at_kink(x) & (s == 0), 0, y)
+        return where(self._at_kink(x) & (s == 0), 0, y)
 
     def held(self, x: Array, grad: Array) -> tuple[Array, Array]:
         return self._at_kink(x), jnp.zeros_like(x)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._backend.reductions import inner, max_abs
-from jqn._base.numerics import divide, root
+from jqn._base.numerics import divide, root, where
 from jqn._curvature.model import SecantPair
 from jqn._verdict import thresholds as at
-from jqn._verdict.exploration import Walk, pattern
+from jqn._verdict.exploration import LeanWalk, Walk, pattern
 from jqn._verdict.protocol import EXPLORE, FAR
 from jqn._verdict.thresholds import Precision
 from jqn._verdict.watch import Watch
@@ -32,15 +32,22 @@ class Audit(NamedTuple):
     scatter: Array  # in any search: the largest gap between the values and what the slopes imply
     gap: Array  # that gap at the last probe, with its sign
     looked_far: Array  # the iteration until which no runaway is suspected again
-    walk: Walk
+    walk: Walk | LeanWalk
     covered: Array | None  # as much of `pattern` as the steps account for
 
     @staticmethod
     def blank(x: Array, tracks_steps: bool) -> "Audit":
         zero, none, zeros = jnp.zeros((), x.dtype), jnp.int32(0), jnp.zeros_like(x)
         covered = zeros if tracks_steps and x.size <= at.MOST_TRACKED else None
-        walk = Walk.along(zeros)
+        walk = Walk.along(zeros) if x.size < at.LEAN_FROM else LeanWalk(zeros)
         return Audit(none, none, none, zero, zero, zero, zero, none, walk, covered)
+
+    def scalars(self) -> tuple[Array, ...]:
+        """All that a trial can change. A `cond` would copy the vectors."""
+        return self[:-2]
+
+    def with_scalars(self, scalars: tuple[Array, ...]) -> "Audit":
+        return Audit._make((*scalars, self.walk, self.covered))
 
     @property
     def is_walking(self) -> Array:
@@ -57,12 +64,10 @@ class Audit(NamedTuple):
         """Take the step out of the rest of the pattern, as BFGS does out of its first matrix."""
         if self.covered is None:
             return self
-        s, y, sy = lax.stop_gradient((pair.s, pair.y, jnp.where(pair.taken, pair.sy, 0)))
-        left = jnp.where(jnp.isfinite(self.covered), pattern(s) - self.covered, 0)
+        s, y, sy = lax.stop_gradient((pair.s, pair.y, where(pair.taken, pair.sy, 0)))
+        left = where(jnp.isfinite(self.covered), pattern(s) - self.covered, 0)
         covered = self.covered + divide(inner(y, left), jnp.maximum(sy, 0)) * s
-        return self._replace(
-            covered=jnp.where(jnp.abs(covered) < at.COVERED_SWING, covered, jnp.inf)
-        )
+        return self._replace(covered=where(jnp.abs(covered) < at.COVERED_SWING, covered, jnp.inf))
 
     @property
     def has_covered_the_space(self) -> Array:

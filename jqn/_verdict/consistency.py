@@ -8,7 +8,7 @@ tell the three apart. Where the first shows no gap, it is the only one.
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import divide
+from jqn._base.numerics import divide, where
 from jqn._base.status import Status, is_success
 from jqn._verdict import thresholds as at
 from jqn._verdict.audit import Audit
@@ -25,13 +25,13 @@ def after_probe(audit: Audit, course: Course, trial: Trial, rounding: Array) -> 
     first, last = audit.probes == 0, audit.probes == at.CHECKS - 1
     ratio = divide(gap, audit.gap) / at.CHECK_SHORTENING
     linear = first | ((ratio < at.CHECK_SLACK) & (ratio > 1 / at.CHECK_SLACK))
-    share = jnp.where(last, jnp.full_like(gap, at.CONVEX_GAP), at.SUSPECT_GAP)
-    suspect = linear & (jnp.abs(gap) > share * bend + jnp.where(first, rounding, 0))
+    share = where(last, jnp.full_like(gap, at.CONVEX_GAP), at.SUSPECT_GAP)
+    suspect = linear & (jnp.abs(gap) > share * bend + where(first, rounding, 0))
     suspect &= trial.measured != 0
     return audit._replace(
-        stage=jnp.where(suspect & ~last, jnp.int32(CHECK), 0),
+        stage=where(suspect & ~last, jnp.int32(CHECK), 0),
         probes=audit.probes + 1,
-        claim=jnp.where(suspect & last, Status.GRADIENT_MISMATCH.value, audit.claim),
+        claim=where(suspect & last, Status.GRADIENT_MISMATCH.value, audit.claim),
         gap=gap,
     )
 
@@ -40,12 +40,12 @@ def withhold(audit: Audit, status: Array, checked: Array, affordable: Array) -> 
     """The status once the check has had its say; `checked` if the search was one of its probes."""
     due = ~checked & is_success(status)
     audit = audit._replace(
-        stage=jnp.where(due, CHECK, audit.stage),
-        probes=jnp.where(due, 0, audit.probes),
-        claim=jnp.where(due, status, audit.claim),
+        stage=where(due, CHECK, audit.stage),
+        probes=where(due, 0, audit.probes),
+        claim=where(due, status, audit.claim),
     )
     waiting = (audit.stage == CHECK) & affordable
     # A suspicion that the budget leaves open is no success.
     cut_short = checked & (audit.stage == CHECK)
-    released = jnp.where(cut_short, Status.MAX_EVALS.value, jnp.where(checked, audit.claim, status))
-    return audit, jnp.where(waiting, Status.RUNNING.value, released)
+    released = where(cut_short, Status.MAX_EVALS.value, where(checked, audit.claim, status))
+    return audit, where(waiting, Status.RUNNING.value, released)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.reductions import in_one_pass, inner, max_abs
-from jqn._base.numerics import divide
+from jqn._base.numerics import divide, root, where
 from jqn._verdict import thresholds as at
 
 _GOLDEN = 2654435769  # 2³² over the golden ratio, whose multiples are the most evenly spread
@@ -23,13 +23,13 @@ def pattern(like: Array) -> Array:
     index = jnp.arange(1, like.size + 1, dtype=jnp.int32)
     golden = jnp.int32(_GOLDEN - 2**32)
     share = (index * golden).astype(like.dtype) * 2.0**-33
-    return jnp.where(index * index * index * golden < 0, 0.75 + share, -0.75 - share)
+    return where(index * index * index * golden < 0, 0.75 + share, -0.75 - share)
 
 
 def scales(sizes: Array) -> Array:
-    """`sizes`, where a parameter that has always been zero takes 1, or the largest if that is less."""
+    """`sizes`, where a parameter that has always been zero takes 1, or the largest if less."""
     top = max_abs(sizes)
-    return jnp.where(sizes > 0, sizes, jnp.where(top > 0, jnp.minimum(top, 1), 1))
+    return where(sizes > 0, sizes, where(top > 0, jnp.minimum(top, 1), 1))
 
 
 def lengths_after(sizes: Array, s: Array, y: Array, length: float) -> Array:
@@ -70,13 +70,30 @@ class Walk(NamedTuple):
         """The walk after a probe at `s` changed the gradient by `y`."""
         d, change = s - self.base, y - self.pull
         curvature, slope, so_far = in_one_pass([(d, change), (d, self.pull)], [jnp.abs(self.base)])
-        step = jnp.where(so_far > 0, divide(-slope, curvature), 1)
+        step = where(so_far > 0, divide(-slope, curvature), 1)
         base, pull = self.base + step * d, self.pull + step * change
         down = -precondition(pull)
-        direction = down - jnp.where(so_far > 0, divide(inner(down, change), curvature), 0) * d
+        direction = down - where(so_far > 0, divide(inner(down, change), curvature), 0) * d
         # Negative curvature gets a probe of its own.
         bent = (curvature < 0) & (so_far > 0)
-        direction = jnp.where(bent, d, direction)
+        direction = where(bent, d, direction)
         reach = max_abs(divide(direction, self.lengths))
-        direction *= divide(jnp.where(bent, 1, jnp.minimum(reach, at.LONGEST_PROBE)), reach)
-        return Walk(self.lengths, jnp.where(bent, 0, base), jnp.where(bent, 0, pull), direction)
+        direction *= divide(where(bent, 1, jnp.minimum(reach, at.LONGEST_PROBE)), reach)
+        return Walk(self.lengths, where(bent, 0, base), where(bent, 0, pull), direction)
+
+
+class LeanWalk(NamedTuple):
+    """A walk that keeps one vector, for long ones: a power iteration on `I − HA`.
+
+    It finds the strong negative curvature of a symmetric start, but no narrow valley.
+    """
+
+    probe: Array
+
+    def after(self, s: Array, image: Array, lengths: Array) -> tuple["LeanWalk", Array]:
+        """The walk, and whether it has returned, given the model's `image` of the change over `s`."""
+        relative, back = s / lengths, image / lengths
+        square, back_square = in_one_pass([(relative, relative), (back, back)], [])
+        rest = s - root(divide(square, back_square)) * image
+        left = max_abs(rest / lengths)
+        return LeanWalk(rest * divide(1.0, left)), ~(left > at.RETURNED_SHARE)

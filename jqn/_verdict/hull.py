@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jqn._backend.control import when, while_loop
 from jqn._backend.reductions import max_abs
-from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon
+from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, where
 from jqn._base.tree import pytree
 from jqn._verdict.tolerances import Tolerances
 
@@ -41,19 +41,19 @@ class Bundle:
         slots = self.distances.size
         wanted = wanted & jnp.isfinite(max_abs(grad))
         slot = wanted & (jnp.arange(slots, dtype=jnp.int32) == self.head)
-        distances = jnp.where(afresh, jnp.inf, self.distances + jnp.where(moved, length, 0))
+        distances = where(afresh, jnp.inf, self.distances + where(moved, length, 0))
         return Bundle(
-            jnp.where(slot[:, None], grad[None, :], self.gradients),
-            jnp.where(slot, jnp.where(moved, 0, length), distances),
-            jnp.where(wanted, (self.head + 1) % slots, self.head),
-            jnp.where(afresh & wanted, max_abs(grad), self.first_size),
+            where(slot[:, None], grad[None, :], self.gradients),
+            where(slot, where(moved, 0, length), distances),
+            where(wanted, (self.head + 1) % slots, self.head),
+            where(afresh & wanted, max_abs(grad), self.first_size),
         )
 
     def encloses_zero(self, asked: Array, scale: Array, stalled: Array, rule: Tolerances) -> Array:
         """`scale` is the size of the parameters. A stalled solve is held to a looser test."""
-        slack = jnp.where(stalled, jnp.full_like(scale, rule.precision.stall_slack), 1)
+        slack = where(stalled, jnp.full_like(scale, rule.precision.stall_slack), 1)
         near = self.distances <= slack * rule.precision.kink_radius * scale
-        gradients = jnp.where(near[:, None], self.gradients, 0)
+        gradients = where(near[:, None], self.gradients, 0)
         largest = jnp.abs(gradients).max()
         if rule.gtol is None:
             floor = rule.precision.flat_share * self.first_size
@@ -69,8 +69,8 @@ class Bundle:
             return max_abs(dot(weights, gradients)) <= limit
 
         # An entry that has one sign in all the gradients rules the test out with no solve.
-        lowest = jnp.where(near[:, None], self.gradients, jnp.inf).min(axis=0)
-        highest = jnp.where(near[:, None], self.gradients, -jnp.inf).max(axis=0)
+        lowest = where(near[:, None], self.gradients, jnp.inf).min(axis=0)
+        highest = where(near[:, None], self.gradients, -jnp.inf).max(axis=0)
         possible = (near.sum() > 1) & (jnp.maximum(lowest, -highest).max() <= limit)
         return when(asked & possible, is_short, jnp.zeros_like(asked))
 
@@ -83,11 +83,11 @@ def shortest_combination(gram: Array, allowed: Array) -> Array:
     """
     both = allowed[:, None] & allowed[None, :]
     ones = jnp.ones_like(gram[0])
-    matrix = jnp.where(both, gram + 1, diagonal_matrix(ones))
+    matrix = where(both, gram + 1, diagonal_matrix(ones))
     ridge = 4 * epsilon(gram) * jnp.diagonal(matrix)
 
     def to_boundary(v: Array, change: Array) -> Array:
-        return jnp.where(change < 0, divide(-v, change), jnp.inf).min()
+        return where(change < 0, divide(-v, change), jnp.inf).min()
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         u, dual, steps = carry
@@ -103,5 +103,5 @@ def shortest_combination(gram: Array, allowed: Array) -> Array:
         return (steps < _INTERIOR_STEPS) & (jnp.mean(u * dual) > epsilon(gram) ** 1.25)
 
     start = ones / ones.size, ones, jnp.int32(0)
-    u = jnp.where(allowed, while_loop(unfinished, advance, start, _INTERIOR_STEPS)[0], 0)
+    u = where(allowed, while_loop(unfinished, advance, start, _INTERIOR_STEPS)[0], 0)
     return u * divide(1.0, u.sum())

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.reductions import max_abs
+from jqn._base.numerics import where
 from jqn._base.point import Point
 from jqn._base.status import Status
 from jqn._base.tree import pytree
@@ -31,7 +32,7 @@ class Nonsmooth(Smooth):
             jnp.maximum(jnp.abs(trial.measured), trial.step * jnp.abs(trial.slope - course.slope))
             <= rounding
         )
-        return jnp.where(lost, trial.implied, trial.measured)
+        return where(lost, trial.implied, trial.measured)
 
     def decide(
         self, memory: Memory, measures: Any, end: Ending, found: Array
@@ -48,5 +49,5 @@ class Nonsmooth(Smooth):
         enclosed = bundle.encloses_zero(seen | stalled, extent, stalled, self)
         for firmer in _FIRMER:
             enclosed &= status != firmer.value
-        status = jnp.where(enclosed, Status.CONVERGED_HULL.value, status)
+        status = where(enclosed, Status.CONVERGED_HULL.value, status)
         return memory._replace(bundle=bundle), status

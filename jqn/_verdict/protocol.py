@@ -105,7 +105,7 @@ class Verdict(Protocol):
         """After each search: the memory, and measures for `decide`."""
 
     def recover(
-        self, memory: Memory, region: Region, end: Ending, inverse: Callable | None
+        self, memory: Memory, region: Region, end: Ending, inverse: Callable | None, flow: Flow
     ) -> tuple[Memory, Array, Restart]:
         """After a first evaluation, a failed search or an audit: a status, or how to go on.
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.reductions import max_abs
-from jqn._base.numerics import divide, epsilon, huge
+from jqn._base.numerics import divide, epsilon, huge, where
 from jqn._verdict import thresholds as at
 from jqn._verdict.protocol import Course, Trial
 from jqn._verdict.thresholds import Precision
@@ -38,8 +38,8 @@ def may_be_levelling_off(watch: Watch, value: Array, course: Course) -> Array:
 def far_step(watch: Watch, x: Array, direction: Array) -> Array:
     """The step that takes the fastest growing parameter far out; infinite if none grows fast."""
     growing = (jnp.abs(x) >= watch.peak) & (x * direction > 0)
-    growth = max_abs(jnp.where(growing, divide(direction, x), 0))
-    return divide(at.FAR_MULTIPLE, jnp.where(growth > at.LONG_STEP, growth, 0), jnp.inf)
+    growth = max_abs(where(growing, divide(direction, x), 0))
+    return divide(at.FAR_MULTIPLE, where(growth > at.LONG_STEP, growth, 0), jnp.inf)
 
 
 def has_flattened(course: Course, far: Trial) -> Array:

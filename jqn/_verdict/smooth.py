@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import in_one_pass, inner, max_abs, norm
-from jqn._base.numerics import divide, epsilon, root
+from jqn._base.numerics import divide, epsilon, root, where
 from jqn._base.point import Point
 from jqn._base.status import Status, first_that_holds
 from jqn._base.tree import pytree, select
 from jqn._curvature.model import Restart
 from jqn._regions.region import Region
-from jqn._verdict import consistency, probing, runaway
+from jqn._verdict import consistency, probing, runaway, sequel
 from jqn._verdict import thresholds as at
 from jqn._verdict.audit import Audit, bold_root
 from jqn._verdict.exploration import scales
@@ -47,7 +47,7 @@ from jqn._verdict.watch import Watch, relative
 def _first_length(x: Array) -> Array:
     """The length of the first trial: 1, unless that is out of proportion to `x`."""
     size = norm(x)
-    return jnp.where(size > 0, jnp.clip(1, at.SHRUNK_SHARE * size, size), 1)
+    return where(size > 0, jnp.clip(1, at.SHRUNK_SHARE * size, size), 1)
 
 
 @pytree
@@ -89,23 +89,23 @@ class Smooth(Tolerances):
             allowed = precision.step_tolerance * jnp.abs(x) + precision.epsilon * watch.peak
             negligible = max_abs(relative(course.direction, sizes)) <= 2 * precision.epsilon
             # Until the model can have met every direction, only the largest size is a scale.
-            allowed = jnp.where(memory.n_iter < x.size, max_abs(allowed), allowed)
+            allowed = where(memory.n_iter < x.size, max_abs(allowed), allowed)
             negligible |= spent & (-slope <= inner(jnp.abs(residual), allowed))
-            purpose = jnp.where(negligible, jnp.int32(SETTLED), STUCK)
-            purpose = jnp.where(max_abs(residual) == 0, EXPLORE, purpose)
-            purpose = jnp.where(audit.stage > 0, audit.stage, purpose)
+            purpose = where(negligible, jnp.int32(SETTLED), STUCK)
+            purpose = where(max_abs(residual) == 0, EXPLORE, purpose)
+            purpose = where(audit.stage > 0, audit.stage, purpose)
             bold = bold_root(precision.probe_length * scales(sizes), residual)
             down = -bold * (bold * residual)
             probe = lax.stop_gradient(
                 probing.next_probe(self, audit, region, point, sizes, purpose)
             )
-            probe = region.confine(x, jnp.where(purpose >= EXPLORE, probe, down))
+            probe = region.confine(x, where(purpose >= EXPLORE, probe, down))
             length = jnp.full_like(reach, precision.probe_length)
             instead = Course(purpose, probe, inner(residual, probe), length)
             if self.is_default:
                 far = lax.stop_gradient(runaway.far_step(watch, x, course.direction))
                 free = far < region.longest_step(x, course.direction)
-                ahead = Course(jnp.int32(FAR), *(jnp.where(free, far, 0) * v for v in course[1:]))
+                ahead = Course(jnp.int32(FAR), *(where(free, far, 0) * v for v in course[1:]))
                 course = select(levelling & free, ahead, course)
             return select(negligible | stuck | (audit.stage > 0), instead, course)
 
@@ -122,9 +122,9 @@ class Smooth(Tolerances):
         rounding = watch.rounding(value)
         wide = (Precision(epsilon(value)).most_noise * jnp.abs(value)).astype(measured.dtype)
         short = trial.step * course.reach <= self.precision.straight_length
-        band = jnp.where(short, jnp.maximum(rounding, wide), rounding)
+        band = where(short, jnp.maximum(rounding, wide), rounding)
         lost = (jnp.maximum(jnp.abs(measured), jnp.abs(implied)) <= band) | (measured == 0)
-        return jnp.where(lost & (measured <= watch.descent(value) + rounding), implied, measured)
+        return where(lost & (measured <= watch.descent(value) + rounding), implied, measured)
 
     def examine(
         self, memory: Memory, origin: Point, course: Course, trial: Trial, steps: tuple
@@ -147,29 +147,29 @@ class Smooth(Tolerances):
             & (change <= trial.slope * trial.step / at.BOWL_SHARE + watch.most_noise(value))
         )
         straight = trial.finite & (jnp.abs(trial.slope - course.slope) <= -course.slope / 2)
-        scatter = jnp.where(straight, jnp.abs(trial.measured - trial.implied), 0)
+        scatter = where(straight, jnp.abs(trial.measured - trial.implied), 0)
         seen = audit._replace(
-            gap=jnp.where(trial.finite, trial.measured - trial.implied, jnp.inf),
-            fall=jnp.where(course.is_probe, audit.fall, -course.slope),
+            gap=where(trial.finite, trial.measured - trial.implied, jnp.inf),
+            fall=where(course.is_probe, audit.fall, -course.slope),
             rise=jnp.maximum(
                 audit.rise,
-                jnp.where(in_a_bowl & ~(course.is_probe & (audit.fall > 0)), trial.slope, 0),
+                where(in_a_bowl & ~(course.is_probe & (audit.fall > 0)), trial.slope, 0),
             ),
-            scatter=jnp.where(course.is_probe, audit.scatter, jnp.maximum(audit.scatter, scatter)),
+            scatter=where(course.is_probe, audit.scatter, jnp.maximum(audit.scatter, scatter)),
         )
         passed = (
             course.is_audit
             & ~course.is_probe
-            & jnp.where(in_vain, seen.is_smooth, seen.is_close(precision))
+            & where(in_vain, seen.is_smooth, seen.is_close(precision))
         )
-        outcome = jnp.where(passed, PASSED, jnp.where(repeats, FAILED, jnp.int32(SEARCHING)))
+        outcome = where(passed, PASSED, where(repeats, FAILED, jnp.int32(SEARCHING)))
 
         resolution = seen.resolution(watch, value, precision)
         sure = ~in_vain & (trial.implied < -at.SURE_DESCENT * seen.rise)
-        lower = (trial.implied < 0) & (trial.measured < jnp.where(sure, resolution, -resolution))
+        lower = (trial.implied < 0) & (trial.measured < where(sure, resolution, -resolution))
         # From a probe that is lower the line search goes on, if the way there began downhill.
-        onward = jnp.where(course.slope < 0, outcome, ACCEPTED)
-        found = jnp.where((course.purpose != CHECK) & (lower | (trial.step != 1)), onward, PASSED)
+        onward = where(course.slope < 0, outcome, ACCEPTED)
+        found = where((course.purpose != CHECK) & (lower | (trial.step != 1)), onward, PASSED)
         if self.checks_gradient:
             checked = consistency.after_probe(
                 audit, course, trial, at.SCATTER_MARGIN * watch.rounding(value)
@@ -177,12 +177,12 @@ class Smooth(Tolerances):
             seen = select(course.purpose == CHECK, checked, seen)
         if self.is_default:
             levelled = runaway.has_levelled_off(watch, value, course, trial) & (trial.step == 1)
-            claim = jnp.where(levelled, Status.LEVELLED_OFF.value, jnp.int32(0))
+            claim = where(levelled, Status.LEVELLED_OFF.value, jnp.int32(0))
             looked = audit._replace(claim=claim, looked_far=memory.n_iter + at.LOOK_EVERY)
             seen = select(course.purpose == FAR, looked, seen)
             flat = runaway.has_flattened(course, trial) & (trial.step == 1)
-            found = jnp.where((course.purpose == FAR) & flat, PASSED, found)
-        return following, jnp.where(course.is_probe, found, outcome), seen
+            found = where((course.purpose == FAR) & flat, PASSED, found)
+        return following, where(course.is_probe, found, outcome), seen
 
     def is_groping(self, memory: Memory, origin: Point, change: Array) -> Array:
         """Whether a search after a restart has met only rounding. It still teaches the model."""
@@ -200,81 +200,35 @@ class Smooth(Tolerances):
         watch = memory.watch.after_step(point.value, peak, end.moved, gradient, curvature)
         audit = audit.after_step(pair)
         unknown = region.unknown(point)
-        gradient = gradient if unknown is None else jnp.where(unknown.any(), jnp.inf, gradient)
+        gradient = gradient if unknown is None else where(unknown.any(), jnp.inf, gradient)
         return memory._replace(watch=watch, audit=audit), (gradient, top)
 
     def recover(
-        self, memory: Memory, region: Region, end: Ending, inverse: Callable | None
+        self, memory: Memory, region: Region, end: Ending, inverse: Callable | None, flow: Flow
     ) -> tuple[Memory, Array, Restart]:
-        watch, audit, precision = memory.watch, memory.audit, self.precision
-        purpose, point, value = end.course.purpose, region.usable(end.point), end.origin.value
-        starting, afresh, explored = purpose == START, end.is_afresh, purpose == EXPLORE
-        finite = jnp.isfinite(point.value) & jnp.isfinite(point.x).all()
-        finite &= jnp.isfinite(point.grad).all()
-        residual, sizes = region.residual(point.x, point.grad), watch.sizes(point, precision)
-        in_vain, doubted = (
-            watch.restart_was_in_vain(value),
-            audit.may_hide_a_valley(value, precision),
+        point, purpose = region.usable(end.point), end.course.purpose
+        residual = region.residual(point.x, point.grad)
+        finite = (
+            jnp.isfinite(point.value) & (jnp.isfinite(point.x) & jnp.isfinite(point.grad)).all()
         )
+        afresh = end.is_afresh
+        watch = select(
+            (purpose == STEP) & ~end.moved,
+            memory.watch.after_failure(memory.audit.scatter, point.value),
+            select(afresh, Watch.starting(point.x, point.value), memory.watch),
+        )
+        status = first_that_holds([((purpose == START) & ~finite, Status.NONFINITE_START)])
+        roots = jnp.full_like(point.x, root(divide(_first_length(point.x), norm(residual), 1.0)))
 
-        # The search along the gradient: if it finds no way down, the point is smooth or a stall.
-        searched = (purpose == SETTLED) | (purpose == STUCK)
-        over = searched & (~end.moved | in_vain) & ~self.out_of_evaluations(end.n_evals)
-        smooth = (searched & (end.outcome == PASSED)) | (over & audit.is_smooth)
-        converged = (purpose == SETTLED) & self.is_default
-        claim = jnp.where(converged, jnp.int32(Status.CONVERGED.value), Status.ROUNDING.value)
-        claim = jnp.where(explored, audit.claim, claim)
-        claim = jnp.where(max_abs(residual) == 0, Status.CONVERGED_GTOL.value, claim)
+        def audited(_: tuple) -> tuple:
+            found = probing.findings(self, memory, region, end, inverse, flow)
+            return sequel.after_audit(self, memory, end, found)
 
-        walk, returned, promising = lax.stop_gradient(
-            probing.after_probe(precision, memory, region, end, sizes, inverse)
+        parts = watch, memory.audit, status, jnp.zeros_like(finite), roots
+        watch, audit, status, wanted, roots = flow.when(
+            end.course.is_audit & (purpose != CHECK), audited, parts
         )
-        probes = jnp.where(end.course.is_probe, audit.probes + 1, 0)
-        unknown = region.unknown(end.point)
-        lost = runaway.has_lost_a_valley(watch, value, audit.fall, precision)
-        needless = ~lost & audit.has_covered_the_space
-        needless &= True if unknown is None else ~unknown.any()
-        effort = lax.div(end.n_evals - probes, jnp.int32(at.EVALUATIONS_PER_PROBE))
-        allowed = jnp.maximum(
-            min(at.MOST_PROBES, point.x.size + 2),
-            jnp.where(doubted & ~in_vain, jnp.minimum(effort, 2 * point.x.size), 0),
-        )
-        finished = explored & ~end.moved & (returned | (probes >= allowed))
-        exploring = (smooth & ~needless) | (explored & ~end.moved & ~finished)
-        unsure = finished & ~returned & (doubted | promising)
-        stationary = (smooth & needless) | (finished & (~unsure | in_vain))
-        unresolved = watch.softest * precision.probe_length**2 < precision.epsilon * audit.rise
-        stalled = over & ~smooth & (in_vain | ~doubted)
-        status = first_that_holds(
-            [
-                (starting & ~finite, Status.NONFINITE_START),
-                (purpose == FAR, memory.audit.claim),
-                (((finished & ~returned) | stalled) & lost, Status.UNBOUNDED),
-                (stationary & unsure & unresolved, Status.IMPRECISE),
-                (stationary, claim),
-                (stalled, Status.SEARCH_FAILED),
-            ]
-        )
-
-        # After an audit the matrix is too large on purpose, so that soft directions get explored.
-        audited = (searched | explored) & ~exploring
-        bold = bold_root(
-            jnp.where(explored, walk.lengths, precision.probe_length * scales(sizes)), residual
-        )
-        first = root(divide(_first_length(point.x), norm(residual), 1.0))
-        wanted = audited & ~stationary & ~stalled & ~(explored & end.pair.has_curvature(None))
-        restart = Restart(wanted, afresh & finite, end.moved, jnp.where(afresh, first, bold))
-
-        watch = select(audited, watch.after_audit(value, doubted & restart.wanted), watch)
-        failed = ~end.moved & ((purpose == STEP) | (audited & ~restart.wanted))
-        watch = select(failed, watch.after_failure(audit.scatter, point.value), watch)
-        watch = select(afresh, Watch.starting(point.x, point.value), watch)
-        looking = (purpose == FAR) & ~end.moved & ~returned & (probes < at.FAR_PROBES)
-        stage = jnp.where(exploring, EXPLORE, jnp.where(looking, jnp.int32(FAR), 0))
-        ahead = audit._replace(
-            stage=stage, probes=jnp.where(stage > 0, probes, 0), claim=claim, walk=walk
-        )
-        audit = select(end.course.is_audit & (purpose != CHECK), ahead, audit)
+        restart = Restart(wanted, afresh & finite, end.moved, roots)
         return memory._replace(watch=watch, audit=audit), status, restart
 
     def decide(
@@ -296,7 +250,5 @@ class Smooth(Tolerances):
             waiting, status = consistency.withhold(audit, status, checked, affordable)
             audit = select(end.ended, waiting, audit)
         over = end.ended & (audit.stage == 0)
-        fall, rise, scatter = (
-            jnp.where(over, 0, v) for v in (audit.fall, audit.rise, audit.scatter)
-        )
+        fall, rise, scatter = (where(over, 0, v) for v in (audit.fall, audit.rise, audit.scatter))
         return memory._replace(audit=audit._replace(fall=fall, rise=rise, scatter=scatter)), status

@@ -36,6 +36,8 @@ RETURNED_SHARE, RETURNED_SINGLE = 0.02, 0.15
 COVERED_SHARE = 0.05
 # A larger swing in that account would drown it in rounding.
 COVERED_SWING = 1e3
+# From so many parameters on, memory matters more than a thorough exploration.
+LEAN_FROM = 2**16
 # With more parameters the steps rarely cover the space, so it is not worth keeping count.
 MOST_TRACKED = 100
 # How many probe lengths a probe may go: on its way back, and to a minimum that it has predicted.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._backend.reductions import max_abs
-from jqn._base.numerics import divide, epsilon, huge, tiny
+from jqn._base.numerics import divide, epsilon, huge, tiny, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._verdict import thresholds as at
@@ -15,8 +15,8 @@ from jqn._verdict.thresholds import Precision
 
 def relative(direction: Array, sizes: Array) -> Array:
     direction, sizes = lax.stop_gradient((direction, sizes))
-    unbounded = jnp.where(direction == 0, 0, jnp.inf)
-    return jnp.where(sizes > 0, jnp.abs(direction) / (sizes + tiny(sizes)), unbounded)
+    unbounded = where(direction == 0, 0, jnp.inf)
+    return where(sizes > 0, jnp.abs(direction) / (sizes + tiny(sizes)), unbounded)
 
 
 @pytree
@@ -77,7 +77,7 @@ class Watch:
         level = self.resolution(point.value, precision)
         floor, slope = precision.least_size * self.peak, jnp.abs(point.grad)
         steep = floor * slope > level
-        return jnp.abs(point.x) + jnp.where(steep, divide(level, jnp.where(steep, slope, 1)), floor)
+        return jnp.abs(point.x) + where(steep, divide(level, where(steep, slope, 1)), floor)
 
     def extents(self, x: Array) -> Array:
         """A more generous scale of each parameter, for differences."""
@@ -100,17 +100,17 @@ class Watch:
         return dataclasses.replace(
             self,
             peak=peak,
-            low_value=jnp.where(fell, value, self.low_value),
-            low_gradient=jnp.where(progress, gradient, self.low_gradient),
-            idle=jnp.where(progress, 0, self.idle + moved.astype(jnp.int32)),
-            softest=jnp.where(softer, curvature, self.softest),
+            low_value=where(fell, value, self.low_value),
+            low_gradient=where(progress, gradient, self.low_gradient),
+            idle=where(progress, 0, self.idle + moved.astype(jnp.int32)),
+            softest=where(softer, curvature, self.softest),
         )
 
     def after_failure(self, scatter: Array, value: Array) -> "Watch":
         is_noise = scatter <= self.most_noise(value)
-        noise = jnp.maximum(self.noise, jnp.where(is_noise, at.SCATTER_MARGIN * scatter, 0))
+        noise = jnp.maximum(self.noise, where(is_noise, at.SCATTER_MARGIN * scatter, 0))
         return dataclasses.replace(self, noise=noise, retries=self.retries - 1)
 
     def after_audit(self, value: Array, doubted: Array) -> "Watch":
-        retries = jnp.where(doubted, jnp.int32(at.RETRIES), 0)
+        retries = where(doubted, jnp.int32(at.RETRIES), 0)
         return dataclasses.replace(self, audited_value=value, idle=jnp.int32(0), retries=retries)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base import checks
+from jqn._base.numerics import where
 from jqn._base.tree import pytree
 from jqn.linesearch import _interpolation as interpolate
 from jqn.linesearch._protocol import (
@@ -27,7 +28,7 @@ class Armijo(DescentSearch):
         trial = Sample(step, value, slope)
         if self.shrink is None:
             fraction = jnp.clip(interpolate.quadratic(state.origin, trial), 0.1, 0.5)
-            fraction = jnp.where(jnp.isfinite(value), fraction, interpolate.retreat(state.origin))
+            fraction = where(jnp.isfinite(value), fraction, interpolate.retreat(state.origin))
         else:
             fraction = cast(self.shrink, trial)
         bracket = state.after(state.origin, trial, jnp.asarray(True))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base import checks
+from jqn._base.numerics import where
 from jqn._base.tree import pytree, select
 from jqn.linesearch import _interpolation as interpolate
 from jqn.linesearch._protocol import (
@@ -54,13 +55,13 @@ class HagerZhang(DescentSearch):
         slow = state.closed & (
             far.step - near.step > _REQUIRED_SHRINKAGE * (state.far.step - state.near.step)
         )
-        fraction = jnp.where(jnp.isfinite(far.value), 0.5, interpolate.retreat(near))
-        inside = jnp.where(
+        fraction = where(jnp.isfinite(far.value), 0.5, interpolate.retreat(near))
+        inside = where(
             slow | (far.slope <= 0),
             interpolate.between(near, far, fraction),
-            jnp.where(usable, second, first),
+            where(usable, second, first),
         )
-        return self.propose(bracket, jnp.where(bracket.closed, inside, _EXPANSION * step), accept)
+        return self.propose(bracket, where(bracket.closed, inside, _EXPANSION * step), accept)
 
 
 def hager_zhang(

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._base.numerics import divide, root
+from jqn._base.numerics import divide, root, where
 from jqn.linesearch._protocol import Sample
 
 
@@ -12,7 +12,7 @@ def between(a: Sample, b: Sample, fraction: Array | float) -> Array:
 
 
 def _rise(a: Sample, b: Sample) -> Array:
-    return jnp.where(jnp.isfinite(b.value), b.value - a.value, 0)
+    return where(jnp.isfinite(b.value), b.value - a.value, 0)
 
 
 def quadratic(a: Sample, b: Sample) -> Array:
@@ -36,7 +36,7 @@ def cubic(a: Sample, b: Sample, otherwise: Array | float = 0.5) -> Array:
     discriminant = square * square - 3 * cube * first
     denominator = square + root(discriminant)
     exists = (discriminant >= 0) & (denominator > 0)
-    return divide(-first, jnp.where(exists, denominator, 0), otherwise)
+    return divide(-first, where(exists, denominator, 0), otherwise)
 
 
 def power_law(a: Sample, b: Sample) -> tuple[Array, Array]:
@@ -45,10 +45,10 @@ def power_law(a: Sample, b: Sample) -> tuple[Array, Array]:
     power = divide((b.slope - a.slope) * width, _rise(a, b) - a.slope * width)
     base = secant(a, b)
     fits = (power > 1.5) & (base > 0) & (base < 1)
-    exponent = divide(1.0, jnp.where(fits, power - 1, 1))
-    return jnp.exp(jnp.log(jnp.where(fits, base, 0.5)) * exponent), jnp.where(fits, power, 0)
+    exponent = divide(1.0, where(fits, power - 1, 1))
+    return jnp.exp(jnp.log(where(fits, base, 0.5)) * exponent), where(fits, power, 0)
 
 
 def retreat(a: Sample) -> Array:
     """The fraction to try after a non-finite trial: bolder while no step at all is known good."""
-    return jnp.where(a.step > 0, jnp.full_like(a.step, 0.5), 0.1)
+    return where(a.step > 0, jnp.full_like(a.step, 0.5), 0.1)

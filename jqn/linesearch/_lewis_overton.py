@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jqn._base.numerics import where
 from jqn._base.tree import pytree, select
 from jqn.linesearch._interpolation import between
 from jqn.linesearch._protocol import (
@@ -30,7 +30,7 @@ class LewisOverton(DescentSearch):
         flattens = slope >= cast(self.c2, trial) * state.origin.slope
         near, far = select(decreases, (trial, state.far), (state.near, trial))
         bracket = state.after(near, far, ~decreases)
-        following = jnp.where(bracket.closed, between(near, far, 0.5), 2 * step)
+        following = where(bracket.closed, between(near, far, 0.5), 2 * step)
         return self.propose(bracket, following, decreases & (flattens | blocked(state, trial)))
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._base import checks
-from jqn._base.numerics import divide
+from jqn._base.numerics import divide, where
 from jqn._base.tree import pytree, select, static
 from jqn.linesearch import _interpolation as interpolate
 from jqn.linesearch._protocol import (
@@ -57,7 +57,7 @@ class MoreThuente(DescentSearch):
         following = interpolate.between(best, trial, self._fraction(state, trial, higher, turned))
         old_width = jnp.abs(state.far.step - best.step)
         slow = state.closed & (jnp.abs(far.step - near.step) > _REQUIRED_SHRINKAGE * old_width)
-        return jnp.where(slow, interpolate.between(near, far, 0.5), following), bracket
+        return where(slow, interpolate.between(near, far, 0.5), following), bracket
 
     def _fraction(self, state: Bracket, trial: Sample, higher: Array, turned: Array) -> Array:
         """The next step, as a fraction of the way from the best sample to the trial."""
@@ -65,7 +65,7 @@ class MoreThuente(DescentSearch):
         # The limit grows with each trial, so a step too short by 1e20 costs a dozen trials.
         doubled = jnp.left_shift(jnp.int32(1), jnp.minimum(state.trials, 10))
         to_far_end = divide(state.far.step - trial.step, trial.step - best.step)
-        furthest = 1 + jnp.where(
+        furthest = 1 + where(
             state.closed,
             _REQUIRED_SHRINKAGE * to_far_end,
             _FIRST_EXTRAPOLATION * doubled.astype(trial.step.dtype),
@@ -75,26 +75,24 @@ class MoreThuente(DescentSearch):
 
         if self.use_cubic:
             cubic = interpolate.cubic(best, trial, furthest)
-            after_rise = jnp.where(cubic < quadratic, cubic, (cubic + quadratic) / 2)
+            after_rise = where(cubic < quadratic, cubic, (cubic + quadratic) / 2)
             wall, power = interpolate.power_law(best, trial)
-            after_rise = jnp.where(power > 3, jnp.minimum(wall, 0.5), after_rise)
+            after_rise = where(power > 3, jnp.minimum(wall, 0.5), after_rise)
             after_turn = jnp.minimum(cubic, secant)
-            onward = jnp.where(cubic > 1, cubic, furthest)
-            onward = jnp.where(
-                state.closed, jnp.minimum(onward, secant), jnp.maximum(onward, secant)
-            )
+            onward = where(cubic > 1, cubic, furthest)
+            onward = where(state.closed, jnp.minimum(onward, secant), jnp.maximum(onward, secant))
         else:
             after_rise, after_turn, onward = jnp.maximum(quadratic, 0.1), secant, secant
 
-        after_rise = jnp.where(
+        after_rise = where(
             jnp.isfinite(trial.value),
             jnp.clip(after_rise, _LEAST_FRACTION, _REQUIRED_SHRINKAGE),
             interpolate.retreat(best),
         )
         shrinks = jnp.abs(trial.slope) < jnp.abs(best.slope)
-        onward = jnp.where(state.closed, onward, jnp.maximum(onward, 2.1))
-        onward = jnp.where(shrinks, jnp.minimum(onward, furthest), furthest)
-        return jnp.where(higher, after_rise, jnp.where(turned, after_turn, onward))
+        onward = where(state.closed, onward, jnp.maximum(onward, 2.1))
+        onward = where(shrinks, jnp.minimum(onward, furthest), furthest)
+        return where(higher, after_rise, where(turned, after_turn, onward))
 
 
 def more_thuente(

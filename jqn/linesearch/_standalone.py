@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jqn._base import checks
+from jqn._base.numerics import where
 from jqn._base.tree import select
 from jqn.linesearch._protocol import MOST_TRIALS, LineSearch, Proposal, Sample, check_search
 
@@ -61,8 +62,8 @@ def run(
     def advance(carry: tuple[Proposal, Sample, Array]) -> tuple[Proposal, Sample, Array]:
         proposal, best, n_evals = carry
         trial = sample(proposal.step)
-        value = jnp.where(is_finite(trial), trial.value, jnp.inf)
-        slope = jnp.where(is_finite(trial), trial.slope, 0)
+        value = where(is_finite(trial), trial.value, jnp.inf)
+        slope = where(is_finite(trial), trial.slope, 0)
         proposal = search.advance(proposal.state, trial.step, value, slope)
         return proposal, select(proposal.accept | (value < best.value), trial, best), n_evals + 1
 
