@@ -9,7 +9,16 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from benchmarks import accuracy, batches, derivatives, devices, everyday, first_call, single
+from benchmarks import (
+    accuracy,
+    batches,
+    derivatives,
+    devices,
+    everyday,
+    first_call,
+    scipy_suite,
+    single,
+)
 from benchmarks.cutest import tables
 
 
@@ -22,6 +31,8 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "first-call": first_call.run,
         "small": single.small,
         "sweep": single.sweep,
+        "optax-step": single.optax_step,
+        "scipy-suite": scipy_suite.run,
         "large": functools.partial(single.large, slow_peers),
         "derivatives": derivatives.run,
         "devices": devices.run,

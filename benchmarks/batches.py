@@ -1,8 +1,10 @@
 """Batches of small problems through `jit(vmap(run))`."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -30,57 +32,57 @@ def _share_solved(work: Workload, timed: Timed, gtol: float, box: tuple | None =
     return f"{100 * np.mean(np.abs(grad).max(axis=1) <= 1.01 * gtol):.1f}%"
 
 
-def _floor(work: Workload, n_evals: int) -> float:
-    """The time of that many evaluations alone, in blocks that stay in cache."""
+def _race(work: Workload, solvers: dict[str, Callable], gtol: float) -> dict[str, Timed]:
+    """jqn runs at its defaults, and once more with no single kernel. The peers stop at `gtol`."""
 
-    def evaluate(problem: tuple) -> jax.Array:
-        def nudge(_: int, x: jax.Array) -> jax.Array:
-            value, grad = jax.value_and_grad(work.f)(x, *problem[1:])
-            return x - 1e-12 * value * grad
+    def ours(method: Any, kernel: str) -> Callable:
+        def solve(x0: jax.Array, *args: jax.Array) -> tuple:
+            with mock.patch.dict(os.environ, JQN_ONE_KERNEL=kernel):
+                result = method.run(work.f, x0, args)
+            return result.x, result.success
 
-        return jax.lax.fori_loop(0, 16, nudge, problem[0])
+        return jax.vmap(solve)
 
-    timed = measure(lambda *a: jax.lax.map(evaluate, a, batch_size=32), work.x0, *work.args)
-    return timed.seconds * n_evals / (16 * len(work.x0))
+    functions = {
+        "jqn.bfgs": ours(jqn.bfgs, "1"),
+        "jqn.bfgs, pool": ours(jqn.bfgs, "0"),
+        "jqn.lbfgs": ours(jqn.lbfgs, "1"),
+    }
+    functions |= {name: _batched(solve, work.f, gtol) for name, solve in solvers.items()}
+    return race(functions, work.x0, *work.args, rounds=4)
 
 
 def speed(dtype: Any, slow_peers: bool) -> None:
     name, gtol = np.dtype(dtype).name, 1e-6 if dtype == np.float64 else 1e-3
     rivals = _PEERS | (_SLOW_PEERS if slow_peers else {})
-    solvers = {
-        "jqn.bfgs": peers.ours(jqn.bfgs, count="n_evals"),
-        "jqn.lbfgs": peers.ours(jqn.lbfgs),
-        **rivals,
-    }
+    standard = workloads.standard(dtype)
+    further = [workloads.processes(), workloads.clusters()] if dtype == np.float64 else []
     rows, ratios, times = [], [], {}
-    for work in workloads.standard(dtype):
-        functions = {s: _batched(solve, work.f, gtol) for s, solve in solvers.items()}
-        timed = race(functions, work.x0, *work.args, rounds=8)
-        seconds = times[f"{work.name}\n× {len(work.x0):,}"] = {
-            s: t.seconds for s, t in timed.items()
-        }
-        fastest = min(seconds[s] for s in rivals)
-        ratios.append(
-            (fastest / seconds["jqn.bfgs"], seconds["optax L-BFGS"] / seconds["jqn.lbfgs"])
-        )
+    for work in standard + further:
+        timed = _race(work, rivals, gtol)
+        seconds = {solver: t.seconds for solver, t in timed.items()}
+        fastest = min(seconds[solver] for solver in rivals)
+        ratios.append([fastest / seconds[solver] for solver in ("jqn.bfgs", "jqn.bfgs, pool")])
+        ratios[-1].append(seconds["optax L-BFGS"] / seconds["jqn.lbfgs"])
         cells = [
             f"{duration(t.seconds)}, {_share_solved(work, t, gtol)}, {t.compile_seconds:.1f} s"
             for t in timed.values()
         ]
-        floor = duration(_floor(work, int(timed["jqn.bfgs"].output[2].sum())))
-        rows.append(
-            [f"{work.name} × {len(work.x0):,}", *(f"{r:.1f}×" for r in ratios[-1]), *cells, floor]
-        )
-    means = np.exp(np.log(ratios).mean(axis=0))
-    rows.append(["geometric mean", *(f"**{r:.1f}×**" for r in means), *[""] * (len(solvers) + 1)])
-    header = ["workload", "bfgs over fastest peer", "lbfgs over optax", *solvers, "objective alone"]
+        rows.append([f"{work.name} × {len(work.x0):,}", *(f"{r:.1f}×" for r in ratios[-1]), *cells])
+        if len(rows) <= len(standard):
+            times[f"{work.name}\n× {len(work.x0):,}"] = seconds
+    means = np.exp(np.log(ratios[: len(standard)]).mean(axis=0))
+    rows.insert(
+        len(standard), ["geometric mean", *(f"**{r:.1f}×**" for r in means), *[""] * len(timed)]
+    )
+    header = ["workload", "bfgs over fastest peer", "in the pool", "lbfgs over optax", *timed]
     report.table(f"batches-{name}", header, rows)
     if dtype == np.float64:
         _draw(times)
 
 
 def _draw(times: dict[str, dict[str, float]]) -> None:
-    figure, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
+    figure, ax = plt.subplots(figsize=(9, 3.4), layout="constrained")
     solvers = list(next(iter(times.values())))
     width = 0.8 / len(solvers)
     for i, solver in enumerate(solvers):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import scipy.optimize
 
 import jqn
@@ -142,3 +143,30 @@ def sweep() -> None:
     ax.set(xlabel="parameters", ylabel="seconds an evaluation")
     ax.legend()
     report.figure("sweep", figure)
+
+
+def optax_step() -> None:
+    """One jitted step of a loop written for optax, with 10 pairs."""
+    rows = []
+    for n in (10, 1_000, 100_000):
+        x0, best, steps = jnp.tile(jnp.array([-1.2, 1.0]), n // 2), {}, {}
+        optimizers = {"jqn": jqn.optax.lbfgs(memory_size=10), "optax": optax.lbfgs()}
+
+        def step(x: jax.Array, state: Any, optimizer: Any) -> tuple:
+            value, grad = optax.value_and_grad_from_state(rosenbrock)(x, state=state)
+            extra = {"value": value, "grad": grad, "value_fn": rosenbrock}
+            updates, state = optimizer.update(grad, state, x, **extra)
+            return optax.apply_updates(x, updates), state
+
+        for name, optimizer in list(optimizers.items()) * 6:
+            jitted = steps.setdefault(name, jax.jit(functools.partial(step, optimizer=optimizer)))
+            carry = jax.block_until_ready(jitted(*jitted(x0, optimizer.init(x0))))
+            start = time.perf_counter()
+            for _ in range(40):
+                carry = jitted(*carry)
+            jax.block_until_ready(carry)
+            best[name] = min(best.get(name, np.inf), (time.perf_counter() - start) / 40)
+        rows.append(
+            [f"{n:,}", *map(duration, best.values()), f"{best['optax'] / best['jqn']:.1f}×"]
+        )
+    report.table("optax-step", ["n", "`jqn.optax.lbfgs`", "`optax.lbfgs`", "speed-up"], rows)

@@ -66,6 +66,7 @@ def standard(dtype: Any = np.float64) -> list[Workload]:
         rosenbrocks(10, 4_096, dtype),
         peaks(dtype=dtype),
         logistics(dtype=dtype),
+        factorisations(dtype=dtype),
     ]
 
 

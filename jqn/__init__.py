@@ -24,6 +24,7 @@ from jqn import (
     ssbroyden,
 )
 from jqn._base.status import Status
+from jqn._boundary import exporting as _exporting
 from jqn._boundary.ask_and_tell import Solve
 from jqn._boundary.options import Options
 from jqn._boundary.result import InverseHessian, Result
@@ -34,6 +35,8 @@ from jqn._iteration.state import State
 
 if _typing.TYPE_CHECKING:
     from jqn import optax, plot, scipy
+
+_exporting.register()
 
 __version__ = "0.1.0"
 

@@ -5,15 +5,10 @@ from typing import Any, Literal, Unpack
 
 from jax import Array
 
-from jqn import linesearch
-from jqn._base import checks
-from jqn._base.layout import Layout
 from jqn._boundary import recipes
 from jqn._boundary.options import Options
 from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
-from jqn._curvature.broyden import Broyden
-from jqn._iteration.method import Method
 
 __all__ = ["run", "solver"]
 
@@ -60,14 +55,5 @@ def solver(
     **options: Unpack[Options],
 ) -> Solver:
     """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
-    phi = checks.number("phi", phi, 0, 1)
-    recipes.checked_scaling(scaling)
-    cautious = recipes.checked_cautious(cautious)
-
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = recipes.dense_first(layout, hess_inv0, dense_limit)
-        model = Broyden(first, phi, cautious, **recipes.scaling_options(scaling, first))
-        # Close to DFP the update no longer corrects itself, and needs a nearly exact search.
-        return Method(model, linesearch.more_thuente(c2=0.9 - 0.8 * phi**8))
-
+    parts = recipes.broyden_class(phi, scaling, cautious, dense_limit)
     return Solver(f, parts, options, solver)

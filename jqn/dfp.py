@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
-from jqn import broyden
 from jqn._boundary import recipes
 from jqn._boundary.options import Options
 from jqn._boundary.result import Result
@@ -51,6 +50,5 @@ def solver(
     **options: Unpack[Options],
 ) -> Solver:
     """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
-    return broyden.solver(
-        f, phi=1.0, scaling=scaling, cautious=cautious, dense_limit=dense_limit, **options
-    )
+    parts = recipes.broyden_class(1.0, scaling, cautious, dense_limit)
+    return Solver(f, parts, options, solver)

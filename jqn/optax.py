@@ -1,6 +1,7 @@
 """BFGS and L-BFGS as optax transformations, for loops written for `optax.lbfgs`."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ import jqn
 __all__ = ["bfgs", "lbfgs"]
 
 _NOT_FOR_A_TRANSFORMATION = ("has_aux", "value_and_grad", "max_iter", "max_evals")
+# A gradient that an earlier link has made larger by more than this has had something added to it.
+_LARGEST_RESCALING = 1e4
 
 PyTree = Any
 
@@ -58,16 +61,55 @@ def _constant(params: PyTree) -> Array:
     return jnp.real(jax.tree.leaves(params)[0]).sum() * 0
 
 
+def _any(test: Callable, *trees: PyTree) -> Array:
+    return jnp.stack([v.any() for v in jax.tree.leaves(jax.tree.map(test, *trees))]).any()
+
+
+def _adds(update: Array, grad: Array) -> Array:
+    """Where an earlier link has moved the point at which the gradient vanishes."""
+    turned = (jnp.real(update * jnp.conj(grad)) <= 0) & (update != grad)
+    return turned | (jnp.abs(update) > _LARGEST_RESCALING * jnp.abs(grad))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _FromLearningRate:
+    """A line search whose first trial is multiplied by `rate`."""
+
+    search: Any
+    rate: Any
+
+    def start(self, value: Array, slope: Array, step: Array, max_step: Array) -> Any:
+        return self.search.start(value, slope, jnp.asarray(self.rate, step.dtype) * step, max_step)
+
+    def advance(self, *trial: Any) -> Any:
+        return self.search.advance(*trial)
+
+
 def _transformation(
-    make_solver: Callable[..., jqn.Solver], options: dict[str, Any]
+    method: Any, learning_rate: Any, options: dict[str, Any]
 ) -> optax.GradientTransformationExtraArgs:
+    # `optax.inject_hyperparams` passes the keywords that it has no names for as one.
+    options = options.pop("options", {}) | options
     for name in _NOT_FOR_A_TRANSFORMATION:
         if name in options:
             raise TypeError(f"`{name}` does not apply to an optax transformation: use `run`.")
-    first = make_solver(_constant, **options)
+
+    def make_solver(f: Callable, count: Any, inner: _Unnamed | None = None) -> jqn.Solver:
+        own = dict(options)
+        if learning_rate is not None:
+            search = own.get("line_search") or jqn.linesearch.more_thuente(strong=False)
+            rate = learning_rate(count) if callable(learning_rate) else learning_rate
+            own["line_search"] = _FromLearningRate(search, rate)
+        if inner is not None and isinstance(own.get("history"), jax.core.Tracer):
+            own["history"] = next(len(leaf) for leaf in inner.leaves if leaf.ndim == 2)
+        return method.solver(f, **own)
+
+    if not isinstance(options.get("history"), jax.core.Tracer):
+        method.solver(_constant, **options)  # It checks the options.
 
     def init(params: PyTree) -> _TransformationState:
-        state = first.init(params)
+        state = make_solver(_constant, 0).init(params)
         unnamed = _Unnamed(*jax.tree.flatten(state))
         running = jnp.zeros_like(state.status)
         # An infinite value tells `optax.value_and_grad_from_state` to evaluate.
@@ -85,17 +127,19 @@ def _transformation(
     ) -> tuple[PyTree, _TransformationState]:
         if params is None:
             raise ValueError("`update` needs `params`: the line search starts from them.")
-        # Optax takes conjugated gradients. What earlier links of a chain did to the gradient
-        # enters as a linear term, so that the search sees a function with that gradient.
-        wanted = jax.tree.map(jnp.conj, updates)
-        slope = None
+        inner = jax.tree.unflatten(state.solver.structure, state.solver.leaves)
+        # An earlier link that only rescales the gradient moves no minimiser, and is ignored. Once
+        # one has added to it, what it does enters as a linear term, so that the search sees a
+        # function with that gradient. The state shows whether the last step had such a term.
+        wanted, slope = jax.tree.map(jnp.conj, grad), None  # Optax conjugates gradients.
         if updates is not grad:
-            slope = jax.tree.map(lambda w, g: w - jnp.conj(g), wanted, grad)
+            adds = _any(_adds, updates, grad) | _any(jnp.not_equal, inner.grad, state.grad)
+            slope = jax.tree.map(lambda u, g: jnp.where(adds, jnp.conj(u - g), 0), updates, grad)
+            wanted = jax.tree.map(jnp.add, wanted, slope)
         tilt = None if slope is None else (slope, params)
 
         value = jnp.asarray(value).astype(state.value.dtype)
-        solver = make_solver(jax.tree_util.Partial(_objective, value_fn), **options)
-        inner = jax.tree.unflatten(state.solver.structure, state.solver.leaves)
+        solver = make_solver(functools.partial(_objective, value_fn), state.count, state.solver)
         args = _accepted_by(value_fn, extra), tilt, value
         inner, moved = solver.step(inner, params, args, known=(value, wanted))
 
@@ -111,7 +155,11 @@ def _transformation(
 
 
 def lbfgs(
-    *, memory_size: int | None = None, **options: Any
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    memory_size: int | None = None,
+    scale_init_precond: bool = True,
+    linesearch: Any = "jqn",
+    **options: Any,
 ) -> optax.GradientTransformationExtraArgs:
     """`jqn.lbfgs` as a transformation. Its updates are whole steps, ready for `apply_updates`.
 
@@ -119,7 +167,11 @@ def lbfgs(
     ended, the updates are zero until the gradient changes.
 
     Args:
+        learning_rate: A number or a schedule that multiplies the first trial of each search.
         memory_size: Optax's name for `history`.
+        scale_init_precond: `False` asks for optax's own unscaled update.
+        linesearch: One of optax's, or `None`. Either option fixes every step to what optax would
+            take, so the result is then `optax.lbfgs` itself, which has no `status`.
         **options: Those of `jqn.lbfgs.solver`, other than budgets, `has_aux` and `value_and_grad`.
 
     >>> f = lambda x: jnp.sum((x - 2) ** 2)
@@ -134,11 +186,17 @@ def lbfgs(
     >>> params.round(3).tolist()
     [2.0, 2.0]
     """
+    if not (scale_init_precond and isinstance(linesearch, str)):
+        if options.pop("options", {}) | options:
+            raise TypeError("jqn's options do not go with `linesearch` or `scale_init_precond`.")
+        own = {} if isinstance(linesearch, str) else {"linesearch": linesearch}
+        size = 10 if memory_size is None else memory_size
+        return optax.lbfgs(learning_rate, size, scale_init_precond, **own)
     if memory_size is not None:
         options["history"] = memory_size
-    return _transformation(jqn.lbfgs.solver, options)
+    return _transformation(jqn.lbfgs, learning_rate, options)
 
 
 def bfgs(**options: Any) -> optax.GradientTransformationExtraArgs:
     """`jqn.bfgs` as a transformation, used as `jqn.optax.lbfgs` is."""
-    return _transformation(jqn.bfgs.solver, options)
+    return _transformation(jqn.bfgs, None, options)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.optimize
 
 import jqn
 from tests.helpers import START, assert_close, rosenbrock
@@ -53,48 +52,27 @@ def test_earlier_links_of_a_chain_take_effect():
 
 
 @pytest.mark.parametrize(
-    "call",
-    [
-        {"method": "bfgs", "args": 2.0, "tol": 1e-9},
-        {"jac": jax.grad(rosenbrock), "options": {"gtol": 1e-9, "c2": 0.5, "norm": np.inf}},
-        {"bounds": [(None, 0.5), (0, None)], "tol": 1e-12, "options": {"maxcor": 5}},
-        {"method": "L-BFGS-B", "bounds": scipy.optimize.Bounds(-1, 0.7), "tol": 1e-12},
-    ],
+    "link", [optax.clip_by_global_norm(1.0), optax.scale_by_adam()], ids=["clip", "adam"]
 )
-def test_scipys_call(call):
-    theirs = scipy.optimize.minimize(rosenbrock, [0, 0], **{"jac": jax.grad(rosenbrock), **call})
-    ours = jax.jit(lambda: jqn.scipy.minimize(rosenbrock, [0, 0], **call))()
-    assert (ours.success, ours["status"]) == (True, 0)
-    assert_close((ours.x, ours.fun), (theirs.x, theirs.fun), 1e-6)
-    assert set(theirs) <= set(ours.keys())
+def test_a_link_that_rescales_does_not_hold_the_solve_back(link):
+    def f(x):
+        return np.array([1.0, 10, 100]) @ (x - 3) ** 2
+
+    assert f(optax_loop(optax.chain(link, jqn.optax.lbfgs()), f, np.zeros(3), 100)[0][0]) < 1e-6
 
 
-def test_scipys_callbacks_budget_and_refusals():
-    points, values = [], []
+def test_the_arguments_of_optax_and_injected_ones():
+    def bowl(x):
+        return x @ x / 2
 
-    def with_result(intermediate_result):
-        values.append(intermediate_result.fun)
-
-    for callback in (points.append, with_result):
-        result = jqn.scipy.minimize(
-            jax.value_and_grad(rosenbrock),
-            START,
-            jac=True,
-            callback=callback,
-            options={"maxiter": 3},
-        )
-    jax.effects_barrier()
-    assert (result.status, result.nit, len(points)) == (1, 3, 3)
-    assert_close(values, [rosenbrock(x) for x in points], 1e-12)
-    for name, call in {
-        "eps": {"options": {"eps": 1e-8}},
-        "norm": {"options": {"norm": 2}},
-        "bounds": {"method": "BFGS", "bounds": [(0, 1)] * 2},
-        "method": {"method": "Powell"},
-        "constraints": {"constraints": {"type": "eq"}},
-    }.items():
-        with pytest.raises(ValueError, match=f"`{name}`"):
-            jqn.scipy.minimize(rosenbrock, START, **call)
+    injected = optax.inject_hyperparams(jqn.optax.lbfgs)(
+        lambda count: 0.25, memory_size=3, gtol=1e-9
+    )
+    (x, _), path = optax_loop(injected, bowl, np.array([3.0, 4]), 90)
+    assert_close(path[2], 0.75 * path[1], 1e-12)
+    assert_close(x, np.zeros(2), 1e-8)
+    plain = jqn.optax.lbfgs(0.1, 3, scale_init_precond=False, linesearch=None)
+    assert_close(plain.update(START, plain.init(START), START)[0], -0.1 * START, 1e-15)
 
 
 def test_equinox_and_flax_models_are_parameters():

@@ -113,3 +113,52 @@ def test_a_single_precision_matrix_opens_in_either_format(version):
         moved = jax.jit(solver.step)(state, state.x)[1] - state.x
         direction = -matrix @ state.grad
         assert_close(moved / np.linalg.norm(moved), direction / np.linalg.norm(direction), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("saved", "other"), [("bfgs", "dfp"), ("dfp", "broyden"), ("lbfgs", "owlqn")]
+)
+def test_a_file_records_its_method(saved, other, tmp_path):
+    jqn.save(tmp_path / "state.npz", jqn.load(STATES / f"{saved}.npz", like(saved)))
+    assert jqn.load(tmp_path / "state.npz", like(saved)).n_iter == 3
+    with pytest.raises(ValueError, match=f"`jqn.{saved}`, not `jqn.{other}`"):
+        jqn.load(tmp_path / "state.npz", like(other))
+
+
+def test_any_aux_is_saved_through_a_link_with_its_mode(tmp_path):
+    def f(x):
+        return x @ x, (x.astype(jnp.bfloat16), jax.random.key(7))
+
+    state, link, target = (
+        jqn.bfgs.solver(f, has_aux=True).init(START),
+        tmp_path / "link",
+        tmp_path / "target",
+    )
+    target.touch(0o600)
+    link.symlink_to(target)
+    jqn.save(link, state)
+    assert (link.is_symlink(), target.stat().st_mode & 0o777) == (True, 0o600)
+    half, key = jqn.load(target, state).aux
+    assert (half == state.aux[0]).all()
+    assert key == jax.random.key(7)
+
+
+def test_any_damage_is_a_value_error_or_harmless(tmp_path):
+    rng, whole, target = np.random.default_rng(0), (STATES / "bfgs.npz").read_bytes(), like("bfgs")
+    expected, refused = jqn.load(STATES / "bfgs.npz", target), 0
+    for _ in range(300):
+        damaged = bytearray(whole)
+        damaged[rng.integers(len(whole))] = rng.integers(256)
+        (tmp_path / "state.npz").write_bytes(damaged)
+        try:
+            assert_close(jqn.load(tmp_path / "state.npz", target).curvature, expected.curvature, 0)
+        except ValueError:
+            refused += 1
+    assert refused > 100
+
+
+def test_a_function_that_returns_a_result_can_be_exported():
+    solve = jax.jit(lambda x: jqn.lbfgsb.run(lambda p: rosenbrock(p["w"]), {"w": x}, trace=True))
+    result = jax.export.deserialize(jax.export.export(solve)(START).serialize()).call(START)
+    assert "Converged" in result.message
+    assert_close(result.x, {"w": np.ones(2)}, 1e-7)

@@ -58,6 +58,7 @@ def _windows(operand: Array, indices: Array, axes: Sequence[int], sizes: Sequenc
 
     def corner(k: Array) -> tuple[list[Any], Array]:
         index = row(indices, k)
+        start: list[Any]
         start, inside = [np.zeros((), index.dtype)] * operand.ndim, jnp.asarray(True)
         for i, axis in enumerate(axes):
             start[axis] = index[i]

@@ -52,7 +52,7 @@ MESSAGES = {
     Status.RUNNING: "Still running.",
     Status.CONVERGED: "Converged: no parameter would change by more than the default tolerance.",
     Status.CONVERGED_GTOL: "Converged: the gradient is zero, or within `gtol`.",
-    Status.CONVERGED_XTOL: "Converged: the last step was within `xtol`.",
+    Status.CONVERGED_XTOL: "Converged: the last step was within `xtol` or `xrtol`.",
     Status.CONVERGED_FTOL: "Converged: the last change in f was within `ftol`.",
     Status.CONVERGED_HULL: "Converged: the gradients around this point cancel.",
     Status.ROUNDING: (

@@ -71,7 +71,7 @@ def _check(name: str, state: State, method: Method, layout: Layout, *part: Any) 
 def start(method: Method, x0: PyTree, warm: State | None) -> Solve:
     layout = Layout.of(x0, "x0")
     if warm is not None:
-        warm = adopted(warm, method.model)
+        warm = adopted(warm, method)
         _check("warm_start", warm, method, layout, lambda state: state.curvature)
     state = _first_state(method, layout, layout.flatten(x0), warm and warm.curvature)
     return Solve(state, Search.at_start(method, state), state.x)

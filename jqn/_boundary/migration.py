@@ -12,6 +12,7 @@ from jqn._base.numerics import divide, dot, epsilon, outer, root
 from jqn._base.tree import is_traced
 from jqn._curvature.dense import DenseInverse, FactoredInverse
 from jqn._curvature.factored import FactoredBFGS
+from jqn._iteration.method import Method
 from jqn._iteration.state import State, format_of
 
 
@@ -41,12 +42,12 @@ def migrated(state: State) -> State:
     return dataclasses.replace(state, curvature=curvature, format=jnp.full_like(state.format, 2))
 
 
-def adopted(state: Any, model: Any) -> Any:
-    """A state as `model` holds it. Anything but a state passes through."""
+def adopted(state: Any, method: Method) -> Any:
+    """A state as `method` holds it. Anything but a state passes through."""
     if not isinstance(state, State):
         return state
-    state = migrated(state)
-    old, is_factored = state.curvature, isinstance(model, FactoredBFGS)
+    state = dataclasses.replace(migrated(state), method=method.name)
+    old, is_factored = state.curvature, isinstance(method.model, FactoredBFGS)
     if isinstance(old, DenseInverse) and is_factored:
         new: Any = FactoredInverse(_square_root(old.matrix), old.blank)
     elif isinstance(old, FactoredInverse) and not is_factored:

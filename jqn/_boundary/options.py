@@ -27,6 +27,7 @@ class Options(TypedDict, total=False):
     Attributes:
         gtol: Stop when the largest absolute entry of the (projected) gradient is at most this.
         xtol: Stop when a step moves no entry by more than `xtol·max(1, |x|)`.
+        xrtol: Stop when the norm of a step is at most `xrtol·(xrtol + ‖x‖)`, as in SciPy.
         ftol: Stop when a step changes `f` by no more than `ftol·max(1, |f|)`.
         max_iter: The iteration budget. With neither budget, `run` allows `200·n` iterations,
             at least 1,000 and at most 15,000.
@@ -52,6 +53,7 @@ class Options(TypedDict, total=False):
 
     gtol: float | Array | None
     xtol: float | Array | None
+    xrtol: float | Array | None
     ftol: float | Array | None
     max_iter: int | Array | None
     max_evals: int | Array | None
@@ -96,7 +98,7 @@ def checked_options(given: Mapping[str, Any], method: Callable) -> dict[str, Any
     parameters = inspect.signature(method).parameters.values()
     _refuse_unknown(given, [p.name for p in parameters if p.kind is p.KEYWORD_ONLY])
     options: dict[str, Any] = _DEFAULTS | dict(given)
-    for name in ("gtol", "xtol", "ftol", "linear_tol"):
+    for name in ("gtol", "xtol", "xrtol", "ftol", "linear_tol"):
         if options[name] is not None:
             options[name] = checks.number(name, options[name])
     for name in ("has_aux", "value_and_grad", "progress"):
@@ -122,7 +124,7 @@ def checked_options(given: Mapping[str, Any], method: Callable) -> dict[str, Any
         raise TypeError(f"`warm_start` must be a state, such as `result.state`; got a {kind}.")
     if options["progress"]:
         progress_bar_class()
-    return options
+    return options | {"module": method.__module__}
 
 
 def checked_args(args: Any) -> tuple:

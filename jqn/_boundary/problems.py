@@ -51,13 +51,13 @@ def method_of(
             (model, search),
             is_leaf=lambda v: isinstance(v, Traced),
         )
-    limits = {name: options[name] for name in ("gtol", "xtol", "ftol")}
+    limits = {name: options[name] for name in ("gtol", "xtol", "xrtol", "ftol")}
     limits |= {name: as_int32(options[name]) for name in ("max_iter", "max_evals")}
     if limits["gtol"] is not None and layout.has_complex:
         limits["gtol"] /= 2**0.5  # The solver sees real and imaginary parts, not the modulus.
     limits["checks_gradient"] = options["value_and_grad"] and not method.verdict.allows_kinks
     verdict = dataclasses.replace(method.verdict, precision=Precision(layout.epsilon), **limits)
-    return Method(model, search, method.region, verdict)
+    return Method(model, search, method.region, verdict, options["module"])
 
 
 def problem_of(

@@ -1,11 +1,14 @@
 """What the methods share in picking their parts."""
 
+from collections.abc import Callable
 from typing import Any
 
+from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._boundary.first_matrix import first_dense
-from jqn._curvature.broyden import SCALINGS
+from jqn._curvature.broyden import SCALINGS, Broyden
+from jqn._iteration.method import Method
 
 DENSE_LIMIT = 10_000
 
@@ -51,3 +54,17 @@ def default_history(n: int) -> int:
 def refuse_complex(layout: Layout, option: str) -> None:
     if layout.has_complex:
         raise TypeError(f"`{option}` needs real parameters; split complex ones into two arrays.")
+
+
+def broyden_class(phi: Any, scaling: Any, cautious: Any, dense_limit: Any) -> Callable:
+    phi = checks.number("phi", phi, 0, 1)
+    checked_scaling(scaling)
+    cautious = checked_cautious(cautious)
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        first = dense_first(layout, hess_inv0, dense_limit)
+        model = Broyden(first, phi, cautious, **scaling_options(scaling, first))
+        # Close to DFP the update no longer corrects itself, and needs a nearly exact search.
+        return Method(model, linesearch.more_thuente(c2=0.9 - 0.8 * phi**8))
+
+    return parts

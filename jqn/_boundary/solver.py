@@ -167,7 +167,7 @@ class Solver:
             problem, setting = self._problem(layout, params, args, self._options, setting)
             if len(problem.objective.args) == len(data) and setting is given:
                 self._keep(key, _with_args(problem, []))
-        arguments = strongly_typed(params), adopted(rest[0], problem.method.model), *rest[1:]
+        arguments = strongly_typed(params), adopted(rest[0], problem.method), *rest[1:]
         if setting is Setting.EAGER:
             again = functools.partial(self._stepping, program, on_host, params, args, *rest)
             return blaming_f(lambda: on_host(problem, *arguments), again)
@@ -179,7 +179,7 @@ class Solver:
         options = with_budgets(self._options, layout.size)
         start = strongly_typed(x0), options["warm_start"]
         problem, setting = self._problem(layout, x0, args, options, setting_of((start, args)))
-        start = start[0], adopted(start[1], problem.method.model)
+        start = start[0], adopted(start[1], problem.method)
         if setting is Setting.EAGER:
             result = blaming_f(lambda: eager.run(problem, *start), lambda: self._run(x0, args))
         else:

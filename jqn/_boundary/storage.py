@@ -2,9 +2,6 @@
 
 import dataclasses
 import os
-import tempfile
-import zipfile
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -12,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqn._base.tree import zeros
+from jqn._boundary import archive
 from jqn._boundary.ask_and_tell import Solve
 from jqn._boundary.migration import migrated
 from jqn._boundary.state_check import check_leaves, describe_leaves, named_leaves
-from jqn._curvature.dense import FactoredInverse
 from jqn._iteration.state import FORMAT, State, state_among
 from jqn._verdict.watch import Watch
 
 Saved = TypeVar("Saved", State, Solve)
 
-_PARAMETERS = "parameters"
+_PARAMETERS, _METHOD = "parameters", "method"
 # Working memory, which the format does not promise. Where it does not fit, it starts anew.
 _WATCH, _SEARCH = ("watch/", "state/watch/"), ("_search/", "_asked")
 
@@ -40,12 +37,9 @@ def _check_is_state(name: str, state: Any) -> None:
 def save(path: str | os.PathLike, state: State | Solve) -> None:
     """Write a state or a pending solve with `numpy.savez`. A failed write leaves an older file."""
     _check_is_state("state", state)
-    arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(state).items()}
-    arrays[_PARAMETERS] = np.asarray(_parameters(state_among(state)))
-    with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
-        draft = Path(folder) / "state.npz"
-        np.savez(draft, allow_pickle=False, **arrays)
-        draft.replace(path)
+    inner = state_among(state)
+    words = {_PARAMETERS: np.asarray(_parameters(inner)), _METHOD: np.asarray(inner.method)}
+    archive.write(path, named_leaves(state) | words)
 
 
 def load(path: str | os.PathLike, like: Saved) -> Saved:
@@ -56,20 +50,21 @@ def load(path: str | os.PathLike, like: Saved) -> Saved:
         like: One of the same method, options and shapes: `solver.init(x0)` or `solver.start(x0)`.
     """
     _check_is_state("like", like)
-    try:
-        with open(path, "rb") as file:
-            arrays = dict(np.load(file))
-        version = np.max(arrays["format" if "format" in arrays else "state/format"], initial=0)
-        parameters = str(arrays.pop(_PARAMETERS))
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is not a whole state written by `jqn.save`.") from error
+    arrays = archive.read(path) or {}
+    formats = arrays.get("format", arrays.get("state/format"))
+    if formats is None or formats.dtype != np.int32 or _PARAMETERS not in arrays:
+        raise ValueError(f"{path} is not a whole state written by `jqn.save`.")
+    version, parameters = np.max(formats, initial=0), str(arrays.pop(_PARAMETERS))
+    method = str(arrays.pop(_METHOD, state_among(like).method))  # Older files do not record it.
     if version > FORMAT:
         raise ValueError(f"{path} has format {version}, and this jqn reads {FORMAT}: upgrade jqn.")
     if parameters != (wanted := _parameters(state_among(like))):
         raise ValueError(f"{path} is for the parameters {parameters}, not {wanted}.")
 
-    if (version == 2) and not isinstance(state_among(like).curvature, FactoredInverse):
-        raise ValueError(f"{path} does not fit this solver: it is from `jqn.bfgs` in float32.")
+    if method != (wanted := state_among(like).method):
+        raise ValueError(f"{path} does not fit this solver: it is from `{method}`, not `{wanted}`.")
+    targets = named_leaves(like)
+    arrays |= {k: archive.restored(arrays[k], v) for k, v in targets.items() if k in arrays}
     found, expected = describe_leaves(arrays), describe_leaves(like)
     unfit = {name for name in found | expected if found.get(name) != expected.get(name)}
     lost = tuple(
@@ -79,8 +74,10 @@ def load(path: str | os.PathLike, like: Saved) -> Saved:
         str(path),
         *({k: v for k, v in d.items() if not k.startswith(lost)} for d in (found, expected)),
     )
-    named = named_leaves(like).items()
-    leaves = [zeros(v) if name.startswith(lost) else jnp.asarray(arrays[name]) for name, v in named]
+    leaves = [
+        zeros(v) if name.startswith(lost) else jnp.asarray(arrays[name])
+        for name, v in targets.items()
+    ]
     return _renewed(jax.tree.unflatten(jax.tree.structure(like), leaves), lost)
 
 

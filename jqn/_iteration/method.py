@@ -16,6 +16,7 @@ class Method:
     line_search: Any
     region: Region = dataclasses.field(default_factory=Region)
     verdict: Smooth = dataclasses.field(default_factory=Smooth)
+    name: str = static(default="")  # of the module, for saved files
     flow: Flow = static(default=FAST)
 
     @property

@@ -38,6 +38,7 @@ class State:
     n_evals: Array
     format: Array
     layout: Layout = static()
+    method: str = static()
 
     @property
     def done(self) -> Array:
@@ -100,6 +101,7 @@ def first_state(
         n_evals=jnp.int32(0),
         format=format_of(curvature),
         layout=layout,
+        method=method.name,
     )
 
 

@@ -91,7 +91,7 @@ class LeanWalk(NamedTuple):
     probe: Array
 
     def after(self, s: Array, image: Array, lengths: Array) -> tuple["LeanWalk", Array]:
-        """The walk, and whether it has returned, given the model's `image` of the change over `s`."""
+        """The walk, and whether it has returned, given `H` times the change over `s`."""
         relative, back = s / lengths, image / lengths
         square, back_square = in_one_pass([(relative, relative), (back, back)], [])
         rest = s - root(divide(square, back_square)) * image

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._backend.reductions import norm
 from jqn._base.status import Status
 from jqn._base.tree import pytree, static
 from jqn._verdict.protocol import ACCEPTED, Ending
@@ -17,6 +18,7 @@ class Tolerances:
 
     gtol: Any = None
     xtol: Any = None
+    xrtol: Any = None
     ftol: Any = None
     max_iter: Any = None
     max_evals: Any = None
@@ -25,7 +27,7 @@ class Tolerances:
 
     @property
     def is_default(self) -> bool:
-        return self.gtol is None and self.xtol is None and self.ftol is None
+        return all(v is None for v in (self.gtol, self.xtol, self.xrtol, self.ftol))
 
     def out_of_evaluations(self, n_evals: Array) -> Array:
         return jnp.asarray(False) if self.max_evals is None else n_evals >= self.max_evals
@@ -40,6 +42,10 @@ class Tolerances:
             tests += [
                 (stepped & (relative <= jnp.asarray(self.xtol, dtype)), Status.CONVERGED_XTOL)
             ]
+        if self.xrtol is not None:
+            xrtol = jnp.asarray(self.xrtol, dtype)
+            short = norm(pair.s) <= xrtol * (xrtol + norm(point.x))
+            tests += [(stepped & short, Status.CONVERGED_XTOL)]
         if self.ftol is not None:
             relative = jnp.abs(pair.change) / jnp.maximum(jnp.abs(point.value), 1).astype(dtype)
             tests += [

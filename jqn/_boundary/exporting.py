@@ -1,0 +1,41 @@
+"""Let `jax.export` serialise a function that takes or returns a result or a state."""
+
+import pickle
+
+import jax
+
+from jqn._base.point import Point
+from jqn._boundary.result import InverseHessian, Result
+from jqn._curvature.cholesky import Factors
+from jqn._curvature.compact import RingWithProducts
+from jqn._curvature.dense import DeferredInverse, DenseInverse, FactoredInverse
+from jqn._curvature.ring import Ring
+from jqn._curvature.sr1 import TrustedHessian
+from jqn._drivers.observer import Trace
+from jqn._iteration.state import State
+from jqn._verdict.hull import Bundle
+from jqn._verdict.watch import Watch
+
+_CURVATURES = DenseInverse, DeferredInverse, FactoredInverse, Factors, TrustedHessian, Ring
+
+
+def register() -> None:
+    # The structure of the parameters may hold any class, and only `pickle` can name those. An
+    # exported program is code too, so it must come from a trusted source either way.
+    for kind in (
+        Result,
+        InverseHessian,
+        State,
+        Point,
+        Watch,
+        Bundle,
+        RingWithProducts,
+        *_CURVATURES,
+    ):
+        jax.export.register_pytree_node_serialization(
+            kind,
+            serialized_name=f"jqn.{kind.__name__}",
+            serialize_auxdata=pickle.dumps,
+            deserialize_auxdata=pickle.loads,
+        )
+    jax.export.register_namedtuple_serialization(Trace, serialized_name="jqn.Trace")

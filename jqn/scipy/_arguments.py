@@ -1,0 +1,100 @@
+"""SciPy's arguments and options, as jqn's."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jqn
+
+METHODS = {
+    "bfgs": "bfgs",
+    "l-bfgs-b": "lbfgsb",
+    "l-bfgs": "lbfgs",
+    "l-bfgs-experimental-do-not-rely-on-this": "lbfgs",
+}
+_DENSE = {"xrtol": "xrtol", "hess_inv0": "hess_inv0"}
+_LIMITED = {"ftol": "ftol", "maxfun": "max_evals", "maxgrad": "max_evals", "maxcor": "history"}
+_OF_THE_SEARCH = {
+    "c1": "c1",
+    "c2": "c2",
+    "maxls": "max_trials",
+    "line_search_maxiter": "max_trials",
+}
+_MOST_TRIALS = 200
+DIFFERENCES = ("eps", "finite_diff_rel_step")
+_OF_THE_ADAPTER = (*DIFFERENCES, "workers", "disp", "iprint", "return_all", "norm")
+
+
+def _budget(value: Any) -> Any:
+    return int(min(value, 2**31 - 1)) if isinstance(value, float | np.floating) else value
+
+
+def translated(options: Mapping[str, Any], name: str, n: int) -> dict[str, Any]:
+    """The options of `jqn.<name>`."""
+    renamed = {"gtol": "gtol", "maxiter": "max_iter", "hess_inv0": "hess_inv0"}
+    renamed |= _DENSE if name == "bfgs" else _LIMITED
+    given = {key: value for key, value in options.items() if value is not None}
+    unknown = [key for key in given if key not in (*renamed, *_OF_THE_SEARCH, *_OF_THE_ADAPTER)]
+    if unknown:
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
+    ours = {renamed[key]: value for key, value in given.items() if key in renamed}
+    ours |= {key: _budget(ours[key]) for key in ("max_iter", "max_evals") if key in ours}
+    if isinstance(ours.get("hess_inv0"), list):
+        ours["hess_inv0"] = np.asarray(ours["hess_inv0"], float)
+    order = given.get("norm", np.inf)
+    if not order > 0:
+        raise ValueError(f"jqn cannot honour the option `norm`={order!r}: it must be positive.")
+    if "gtol" in ours and order != np.inf:  # This bound on the largest entry ensures that norm's.
+        ours["gtol"] = ours["gtol"] / n ** (1 / order)
+    search = {_OF_THE_SEARCH[key]: value for key, value in given.items() if key in _OF_THE_SEARCH}
+    if search.get("max_trials", 0) > _MOST_TRIALS:
+        search["max_trials"] = _MOST_TRIALS
+    if search:
+        ours["line_search"] = jqn.linesearch.more_thuente(**search)
+    return ours
+
+
+def sides(bounds: Any, n: int) -> tuple[Any, Any]:
+    """The lower and the upper bounds."""
+    if hasattr(bounds, "lb"):
+        return bounds.lb, bounds.ub
+    pairs = bounds if isinstance(bounds, jax.Array) else list(bounds)
+    if len(pairs) not in (1, n) or any(not hasattr(p, "__len__") or len(p) != 2 for p in pairs):
+        raise ValueError(f"`bounds` must be a `Bounds`, or {n} pairs of (lower, upper).")
+    if isinstance(pairs, jax.Array):
+        return pairs[:, 0], pairs[:, 1]
+
+    def side(values: tuple, default: float) -> Any:
+        library: Any = jnp if any(isinstance(v, jax.Array) for v in values) else np
+        entries = (library.asarray(default if v is None else v, float) for v in values)
+        return library.stack([entry.reshape(()) for entry in entries])
+
+    lower, upper = zip(*pairs, strict=True)
+    return side(lower, -np.inf), side(upper, np.inf)
+
+
+def listener(callback: Callable | None, iterates: list | None) -> Callable | None:
+    """A function of `x` and `fun` that calls SciPy's kind of `callback` and keeps `iterates`."""
+    try:
+        names = callback is not None and set(inspect.signature(callback).parameters)
+    except ValueError:  # Some built-in functions have no signature.
+        names = False
+
+    def listen(x: Any, fun: Any) -> None:
+        if iterates is not None:
+            iterates.append(np.array(x))
+        if callback is None:
+            return
+        if names == {"intermediate_result"}:
+            callback(intermediate_result=scipy.optimize.OptimizeResult(x=np.array(x), fun=fun))
+        else:
+            callback(np.array(x))
+
+    return None if callback is None and iterates is None else listen
