@@ -127,7 +127,11 @@ def wide(x, rows):
         (wide, (180, 180), True),
         (wide, (4096, 2), False),
         (lambda x, rows: wide(x, rows @ rows), (40, 40), False),
-        (lambda x, rows: wide(jnp.sort(x), rows) + jnp.sum((x - np.arange(3)) ** 2), (5, 3), False),
+        (
+            lambda x, rows: wide(jnp.sort(x), rows) + jnp.sum((x - np.arange(3.0)) ** 2),
+            (5, 3),
+            False,
+        ),
     ],
     ids=["many operations", "largest arrays", "long sum", "matrix product", "sort"],
 )

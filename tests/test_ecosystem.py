@@ -52,7 +52,7 @@ def test_earlier_links_of_a_chain_take_effect():
 
 
 @pytest.mark.parametrize(
-    "link", [optax.clip_by_global_norm(1.0), optax.scale_by_adam()], ids=["clip", "adam"]
+    "link", [optax.clip_by_global_norm(1.0), optax.clip(0.1)], ids=["norm", "entries"]
 )
 def test_a_link_that_rescales_does_not_hold_the_solve_back(link):
     def f(x):

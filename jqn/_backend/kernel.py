@@ -38,7 +38,7 @@ _STRUCTURAL = frozenset(
     dynamic_slice dynamic_update_slice iota jit pad pvary reshape rev scan slice split
     squeeze stack transpose unstack while""".split()
 )
-_DTYPES = (jnp.bool_, jnp.int32, jnp.int64, jnp.float32, jnp.float64)
+_DTYPES = (jnp.bool_, jnp.int32, jnp.uint32, jnp.int64, jnp.float32, jnp.float64)
 
 
 def _is_supported(equation: Any) -> bool:

@@ -147,6 +147,12 @@ def _replaced(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
     name, params = equation.primitive.name, equation.params
     if name == "jit" or name in RULES:
         return interpret(params[RULES.get(name, "jaxpr")], operands, _replaced)
+    if name == "cond" and params.get("branches_platforms"):
+        on_cpu = [not names or "cpu" in names for names in params["branches_platforms"]]
+        if any(on_cpu):
+            return interpret(params["branches"][on_cpu.index(True)], operands[1:], _replaced)
+    if name in ("platform_index", "empty2"):  # Nothing reads their values now.
+        return [jnp.zeros(v.aval.shape, v.aval.dtype) for v in equation.outvars]
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]

@@ -20,6 +20,7 @@ from jqn._base.numerics import where
 from jqn._base.point import Point
 from jqn._base.status import Status
 from jqn._base.tree import select
+from jqn._curvature.model import SecantPair
 from jqn._iteration.method import Method
 from jqn._iteration.search import Search
 from jqn._iteration.state import State
@@ -62,15 +63,18 @@ def conclude(method: Method, state: State, search: Search) -> tuple[State, Searc
     memory = _memory(state, search)
     groping = verdict.is_groping(memory, origin, search.best_change)
     teaches = ended & (purpose == STEP) & (moved | model.is_trust_region | groping)
-    pair = search.secant_pair(method, origin, teaches | (moved & search.course.is_probe), groping)
+    teaches |= moved & search.course.is_probe
+    pair = search.secant_pair(method, origin, teaches, groping)
     curvature = model.update(state.curvature, pair, method.flow)
 
-    def ending(arrived: Array) -> Ending:
+    def ending(arrived: Array, pair: SecantPair = pair) -> Ending:
         point, course = select(arrived, search.best, origin), search.course
         return Ending(ended, moved, search.outcome, course, origin, point, pair, n_iter, n_evals)
 
     def recover(parts: tuple) -> tuple:
-        curvature, memory, end = *parts[:2], ending(arrived)
+        # The pair is formed again, so that an ordinary step need not store it for this branch.
+        curvature, memory = parts[:2]
+        end = ending(arrived, search.secant_pair(method, origin, teaches, groping))
         memory, status, restart = verdict.recover(
             memory, region, end, model.inverse(curvature), method.flow
         )

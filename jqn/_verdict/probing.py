@@ -69,16 +69,19 @@ def findings(
             _after_probe(precision, memory, region, end, sizes, inverse)
         )
         lost = has_lost_a_valley(watch, value, audit.fall, precision)
-        needless = ~lost & audit.has_covered_the_space & (unknown is None or ~unknown.any())
+        doubted = audit.may_hide_a_valley(value, precision)
+        # Across a valley, a few steps or one push may happen to run along the pattern.
+        covered = audit.has_covered_the_space & (~doubted | (end.n_iter > 2 * point.x.size))
+        needless = covered & ~lost & (unknown is None or ~unknown.any())
+        returned &= (
+            ~doubted | (audit.probes > 0) | (point.x.size == 1) | (end.course.purpose == FAR)
+        )
         # After an audit the matrix is too large on purpose, so that soft directions get explored.
         own = precision.probe_length * scales(sizes)
         roots = bold_root(
             where(end.course.purpose == EXPLORE, getattr(walk, "lengths", own), own), residual
         )
-        doubted, in_vain = (
-            audit.may_hide_a_valley(value, precision),
-            watch.restart_was_in_vain(value),
-        )
+        in_vain = watch.restart_was_in_vain(value)
         is_flat = max_abs(residual) == 0
         return Findings(walk, returned, promising, doubted, lost, needless, in_vain, is_flat, roots)
 
@@ -103,7 +106,7 @@ def _after_probe(
     if isinstance(audit.walk, LeanWalk):
         image = pair.y * own**2 if inverse is None else inverse(pair.y)
         image = where(region.open_part(point.x, point.grad, own) != 0, image, 0)
-        lean, returned = audit.walk.after(pair.s, image, own)
+        lean, returned = audit.walk.after(end.course.direction, image, own)
         explored = end.course.purpose == EXPLORE
         return LeanWalk(where(explored, lean.probe, 0)), returned | far, jnp.zeros_like(far)
     pushed = Walk.along(where(far, jnp.maximum(own, jnp.abs(pair.s)), own))

@@ -43,13 +43,15 @@ def after_audit(
 
     unsure = finished & ~found.returned & (doubted | found.promising)
     stationary = (smooth & found.needless) | (finished & (~unsure | found.in_vain))
-    softest = watch.softest * rule.precision.probe_length**2
+    blur = rule.precision.epsilon * audit.rise / rule.precision.probe_length**2
+    level = jnp.abs(end.point.value).astype(blur.dtype)
+    unresolved = blur > jnp.maximum(watch.softest, at.IMPRECISE_SHARE * level)
     status = first_that_holds(
         [
             (purpose == FAR, claim),
             (((finished & ~found.returned) | stalled) & found.lost, Status.UNBOUNDED),
             (
-                stationary & unsure & (softest < rule.precision.epsilon * audit.rise),
+                stationary & unsure & unresolved,
                 Status.IMPRECISE,
             ),
             (stationary, claim),

@@ -225,9 +225,14 @@ class Smooth(Tolerances):
             return sequel.after_audit(self, memory, end, found)
 
         parts = watch, memory.audit, status, jnp.zeros_like(finite), roots
-        watch, audit, status, wanted, roots = flow.when(
-            end.course.is_audit & (purpose != CHECK), audited, parts
+        due = end.course.is_audit & (purpose != CHECK)
+        # A branch would store each long vector that passes through it.
+        parts = (
+            flow.when(due, audited, parts)
+            if point.x.size < at.LEAN_FROM
+            else select(due, audited(parts), parts)
         )
+        watch, audit, status, wanted, roots = parts
         restart = Restart(wanted, afresh & finite, end.moved, roots)
         return memory._replace(watch=watch, audit=audit), status, restart
 

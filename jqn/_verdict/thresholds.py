@@ -24,6 +24,10 @@ BOWL_SHARE = 0.2
 # A gain below this share of `f` is not worth a search for valleys.
 WORTHWHILE_GAIN = 1e-4
 
+# Where a last bit of the parameters moves their slopes by more than this share of `f`, and nothing
+# else settles the matter, the dtype cannot tell.
+IMPRECISE_SHARE = 1e-2
+
 # The probes that an exploration may make. Negative curvature usually shows at the second or third.
 MOST_PROBES = 6
 # Where a valley may hide, a long solve earns one probe for so many of its evaluations.
@@ -33,7 +37,7 @@ EVALUATIONS_PER_PROBE = 3
 RETURNED_SHARE, RETURNED_SINGLE = 0.02, 0.15
 # The steps have covered the space if they leave this share of the pattern, over n, unexplained.
 # A symmetry between two parameters leaves the gap between their entries, which is larger.
-COVERED_SHARE = 0.05
+COVERED_SHARE = 0.01
 # A larger swing in that account would drown it in rounding.
 COVERED_SWING = 1e3
 # From so many parameters on, memory matters more than a thorough exploration.

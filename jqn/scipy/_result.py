@@ -80,7 +80,9 @@ class _InverseHessian(scipy.optimize.LbfgsInvHessProduct):
         return self
 
     def __matmul__(self, v: Any) -> Any:
-        return self.operator @ v if isinstance(v, jax.Array) else super().__matmul__(v)
+        if is_traced(v) or np.shape(v) == self._like.shape != self.shape[:1]:
+            return self.operator @ v
+        return super().__matmul__(v)
 
     def todense(self) -> np.ndarray:
         with self._precision():
