@@ -15,7 +15,7 @@ matplotlib.use("Agg")
 
 def quick_settings():
     flags = [
-        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
         "--xla_llvm_enable_alias_scope_metadata=false",
         "--xla_llvm_enable_noalias_metadata=false",
     ]
@@ -27,6 +27,8 @@ def quick_settings():
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 
 
 def pytest_configure(config):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+import scipy.optimize
 
 from benchmarks.cutest.problems import Meter, Problem
 from benchmarks.cutest.solvers import BUDGET, GTOL, Solve
@@ -16,6 +17,7 @@ class Run:
     value: float  # at the returned point, measured from outside
     gradient: float
     claims_success: bool
+    x: np.ndarray
 
 
 @dataclasses.dataclass
@@ -50,7 +52,7 @@ def run_all(build: Callable[[Meter], Solve], problems: list[Problem], seed: int)
         log = np.array(meter.log[:BUDGET])
         if len(meter.log) > BUDGET:  # Some peers budget iterations: take their best point in time.
             (value, gradient), success = log[np.argmin(np.nan_to_num(log[:, 0], nan=np.inf))], False
-        runs.append(Run(log, value, gradient, bool(success)))
+        runs.append(Run(log, value, gradient, bool(success), np.asarray(x)))
     return runs
 
 
@@ -72,3 +74,22 @@ def score(runs: dict[str, list[Run]], value_tolerance: float = 1e-8) -> dict[str
         )
         for name, solver in runs.items()
     }
+
+
+def improvable(runs: list[Run], doubles: list[Problem], share: float) -> np.ndarray:
+    """The claimed successes from which a float64 solve lowers `f` by `share·max(1, |f|)`."""
+
+    def gains(run: Run, problem: Problem) -> bool:
+        start = np.asarray(run.x, np.float64)
+        options = {"gtol": GTOL / 10, "maxiter": BUDGET // 5}
+        with np.errstate(all="ignore"):
+            end = scipy.optimize.minimize(
+                lambda x: problem.measure(x)[:2], start, jac=True, options=options
+            )
+        value = problem.measure(start)[0]
+        return value - end.fun > share * max(1, abs(value))
+
+    with jax.enable_x64(True):
+        return np.array(
+            [r.claims_success and gains(r, p) for r, p in zip(runs, doubles, strict=True)]
+        )

@@ -26,7 +26,7 @@ def _jqn(method: Any, **options: Any) -> Callable[[Meter], Solve]:
             result = method.run(f, x0, **{"gtol": GTOL, "max_evals": BUDGET, **box, **options})
             return result.x, result.success
 
-        return jax.jit(solve)
+        return solve
 
     return build
 

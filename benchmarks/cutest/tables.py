@@ -64,12 +64,19 @@ def run(name: str, reuse: bool) -> None:
         names = ", ".join(p.name for p, chosen in zip(loaded, mask, strict=True) if chosen)
         return f"{mask.sum()} ({names})" if 0 < mask.sum() <= 2 else str(mask.sum())
 
+    doubles = problems.load("small") if group == "float32" else None
+
+    def false_successes(solver: str) -> np.ndarray:
+        if doubles is None:
+            return scores[solver].false_successes
+        return scoring.improvable(runs[solver], doubles, 1e-4)
+
     rows = [
         [
             f"`{solver}`" if solver.startswith("jqn") else solver,
             score.solved.sum(),
             f"{score.cost_against(scores[solvers[0]]):.2f}",
-            named(score.false_successes),
+            named(false_successes(solver)),
             named(score.false_failures),
         ]
         for solver, score in scores.items()

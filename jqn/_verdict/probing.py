@@ -65,9 +65,8 @@ def findings(
     def find(_: Findings | None) -> Findings:
         point, unknown = region.usable(end.point), region.unknown(end.point)
         residual, sizes = region.residual(point.x, point.grad), watch.sizes(point, precision)
-        walk, returned, promising = lax.stop_gradient(
-            _after_probe(precision, memory, region, end, sizes, inverse)
-        )
+        fixed = lax.stop_gradient((memory, region, end, sizes))
+        walk, returned, promising = lax.stop_gradient(_after_probe(precision, *fixed, inverse))
         lost = has_lost_a_valley(watch, value, audit.fall, precision)
         doubted = audit.may_hide_a_valley(value, precision)
         # Across a valley, a few steps or one push may happen to run along the pattern.

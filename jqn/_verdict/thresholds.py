@@ -84,8 +84,8 @@ class Precision:
 
     @property
     def step_tolerance(self) -> float:
-        """A shorter step suggests convergence. It leaves a third of the digits to rounding."""
-        return min(self.epsilon**0.66, 1e-6)
+        """A shorter step suggests convergence. It leaves 30% of the digits to rounding."""
+        return min(self.epsilon**0.7, 1e-6)
 
     @property
     def probe_length(self) -> float:
