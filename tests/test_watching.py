@@ -118,3 +118,14 @@ def test_ctrl_c_ends_a_solve_that_would_not_end():
             solve(10**9)
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_inside_a_callback_of_f_is_still_an_interrupt():
+    def interrupted(x):
+        raise KeyboardInterrupt
+
+    def f(x):
+        return (x - jax.pure_callback(interrupted, x, jax.lax.stop_gradient(x))) ** 2
+
+    with pytest.raises(KeyboardInterrupt):
+        jqn.bfgs.run(f, 1.0)

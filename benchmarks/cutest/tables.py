@@ -17,10 +17,13 @@ _LIMITED = ["SciPy L-BFGS-B", "optax L-BFGS", "jqn.lbfgs"]
 _OTHERS = [
     name for name in SOLVERS if name.startswith("jqn") and name not in [*_CORE, "jqn.lbfgsb"]
 ]
+_RULES = ["jqn.bfgs(gtol=None)", "jqn.nonsmooth"]
+_VARIANTS = [name for name in _OTHERS if name not in _RULES]
 
 # name: (problems, seed of the starts, solvers with the baseline first)
 SETS = {
-    "small": ("small", 0, [*_DENSE_PEERS, "SciPy trust-constr SR1", *_CORE, *_OTHERS]),
+    "small": ("small", 0, [*_DENSE_PEERS, *_CORE, *_RULES]),
+    "variants": ("small", 0, [*_DENSE_PEERS, "SciPy trust-constr SR1", *_VARIANTS]),
     "small-moved": ("small", 1, _DENSE_PEERS + _CORE),
     "float32": ("float32", 0, _DENSE_PEERS + _CORE),
     "large": ("large", 0, _LIMITED),

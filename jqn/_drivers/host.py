@@ -1,10 +1,12 @@
 """A compiled loop run from Python in short spells, so that Ctrl-C and callbacks get their turn."""
 
+import contextlib
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,6 +38,17 @@ def spell(problem: Problem, carry: Carry, orders: Array) -> tuple[Carry, Array]:
     return (state, search, trace), tally
 
 
+@contextlib.contextmanager
+def _passing_on_interrupts() -> Iterator[None]:
+    """Ctrl-C may strike in a callback inside `f`, which JAX reports as a failure of its own."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
+
+
 def drive(
     advance: Callable[[Carry, np.ndarray], tuple[Carry, Array, Any]],
     carry: Carry,
@@ -52,8 +65,9 @@ def drive(
         while True:
             began, before = time.perf_counter(), (spent, n_iter)
             limits = min(spent + length, _NO_LIMIT), n_iter + 1 if stops else _NO_LIMIT
-            carry, tally, result = advance(carry, np.array([*limits, stop], np.int32))
-            spent, n_iter, done = np.asarray(tally).tolist()
+            with _passing_on_interrupts():
+                carry, tally, result = advance(carry, np.array([*limits, stop], np.int32))
+                spent, n_iter, done = np.asarray(tally).tolist()
             fitting = (spent - before[0]) * _SPELL_SECONDS / (time.perf_counter() - began)
             length = max(1, min(int(fitting), _GROWTH * length))
             if progress:

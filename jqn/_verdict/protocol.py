@@ -101,6 +101,15 @@ class Verdict(Protocol):
         It returns the step to try next, an outcome that is final unless `SEARCHING`, and the audit.
         """
 
+    def out_of_evaluations(self, n_evals: Array) -> Array:
+        """At such a trial: whether the budget ends the search."""
+
+    def is_groping(self, memory: Memory, origin: Point, change: Array) -> Array:
+        """After a search: whether it met only rounding, and should teach the model all the same."""
+
+    def withholds(self, audit: Any) -> Array:
+        """After a search: whether a status is waiting for one more evaluation."""
+
     def note(self, memory: Memory, region: Region, end: Ending) -> tuple[Memory, Any]:
         """After each search: the memory, and measures for `decide`."""
 

@@ -38,6 +38,7 @@ from jqn._verdict.protocol import (
     Ending,
     Memory,
     Trial,
+    Verdict,
 )
 from jqn._verdict.thresholds import Precision
 from jqn._verdict.tolerances import Tolerances
@@ -47,11 +48,11 @@ from jqn._verdict.watch import Watch, relative
 def _first_length(x: Array) -> Array:
     """The length of the first trial: 1, unless that is out of proportion to `x`."""
     size = norm(x)
-    return where(size > 0, jnp.clip(1, at.SHRUNK_SHARE * size, size), 1)
+    return where(size > 0, jnp.clip(1, at.LEAST_FIRST_STEP * size, size), 1)
 
 
 @pytree
-class Smooth(Tolerances):
+class Smooth(Tolerances, Verdict):
     """See `Verdict` for what each method is for."""
 
     allows_kinks = False
@@ -137,10 +138,8 @@ class Smooth(Tolerances):
         reach = max_abs(relative(course.direction, watch.sizes(origin, precision)))
         repeats = ~(jnp.minimum(gap, following) * reach > precision.epsilon)
 
-        change, in_vain = (
-            self.change(memory, origin, course, trial),
-            watch.restart_was_in_vain(value),
-        )
+        change = self.change(memory, origin, course, trial)
+        in_vain = watch.restart_was_in_vain(value)
         in_a_bowl = (
             (trial.step <= 1)
             & (change >= at.BOWL_SHARE * trial.implied)
@@ -185,11 +184,9 @@ class Smooth(Tolerances):
         return following, where(course.is_probe, found, outcome), seen
 
     def is_groping(self, memory: Memory, origin: Point, change: Array) -> Array:
-        """Whether a search after a restart has met only rounding. It still teaches the model."""
         return (memory.watch.retries > 0) & (change >= -memory.watch.worthwhile(origin.value))
 
     def withholds(self, audit: Audit) -> Array:
-        """Whether a status is waiting for its check."""
         return audit.stage == CHECK
 
     def note(self, memory: Memory, region: Region, end: Ending) -> tuple[Memory, Any]:

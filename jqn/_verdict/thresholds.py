@@ -72,8 +72,10 @@ OVERFLOW_POWER = 0.8
 RUNAWAY_GROWTH, FAR_GROWTH = 1e20, 1e12
 # A runaway still lowers `f` by this share of itself for each doubling of the parameters.
 RUNAWAY_SLOPE = 0.1
-# The scale of a whole vector that tends to zero, as a share of the largest it has been.
+# The scale for differences in a parameter that tends to zero, as a share of its largest value.
 SHRUNK_SHARE = 1e-2
+# A first trial shorter than this share of the start would teach little but rounding.
+LEAST_FIRST_STEP = 1e-2
 
 
 @dataclasses.dataclass(frozen=True)
