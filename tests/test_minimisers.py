@@ -249,3 +249,15 @@ def test_a_long_vector_leaves_a_saddle():
 
     result = jqn.lbfgs.run(f, (np.zeros(70_000), np.zeros(3)), history=3, max_iter=60)
     assert result.fun < np.mean(table**2) / 2
+
+
+@core_methods
+def test_a_parameter_that_symmetry_keeps_at_zero_is_no_runaway(method, dtype):
+    def solve(width, t):
+        def f(p):
+            return jnp.sum((p[0] * jnp.exp(-p[1] * (t - p[2]) ** 2) - 1 / jnp.cosh(t / width)) ** 2)
+
+        return method.run(f, np.array([1, 1, 0], dtype))
+
+    widths = np.linspace(0.4, 2, 60, dtype=dtype)
+    assert jax.vmap(solve, (0, None))(widths, np.linspace(-3, 3, 15, dtype=dtype)).success.all()

@@ -38,6 +38,7 @@ def may_be_levelling_off(watch: Watch, value: Array, course: Course) -> Array:
 def far_step(watch: Watch, x: Array, direction: Array) -> Array:
     """The step that takes the fastest growing parameter far out; infinite if none grows fast."""
     growing = (jnp.abs(x) >= watch.peak) & (x * direction > 0)
+    growing &= jnp.abs(x) > Precision(epsilon(x)).noise_size * max_abs(x)
     growth = max_abs(where(growing, divide(direction, x), 0))
     return divide(at.FAR_MULTIPLE, where(growth > at.LONG_STEP, growth, 0), jnp.inf)
 
@@ -50,4 +51,4 @@ def has_levelled_off(watch: Watch, value: Array, course: Course, far: Trial) -> 
     """Whether `f` is level at the `far` trial. Past a minimiser it would rise ever more steeply."""
     height = jnp.minimum(jnp.abs(value.astype(far.step.dtype) + far.measured), watch.descent(value))
     level = has_flattened(course, far) & (far.slope <= at.LAST_BITS * epsilon(value) * height)
-    return far.finite & level & (far.measured <= watch.rounding(value))
+    return far.finite & level & (course.slope < 0) & (far.measured <= watch.rounding(value))

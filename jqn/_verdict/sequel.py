@@ -26,6 +26,11 @@ def after_audit(
     smooth = (searched & (end.outcome == PASSED)) | (over & audit.is_smooth)
     stalled = over & ~smooth & (found.in_vain | ~doubted)
     converged = (purpose == SETTLED) & rule.is_default
+    # Where the steps have met far softer directions than the gradient shows, a model that is stuck,
+    # or has been before, is trusted only once a restart has gained nothing.
+    stiffness = audit.rise / rule.precision.probe_length**2
+    suspect = (~converged | jnp.isfinite(watch.audited_value)) & ~found.in_vain
+    smooth &= ~(suspect & (stiffness > at.TAME_RATIO * watch.softest))
     claim = where(converged, jnp.int32(Status.CONVERGED.value), Status.ROUNDING.value)
     claim = where(searched, claim, audit.claim)
     claim = where(found.is_flat & (purpose != FAR), Status.CONVERGED_GTOL.value, claim)
@@ -43,7 +48,7 @@ def after_audit(
 
     unsure = finished & ~found.returned & (doubted | found.promising)
     stationary = (smooth & found.needless) | (finished & (~unsure | found.in_vain))
-    blur = rule.precision.epsilon * audit.rise / rule.precision.probe_length**2
+    blur = rule.precision.epsilon * stiffness
     level = jnp.abs(end.point.value).astype(blur.dtype)
     unresolved = blur > jnp.maximum(watch.softest, at.IMPRECISE_SHARE * level)
     status = first_that_holds(

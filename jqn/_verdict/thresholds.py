@@ -28,6 +28,8 @@ WORTHWHILE_GAIN = 1e-4
 # else settles the matter, the dtype cannot tell.
 IMPRECISE_SHARE = 1e-2
 
+# Curvatures within this ratio of each other are within the reach of a short exploration.
+TAME_RATIO = 1e6
 # The probes that an exploration may make. Negative curvature usually shows at the second or third.
 MOST_PROBES = 6
 # Where a valley may hide, a long solve earns one probe for so many of its evaluations.
@@ -103,6 +105,11 @@ class Precision:
     def least_size(self) -> float:
         """The size of a parameter that tends to zero, as a share of the largest it has had."""
         return self.epsilon**0.4
+
+    @property
+    def noise_size(self) -> float:
+        """A parameter below this share of the largest may be zero but for rounding."""
+        return self.epsilon**0.75
 
     @property
     def least_gain(self) -> float:
