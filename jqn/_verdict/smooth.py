@@ -89,8 +89,6 @@ class Smooth(Tolerances, Verdict):
             sizes = watch.sizes(region.usable(point), precision)
             allowed = precision.step_tolerance * jnp.abs(x) + precision.epsilon * watch.peak
             negligible = max_abs(relative(course.direction, sizes)) <= 2 * precision.epsilon
-            noise = precision.noise_size * max_abs(x)
-            allowed = where(watch.peak < noise, noise, allowed)
             # Until the model can have met every direction, only the largest size is a scale.
             allowed = where(memory.n_iter < x.size, max_abs(allowed), allowed)
             negligible |= spent & (-slope <= inner(jnp.abs(residual), allowed))
