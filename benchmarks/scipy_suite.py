@@ -17,8 +17,16 @@ import scipy.optimize
 
 from benchmarks import report
 
-# The tests that check what no other implementation could match, by the start of their names.
-SET_ASIDE: dict[str, tuple[str, ...]] = {}
+# The tests that check what no other implementation could match.
+SET_ASIDE = {
+    "the wording of a message": (
+        "test_bfgs_hess_inv0_neg",
+        "test_bfgs_hess_inv0_semipos",
+        "test_minimize_invalid_bounds",
+        "test_minimize_warnings_gh1953",
+    ),
+    "an exact count of calls": ("test_all_bounds_equal", "test_bfgs", "test_minimize_l_bfgs_b"),
+}
 
 _reached: list[bool] = []
 _passed: dict[str, bool] = {}
@@ -61,12 +69,15 @@ def run() -> None:
         subprocess.run([*command, *modules], env=os.environ | {"JQN_SUITE_REPORT": str(path)})
         passed = json.loads(path.read_text())
 
+    def name(test: str) -> str:
+        return test.split("::")[-1].split("[")[0]
+
     def names(tests: list[str]) -> str:
-        return ", ".join(sorted({f"`{t.split('::')[-1].split('[')[0]}`" for t in tests}))
+        return ", ".join(sorted({f"`{name(test)}`" for test in tests}))
 
     rows = []
-    for reason, starts in SET_ASIDE.items():
-        aside = [test for test in passed if test.split("::")[-1].startswith(starts)]
+    for reason, listed in SET_ASIDE.items():
+        aside = [test for test in passed if name(test) in listed]
         rows.append([f"set aside: {reason}", len(aside), names(aside)])
         passed = {test: ok for test, ok in passed.items() if test not in aside}
     failed = [test for test, ok in passed.items() if not ok]

@@ -138,3 +138,18 @@ def test_warnings_refusals_and_the_users_own_errors():
     }.items():
         with pytest.raises(ValueError, match=f"`{name}`"):
             minimize(rosenbrock, START, **call)
+
+
+def test_a_reading_from_outside_is_not_frozen_into_a_constant():
+    readings = iter([0.7, 0.2])
+    found = minimize(lambda x: next(readings, np.nan), [1.0])
+    assert found.evaluated_by == "host" and not found.success
+
+
+def test_a_fixed_variable_has_no_differenced_slope_and_disp_warns_of_a_failure():
+    def fun(x):
+        return np.sum(np.cosh(np.asarray(x) - 3))
+
+    with pytest.warns(scipy.optimize.OptimizeWarning):
+        found = minimize(fun, [0, 1], bounds=[(0, 9), (1, 1)], maxiter=1, disp=True)
+    np.testing.assert_allclose(found.jac, [np.sinh(found.x[0] - 3), np.nan], rtol=1e-5)

@@ -84,7 +84,8 @@ def solve_on_host(
     """The result, and the calls of `fun`. JAX must be in float64."""
     solver = method.solver(None, **ours)
     solve = solver.start(x0)
-    sides = (np.broadcast_to(v, x0.shape).ravel() for v in ours.get("bounds", (-np.inf, np.inf)))
+    lower, upper = (np.broadcast_to(v, x0.shape) for v in ours.get("bounds", (-np.inf, np.inf)))
+    sides = lower.ravel(), upper.ravel()
     named = isinstance(jac, str) and jac in SCHEMES
     absolute = None if named else options.get("eps")
     relative = options.get("finite_diff_rel_step") if absolute is None else None
@@ -114,6 +115,8 @@ def solve_on_host(
             except StopIteration:
                 ended = jqn.Status.STOPPED
     result = solver.result(solve)
+    if not (callable(jac) or jac is True):  # No difference fits between equal bounds.
+        result = dataclasses.replace(result, grad=jnp.where(lower == upper, jnp.nan, result.grad))
     if ended is not None:
         result = dataclasses.replace(result, status=jnp.int32(ended), success=jnp.asarray(False))
     return result, objective.calls

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 
 import jqn
@@ -43,11 +44,17 @@ def _trace(evaluate: Callable, x0: Any, args: tuple) -> Any:
         return None
 
 
+def _reads_its_argument(trace: Any) -> bool:
+    read = [*trace.jaxpr.outvars, *(v for equation in trace.eqns for v in equation.invars)]
+    return any(v is trace.jaxpr.invars[0] for v in read)
+
+
 def _path(evaluate: Callable, x0: Any, args: tuple) -> tuple[str, bool]:
     """Who evaluates `f`, and whether in float64. As in SciPy, that is the default."""
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     trace = _trace(evaluate, x0, args)
-    if trace is None:
+    # A trace that ignores `x` has frozen one reading of something outside, such as an instrument.
+    if trace is None or not (is_traced(trace.consts) or _reads_its_argument(trace)):
         return "host", True
     if x64 or is_traced(trace.consts) or np.finfo(x0.dtype).bits < 64:
         return "jax", x64
@@ -137,5 +144,7 @@ def minimize(
         if options.get("disp"):
             jax.debug.callback(print, result) if is_traced(result) else print(result)
         found = converted(result, name == "bfgs", path)
+    if options.get("disp") and not is_traced(found) and not found.success:
+        warnings.warn(found.message, scipy.optimize.OptimizeWarning, stacklevel=2)
     found.update({k: v for k, v in [("nfev", calls), ("allvecs", iterates)] if v is not None})
     return found

@@ -107,7 +107,8 @@ def converted(result: jqn.Result, dense: bool, evaluated_by: str) -> OptimizeRes
     if library is np:
         fields = {name: np.array(value)[()] for name, value in fields.items()}
         fields |= {name: int(fields[name]) for name in ("status", "nfev", "njev", "nit")}
-        fields["message"] = result.message
+        stopped = fields["status"] == _STATUSES[jqn.Status.STOPPED]
+        fields["message"] = "`callback` raised `StopIteration`." if stopped else result.message
     if not dense:
         fields["hess_inv"] = _InverseHessian(result) if library is np else result.hess_inv
     return OptimizeResult(fields, result=result, evaluated_by=evaluated_by)
