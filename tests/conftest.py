@@ -37,7 +37,9 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.option.markexpr != "defaults":
+    if config.option.markexpr == "defaults":
+        jax.config.update("jax_enable_x64", False)  # Importing the examples turned it on.
+    else:
         items[:] = [item for item in items if not item.get_closest_marker("defaults")]
 
 

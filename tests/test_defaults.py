@@ -12,7 +12,7 @@ pytestmark = pytest.mark.defaults
 
 @over(*NAMES)
 def test_alone_batched_and_differentiated(method):
-    assert not jax.config.jax_disable_most_optimizations
+    assert not jax.config.read("jax_disable_most_optimizations")
     assert not jax.config.jax_enable_x64
     mixing = np.eye(3) + np.diag([0.5, -0.3], 1)
     inverse = np.linalg.inv(mixing)
