@@ -16,6 +16,7 @@ from benchmarks import (
     devices,
     everyday,
     first_call,
+    least_squares,
     scipy_suite,
     single,
 )
@@ -35,6 +36,10 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "scipy-suite": scipy_suite.run,
         "large": functools.partial(single.large, slow_peers),
         "derivatives": derivatives.run,
+        "nist": least_squares.certified,
+        "equations": least_squares.equations,
+        "fit-batch": least_squares.batch,
+        "fit-large": least_squares.large,
         "devices": devices.run,
         "nonsmooth": accuracy.nonsmooth,
         "network": accuracy.network,

@@ -34,9 +34,13 @@ def rosenbrocks(n: int, batch: int, dtype: Any = np.float64) -> Workload:
     return _workload(f"Rosenbrock, n = {n}", rosenbrock, dtype, starts)
 
 
-def peak_loss(p: jax.Array, y: jax.Array) -> jax.Array:
+def peak_residuals(p: jax.Array, y: jax.Array) -> jax.Array:
     t = np.linspace(-3, 3, 64, dtype=y.dtype)
-    return jnp.sum((p[0] * jnp.exp(-0.5 * ((t - p[1]) * jnp.exp(-p[2])) ** 2) + p[3] - y) ** 2)
+    return p[0] * jnp.exp(-0.5 * ((t - p[1]) * jnp.exp(-p[2])) ** 2) + p[3] - y
+
+
+def peak_loss(p: jax.Array, y: jax.Array) -> jax.Array:
+    return jnp.sum(peak_residuals(p, y) ** 2)
 
 
 def peaks(batch: int = 8_192, dtype: Any = np.float64) -> Workload:
@@ -80,7 +84,8 @@ def factorisations(batch: int = 1_024, dtype: Any = np.float64) -> Workload:
     return _workload("rank-two factorisation", factorisation_loss, dtype, starts, tables)
 
 
-def processes(batch: int = 512, dtype: Any = np.float64) -> Workload:
+def processes(batch: int = 64, dtype: Any = np.float64) -> Workload:
+    # In large batches, the peers' batched Cholesky factors can deadlock XLA's two threads.
     rng = np.random.default_rng(0)
     t = np.sort(rng.uniform(0, 10, (batch, 20)))
     y = 2 * np.sin(t + rng.uniform(0, 6, (batch, 1))) + 0.3 * rng.normal(size=t.shape)

@@ -10,7 +10,7 @@ ADAPTERS = ("optax", "plot", "scipy")
 ROOMS = [
     ["_base"],
     ["_backend"],
-    ["_curvature", "linesearch"],
+    ["_curvature", "_forms", "linesearch"],
     ["_regions"],
     ["_verdict"],
     ["_iteration"],

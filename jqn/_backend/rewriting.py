@@ -50,7 +50,7 @@ def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -
         return total + left[:, :, None] * right[:, None, :]
 
     total = jnp.zeros_like(a, shape=(*a.shape[1:], b.shape[2]))
-    return repeat(length, add, total).reshape(*batch, *a_free, *b_free)
+    return repeat(length, add, total, unrolls=True).reshape(*batch, *a_free, *b_free)
 
 
 def _windows(operand: Array, indices: Array, axes: Sequence[int], sizes: Sequence[int]) -> Callable:
@@ -83,7 +83,7 @@ def _gather(operand: Array, indices: Array, **params: Any) -> Array | None:
         return lax.dynamic_update_index_in_dim(taken, window, k, 0, allow_negative_indices=False)
 
     kept = [size for axis, size in enumerate(sizes) if axis not in numbers.collapsed_slice_dims]
-    taken = repeat(count, take, jnp.zeros_like(operand, shape=(count, *sizes)))
+    taken = repeat(count, take, jnp.zeros_like(operand, shape=(count, *sizes)), unrolls=True)
     taken = taken.reshape((*indices.shape[:-1], *kept))
     return jnp.moveaxis(taken, range(indices.ndim - 1, taken.ndim), numbers.offset_dims)
 
@@ -109,7 +109,7 @@ def _scatter(
         new = new if params["mode"] == lax.GatherScatterMode.CLIP else jnp.where(inside, new, old)
         return lax.dynamic_update_slice(total, new, start, allow_negative_indices=False)
 
-    return repeat(count, put, operand)
+    return repeat(count, put, operand, unrolls=True)
 
 
 def _is_small(matrix: Array) -> bool:

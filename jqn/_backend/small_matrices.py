@@ -10,7 +10,7 @@ from jax import Array, lax
 from jqn._base.numerics import divide, dot, outer
 
 # Up to this order LAPACK gains little, and its threads spin for long on a busy machine.
-_LARGEST_ORDER = 64
+LARGEST_ORDER = 64
 _LARGEST_TABLE = 2**15
 _MOST_UNROLLED = 6
 
@@ -19,23 +19,26 @@ def row(v: Array, k: Array) -> Array:
     return lax.dynamic_index_in_dim(v, k, keepdims=False, allow_negative_indices=False)
 
 
-def _with_row(v: Array, new: Array, k: Array) -> Array:
+def with_row(v: Array, new: Array, k: Array) -> Array:
     return lax.dynamic_update_index_in_dim(v, new, k, 0, allow_negative_indices=False)
 
 
-def repeat(count: int, body: Callable[[Array, Any], Any], start: Any) -> Any:
-    steps, unroll = np.arange(count, dtype=np.int32), count <= _MOST_UNROLLED
-    return lax.fori_loop(steps[0], steps[-1] + 1, body, start, unroll=unroll)
+def repeat(count: int, body: Callable[[Array, Any], Any], start: Any, unrolls: bool = False) -> Any:
+    """Only cheap bodies should unroll: a factorisation then takes seconds to compile."""
+    unroll = unrolls and count <= _MOST_UNROLLED
+    return lax.fori_loop(np.int32(0), np.int32(count), body, start, unroll=unroll)
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle; NaN unless the matrix is positive definite."""
+    if len(matrix) > LARGEST_ORDER:
+        return jnp.linalg.cholesky(matrix)
     index, columns = jnp.arange(len(matrix), dtype=jnp.int32), matrix.T
 
     def next_column(k: Array, upper: Array) -> Array:
         known = lax.dynamic_index_in_dim(upper, k, 1, False, allow_negative_indices=False)
         rest = row(columns, k) - dot(known, upper)
-        return _with_row(upper, jnp.where(index >= k, rest / jnp.sqrt(row(rest, k)), 0), k)
+        return with_row(upper, jnp.where(index >= k, rest / jnp.sqrt(row(rest, k)), 0), k)
 
     upper = repeat(len(matrix), next_column, jnp.zeros_like(matrix))
     return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
@@ -48,7 +51,7 @@ def solve_lower(matrix: Array, right: Array, unit_diagonal: bool) -> Array:
     def next_row(k: Array, solved: Array) -> Array:
         weights = row(matrix, k)
         rest = row(right, k) - dot(jnp.where(index < k, weights, 0), solved)
-        return _with_row(solved, rest if unit_diagonal else rest / row(weights, k), k)
+        return with_row(solved, rest if unit_diagonal else rest / row(weights, k), k)
 
     return repeat(len(matrix), next_row, jnp.zeros_like(right))
 
@@ -56,7 +59,7 @@ def solve_lower(matrix: Array, right: Array, unit_diagonal: bool) -> Array:
 def solve_unpivoted(matrix: Array, right: Array) -> Array:
     """`matrix⁻¹ right` for a definite or quasi-definite matrix, which needs no pivoting."""
     n = len(matrix)
-    if n > _LARGEST_ORDER:
+    if n > LARGEST_ORDER:
         return jnp.linalg.solve(matrix, right)
 
     def eliminate(k: Array, table: Array) -> Array:

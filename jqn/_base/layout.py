@@ -127,6 +127,10 @@ class Layout:
         order = np.argsort(self._places) if undo else self._places
         return matrix[np.ix_(order, order)]
 
+    def columns(self, matrix: Array) -> Array:
+        """A Jacobian whose columns follow the parts end to end, as one over the vector."""
+        return matrix if len(self._lengths) == 1 or self._rounds == 1 else matrix[:, self._places]
+
     @property
     def _places(self) -> np.ndarray:
         """For each entry of the vector, its index if the parts lay end to end."""

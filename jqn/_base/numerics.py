@@ -77,3 +77,13 @@ def outer(a: Array, b: Array) -> Array:
 
 def diagonal_matrix(diagonal: Array) -> Array:
     return where(jnp.eye(diagonal.shape[0], dtype=bool), diagonal[None, :], 0)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diagonal` without the gather, which no single kernel can hold."""
+    return where(jnp.eye(len(matrix), dtype=bool), matrix, 0).sum(axis=0)
+
+
+def length(v: Array) -> Array:
+    """The Euclidean norm of a vector whose square is known not to overflow."""
+    return root(dot(v, v))

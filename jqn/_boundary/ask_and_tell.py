@@ -15,7 +15,7 @@ from jqn._boundary.migration import adopted
 from jqn._boundary.programs import result_of
 from jqn._boundary.result import Result
 from jqn._boundary.state_check import check_state
-from jqn._boundary.tracing import flat_gradient
+from jqn._boundary.tracing import flat_gradient, flat_jacobian
 from jqn._iteration import iteration
 from jqn._iteration.method import Method
 from jqn._iteration.search import Search
@@ -60,7 +60,8 @@ class Solve:
 
 
 def _first_state(method: Method, layout: Layout, x: Array, curvature: Any = None) -> State:
-    return first_state(method, layout, x, jnp.zeros((), x.dtype), None, curvature)
+    blank = method.form.blank_point(x, *method.form.told_shapes(x))
+    return first_state(method, layout, x, blank, curvature)
 
 
 def _check(name: str, state: State, method: Method, layout: Layout, *part: Any) -> None:
@@ -80,8 +81,12 @@ def start(method: Method, x0: PyTree, warm: State | None) -> Solve:
 def tell(method: Method, solve: Solve, value: Array, grad: PyTree) -> Solve:
     state, layout = solve.state, solve.state.layout
     _check("solve", state, method, layout)
-    grad = flat_gradient(grad, layout, "In `tell`")
-    trial = Point(layout.flatten(solve._asked), jnp.asarray(value, layout.dtype), grad, None)
+    value = jnp.asarray(value, layout.dtype)
+    if _is_told_rows(solve):
+        grad = flat_jacobian(grad, value, layout, "In `tell`")
+    else:
+        grad = flat_gradient(grad, layout, "In `tell`")
+    trial = method.form.point(layout.flatten(solve._asked), *method.form.told(value, grad))
     search = iteration.tell(method, state, solve._search, trial)
     state, search = iteration.conclude(method, state, search)
     search = iteration.aim(method, state, search)
@@ -89,13 +94,23 @@ def tell(method: Method, solve: Solve, value: Array, grad: PyTree) -> Solve:
     return select(solve.done, solve, Solve(state, search, asked, solve._functions))
 
 
-def checked_evaluation(layout: Layout, value: Any, grad: Any) -> tuple[Any, PyTree]:
+def _is_told_rows(solve: Solve) -> bool:
+    return type(solve.state.point) is not Point
+
+
+def checked_evaluation(solve: Solve, value: Any, grad: Any) -> tuple[Any, PyTree]:
     """What another library may return, such as lists and tensors, as arrays."""
 
     def as_array(v: Any) -> Any:
         return v if isinstance(v, Array) else np.asarray(v)
 
-    value = as_array(value)
+    value, layout = as_array(value), solve.state.layout
+    if _is_told_rows(solve):
+        if value.ndim != 1 or not value.size or value.dtype.kind not in "fiu":
+            raise TypeError(
+                f"In `tell`, the values must be a vector; got {value.dtype}{list(value.shape)}."
+            )
+        return value, as_array(grad)
     if value.shape != () or value.dtype.kind not in "fiu":
         raise TypeError(
             f"In `tell`, the value must be a real scalar; got {value.dtype}{list(value.shape)}."

@@ -1,6 +1,5 @@
 """`jax.disable_jit` and `jax.debug_nans`: the same loop, with `f` called on values."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.compiling import jit_is_disabled
-from jqn._base.point import Point
 from jqn._base.status import Status
-from jqn._base.tree import T, pytree, static
+from jqn._base.tree import T, is_traced, pytree, static
 from jqn._boundary.pandas_bridge import pandas_as_arrays
-from jqn._boundary.tracing import is_data
-from jqn._drivers.objective import Objective
+from jqn._boundary.tracing import Role, is_data
+from jqn._drivers.objective import Function
+from jqn._forms.form import Reading
 from jqn._iteration.state import state_among
 
 _MAY_FOLLOW_NAN = (Status.NONFINITE_START, Status.SEARCH_FAILED)
@@ -38,29 +37,32 @@ class _Untraced:
 
 
 @pytree
-class Plain(Objective):
-    function: Any = static()
+class Plain(Function):
+    traced: Any = static()
+
+    has_rules = False
 
     @staticmethod
-    def of(call: Callable, args: tuple, x: Array, options: Any) -> "Plain":
-        function = _Untraced(call, args, x)
-        return Plain(function, [], options["value_and_grad"], options["autodiff"] == "forward")
+    def of(call: Callable, args: tuple, x: Array, role: Role) -> "Plain":
+        untraced = _Untraced(call, args, x)
+        return Plain(untraced, [], role.has_rows, role.supplies_derivative, role.forward)
 
-    def evaluate(self, x: Array) -> Point:
-        with jax.debug_nans(self.function.checks_nans):
-            value, grad, aux = self.function(x, [])  # Autodiff shows `f` only tracers.
-            if grad is None:
-                differentiate = jax.jacfwd if self.forward else jax.grad
-                grad = differentiate(dataclasses.replace(self, forward=False).value)(x)
-        return Point(x, value, grad, jax.tree.map(jnp.asarray, aux))
+    def _goes_by_columns(self, n: int) -> bool:
+        return self.forward
 
-    def hessian(self, x: Array) -> Array:
-        return Objective(self.function, [], self.supplies_gradient, self.forward).hessian(x)
+    def differentiated(self, x: Array) -> Reading:
+        if is_traced(x):
+            return super().differentiated(x)
+        with jax.debug_nans(self.traced.checks_nans):
+            outputs, derivative, aux = self.traced(x, [])  # Autodiff shows `f` only tracers.
+            if derivative is None:
+                derivative = super().differentiated(x).derivative
+        return Reading(outputs, derivative, jax.tree.map(jnp.asarray, aux))
 
     def work(self, n: int) -> float:
         return math.inf
 
-    def shared_for_solving(self, x: Any, with_hessian: bool) -> Objective:
+    def shared_for_solving(self, x: Any) -> Function:
         return self
 
 

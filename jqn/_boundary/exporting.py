@@ -4,11 +4,12 @@ import pickle
 
 import jax
 
-from jqn._base.point import Point
+from jqn._base.point import Linearised, Point
 from jqn._boundary.result import InverseHessian, Result
 from jqn._curvature.cholesky import Factors
 from jqn._curvature.compact import RingWithProducts
 from jqn._curvature.dense import DeferredInverse, DenseInverse, FactoredInverse
+from jqn._curvature.gauss_newton import Retry, Structured
 from jqn._curvature.ring import Ring
 from jqn._curvature.sr1 import TrustedHessian
 from jqn._drivers.observer import Trace
@@ -27,6 +28,9 @@ def register() -> None:
         InverseHessian,
         State,
         Point,
+        Linearised,
+        Structured,
+        Retry,
         Watch,
         Bundle,
         RingWithProducts,

@@ -1,7 +1,7 @@
 """A call as the drivers take it: the method's parts, and `f` as it stands at this moment."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -15,8 +15,9 @@ from jqn._base.tree import PyTree
 from jqn._boundary.debugging import Plain
 from jqn._boundary.mesh import example, setting_of, tracing_mesh
 from jqn._boundary.options import as_int32, most_iterations
-from jqn._boundary.tracing import on_vector, trace_objective, trace_operator
+from jqn._boundary.tracing import Role, on_vector, trace_function, trace_operator
 from jqn._curvature.exact import needs_hessians
+from jqn._drivers.objective import Objective
 from jqn._drivers.observer import Observer
 from jqn._drivers.problem import Problem
 from jqn._iteration.method import Method
@@ -57,11 +58,18 @@ def method_of(
         limits["gtol"] /= 2**0.5  # The solver sees real and imaginary parts, not the modulus.
     limits["checks_gradient"] = options["value_and_grad"] and not method.verdict.allows_kinks
     verdict = dataclasses.replace(method.verdict, precision=Precision(layout.epsilon), **limits)
-    return Method(model, search, method.region, verdict, options["module"])
+    return Method(model, search, method.region, verdict, method.form, options["module"])
+
+
+def _roles(names: Iterable[str], method: Method, options: Mapping) -> list[Role]:
+    """Those of `f`, then of the constraints."""
+    (own, *others), forward = names, options["autodiff"] == "forward"
+    first = Role(own, method.form.has_rows, options["has_aux"], options["value_and_grad"], forward)
+    return [first, *(Role(name, True, forward=forward) for name in others)]
 
 
 def problem_of(
-    f: Callable,
+    functions: Mapping[str, Callable],
     recipe: Recipe,
     layout: Layout,
     params: PyTree,
@@ -74,10 +82,17 @@ def problem_of(
     def traced(varies_as: PyTree) -> tuple[Any, Method, Any]:
         x = example((layout.size,), layout.dtype, varies_as)
         method = method_of(recipe, layout, options, setting, varies_as)
+        roles = list(zip(functions.values(), _roles(functions, method, options), strict=True))
+        each: list[Any]
         if jit_is_disabled() and setting_of(method, setting) is Setting.EAGER:
             x = method.region.enter(layout.flatten(arrays_of(params)))
-            return x, method, Plain.of(on_vector(f, layout, params, options), args, x, options)
-        return x, method, trace_objective(f, layout, params, x, args, options)
+            each = [
+                Plain.of(on_vector(f, layout, params, role), args, x, role) for f, role in roles
+            ]
+        else:
+            each = [trace_function(f, layout, params, x, args, role) for f, role in roles]
+        method.form.check_size(layout.size, [function.rows for function in each])
+        return x, method, Objective(each[0], tuple(each[1:]), method.form)
 
     with tracing_mesh((params, args)):
         x, method, objective = traced(params)
@@ -88,7 +103,7 @@ def problem_of(
         if setting is Setting.EAGER:
             objective = objective.shared_for_solving(x, needs_hessians(method.model))
         elif setting is Setting.TRANSFORMED:
-            objective = dataclasses.replace(objective, function=objective.function.shared(True))
+            objective = objective.with_each(lambda function: function.shared(keeps_rules=True))
 
     rows = most_iterations(options) + 1 if options["trace"] else 0
     callback = None if options["callback"] is None else Same(options["callback"])

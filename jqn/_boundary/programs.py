@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jqn._backend.control import varying_like
+from jqn._base.point import Point
 from jqn._base.tree import PyTree, select
 from jqn._boundary.result import Result
 from jqn._boundary.state_check import check_state
@@ -84,6 +85,8 @@ def step(
 ) -> tuple[State, PyTree]:
     problem = placed(problem, params)
     check_state("state", state, problem.state_shapes())
+    if known is not None and type(state.point) is not Point:
+        raise ValueError("`known` holds no Jacobian, which this method needs.")
     if known is not None:
         known = known[0], flat_gradient(known[1], problem.layout, "In `known`")
     if problem.most_evaluations:

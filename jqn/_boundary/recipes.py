@@ -1,6 +1,6 @@
 """What the methods share in picking their parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jqn import linesearch
@@ -54,6 +54,12 @@ def default_history(n: int) -> int:
 def refuse_complex(layout: Layout, option: str) -> None:
     if layout.has_complex:
         raise TypeError(f"`{option}` needs real parameters; split complex ones into two arrays.")
+
+
+def refuse_options(options: Mapping[str, Any], method: str, *names: str) -> None:
+    for name in names:
+        if options.get(name) is not None:
+            raise TypeError(f"`{name}` does not apply to `jqn.{method}`.")
 
 
 def broyden_class(phi: Any, scaling: Any, cautious: Any, dense_limit: Any) -> Callable:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -56,11 +57,18 @@ class Solver:
     """
 
     def __init__(
-        self, f: Callable | None, recipe: Recipe, options: Mapping[str, Any], factory: Callable
+        self,
+        f: Callable | None,
+        recipe: Recipe,
+        options: Mapping[str, Any],
+        factory: Callable,
+        **constraints: Callable,
     ) -> None:
+        name = next(iter(inspect.signature(factory).parameters))
         if not (f is None or callable(f)):
-            raise TypeError(f"`f` must be callable, got a {type(f).__name__}.")
-        self._f, self._recipe, self._options = f, recipe, checked_options(options, factory)
+            raise TypeError(f"`{name}` must be callable, got a {type(f).__name__}.")
+        self._functions = None if f is None else {name: f, **constraints}
+        self._recipe, self._options = recipe, checked_options(options, factory)
         self._kept: dict[Any, Any] = {}
 
     def init(self, params: PyTree, args: tuple = ()) -> State:
@@ -102,10 +110,11 @@ class Solver:
     def tell(self, solve: Solve, value: Any, grad: PyTree) -> Solve:
         """Go on with the value and gradient at `ask(solve)`; NaN if `f` is undefined there.
 
-        A solve that is done stays as it is.
+        For least squares these are the residuals and their Jacobian matrix. A solve that is done
+        stays as it is.
         """
         layout = checked_solve(solve).state.layout
-        told = ask_and_tell.checked_evaluation(layout, value, arrays_of(grad))
+        told = ask_and_tell.checked_evaluation(solve, value, arrays_of(grad))
         return self._told(ask_and_tell.tell, layout, solve, *told)
 
     def result(self, solve: Solve) -> Result:
@@ -144,11 +153,11 @@ class Solver:
             return jax.block_until_ready(compiled(method, *arguments))
 
     def _problem(self, *call: Any) -> tuple[Problem, Setting]:
-        if self._f is None:
+        if self._functions is None:
             raise TypeError(
                 "`f` must be callable, got None. With no `f`, use `start`, `ask`, `tell`."
             )
-        return problem_of(self._f, self._recipe, *call)
+        return problem_of(self._functions, self._recipe, *call)
 
     def _stepping(
         self, program: Callable, on_host: Callable, params: PyTree, args: tuple, *rest: Any
@@ -165,7 +174,8 @@ class Solver:
         else:
             given = setting
             problem, setting = self._problem(layout, params, args, self._options, setting)
-            if len(problem.objective.args) == len(data) and setting is given:
+            traces_all = all(len(f.args) == len(data) for f in problem.objective.functions)
+            if traces_all and setting is given:
                 self._keep(key, _with_args(problem, []))
         arguments = strongly_typed(params), adopted(rest[0], problem.method), *rest[1:]
         if setting is Setting.EAGER:
@@ -193,7 +203,8 @@ class Solver:
 
 
 def _with_args(problem: Problem, data: list[Any]) -> Problem:
-    return dataclasses.replace(problem, objective=dataclasses.replace(problem.objective, args=data))
+    objective = problem.objective.with_each(lambda f: dataclasses.replace(f, args=data))
+    return dataclasses.replace(problem, objective=objective)
 
 
 def _signature(params: PyTree, args: tuple, setting: Setting, layout: Layout) -> Any:

@@ -1,21 +1,23 @@
 """The user's functions, traced as they stand at the moment of the call."""
 
 import sys
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._backend.jacobians import lacks_reverse_mode
 from jqn._backend.traced import Traced
-from jqn._base.layout import Layout, arrays_of, functions_of, with_functions
+from jqn._base.layout import Layout, arrays_of, functions_of, is_numeric, with_functions
 from jqn._base.tree import PyTree
 from jqn._boundary.explanations import explain
 from jqn._boundary.mesh import example_of
 from jqn._boundary.pandas_bridge import converted, pandas_as_arrays, reading_arrays
-from jqn._drivers.objective import Objective
+from jqn._drivers.objective import Function
+from jqn._forms.form import row_count
 
 
 def is_data(leaf: Any) -> bool:
@@ -57,46 +59,87 @@ def flat_gradient(grad: PyTree, layout: Layout, context: str) -> Array:
     return layout.flatten(grad, conjugate=True)
 
 
-def on_vector(f: Callable, layout: Layout, params: PyTree, options: Mapping) -> Callable:
-    """`f(x, args)` on a flat `x`, giving the value, the gradient or `None`, and `aux`."""
-    functions = functions_of(params)
+def checked_rows(rows: PyTree, name: str) -> PyTree:
+    def checked(leaf: Any) -> Array:
+        if not is_numeric(leaf):
+            leaf = converted(leaf, ("Series", "DataFrame"))
+        if not is_numeric(leaf):
+            raise TypeError(
+                f"`{name}` must return a pytree of arrays, got a {type(leaf).__name__}."
+            )
+        leaf = jnp.asarray(leaf)
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf.astype(float)
+        if jnp.finfo(leaf.dtype).bits < 32:
+            raise TypeError(f"`{name}` must return float32 or float64 values, got {leaf.dtype}.")
+        return jax.lax.convert_element_type(leaf, leaf.dtype)
 
-    def call(x: Array, args: tuple) -> tuple[Array, Array | None, PyTree]:
+    return jax.tree.map(checked, rows)
+
+
+def flat_jacobian(matrix: Any, rows: PyTree, layout: Layout, context: str) -> Array:
+    matrix, shape = jnp.asarray(matrix), (row_count(rows), layout.size)
+    if matrix.shape != shape or jnp.iscomplexobj(matrix):
+        raise TypeError(
+            f"{context}, the Jacobian must be a real matrix of shape {shape}, with a column for "
+            f"each parameter; got {matrix.dtype}{list(matrix.shape)}."
+        )
+    return layout.columns(matrix.astype(layout.dtype))
+
+
+class Role(NamedTuple):
+    """What one of the user's functions returns."""
+
+    name: str
+    has_rows: bool
+    has_aux: bool = False
+    supplies_derivative: bool = False
+    forward: bool = False
+
+
+def on_vector(f: Callable, layout: Layout, params: PyTree, role: Role) -> Callable:
+    """`f(x, args)` on a flat `x`, giving its outputs, their derivative or `None`, and `aux`."""
+    functions, context = functions_of(params), "With `value_and_grad=True`"
+
+    def call(x: Array, args: tuple) -> tuple[PyTree, Array | None, PyTree]:
         value = f(with_functions(layout.unflatten(x), functions), *args)
         grad = aux = None
-        if options["value_and_grad"]:
+        if role.supplies_derivative:
             value, grad = _pair(value, "`value_and_grad=True`, `f` must return (value, gradient)")
-            grad = flat_gradient(arrays_of(grad), layout, "With `value_and_grad=True`")
-        if options["has_aux"]:
+        if role.has_aux:
             value, aux = _pair(value, "`has_aux=True`, `f` must return (value, aux)")
-        return _checked_value(value), grad, aux
+        value = checked_rows(value, role.name) if role.has_rows else _checked_value(value)
+        if not role.supplies_derivative:
+            return value, None, aux
+        if role.has_rows:
+            return value, flat_jacobian(grad, value, layout, context), aux
+        return value, flat_gradient(arrays_of(grad), layout, context), aux
 
     return call
 
 
-def trace_objective(
-    f: Callable, layout: Layout, params: PyTree, x: Any, args: tuple, options: Mapping
-) -> Objective:
+def trace_function(
+    f: Callable, layout: Layout, params: PyTree, x: Any, args: tuple, role: Role
+) -> Function:
     """Arrays and floats in `args` are traced, so that `f` can treat them as JAX arrays.
 
     If that fails, `f` gets `args` as Python would pass them; then pandas objects as arrays.
     """
     leaves, structure = jax.tree.flatten(args)
 
-    def attempt(traces_args: bool, kinds: tuple[str, ...] = ()) -> Objective:
+    def attempt(traces_args: bool, kinds: tuple[str, ...] = ()) -> Function:
         data = list(filter(is_data, leaves)) if traces_args else []
 
         def call(x: Array, data: list[Any]) -> Any:
             remaining = iter(data)
             given = [next(remaining) if data and is_data(leaf) else leaf for leaf in leaves]
             given = [converted(leaf, kinds) for leaf in given] if kinds else given
-            flat = on_vector(reading_arrays(f, kinds), layout, params, options)
+            flat = on_vector(reading_arrays(f, kinds), layout, params, role)
             return flat(x, jax.tree.unflatten(structure, given))
 
-        function = Traced.of(call, x, list(map(example_of, data)))
-        return Objective(
-            function, data, options["value_and_grad"], options["autodiff"] == "forward"
-        )
+        traced = Traced.of(call, x, list(map(example_of, data)))
+        forward = role.forward or (role.has_rows and lacks_reverse_mode(traced.jaxpr))
+        return Function(traced, data, role.has_rows, role.supplies_derivative, forward)
 
     try:
         return attempt(True)

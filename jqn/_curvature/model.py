@@ -28,6 +28,8 @@ class SecantPair:
     change: Array  # of f, over s
     grad: Array  # at the end of s
     old_grad: Array
+    origin: Any  # the points at both ends, for a model that reads more than their gradients
+    trial: Any
     follows_model: Array  # s lies along −Hg
     sets_scale: Array  # a search that got nowhere has met only the stiffest curvature
     valid: Array  # a search has ended, and the model should learn from it

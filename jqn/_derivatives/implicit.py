@@ -10,7 +10,6 @@ from jax.custom_derivatives import zero_from_primal
 
 from jqn._backend.control import any_lane
 from jqn._backend.perturbed import perturbed
-from jqn._base.point import Point
 from jqn._base.tree import is_inexact
 from jqn._derivatives.failure import unless_failed, with_stand_ins
 from jqn._derivatives.linear_solve import LinearSolver
@@ -38,7 +37,13 @@ def _differentiate(primals: tuple[Problem, LinearSolver], tangents: tuple[Proble
     state, trace = jax.tree.map(lambda v: zero_from_primal(v, symbolic_zeros=True), outputs)
     if perturbed(_data(problem), _data(tangents[0]))[0]:
         known = _point_change(problem, _data(tangents[0]), outputs[0], linear)
-        point = jax.tree.map(lambda zero, t: zero if t is None else t, state.point, known)
+        fields = {
+            name: jax.tree.map(
+                lambda zero, t: zero if t is None else t, getattr(state.point, name), t
+            )
+            for name, t in known.items()
+        }
+        point = dataclasses.replace(state.point, **fields)
         state = dataclasses.replace(state, point=point)
     return outputs, (state, trace)
 
@@ -46,10 +51,10 @@ def _differentiate(primals: tuple[Problem, LinearSolver], tangents: tuple[Proble
 solve_implicit.defjvp(_differentiate, symbolic_zeros=True)
 
 
-def _point_change(problem: Problem, tangent: tuple, state: State, linear: LinearSolver) -> Point:
-    """The tangent of the solution, with `None` for the leaves that have none."""
+def _point_change(problem: Problem, tangent: tuple, state: State, linear: LinearSolver) -> dict:
+    """The tangents of the solution's fields, with `None` for the leaves that have none."""
     model, linear = problem.method.model, linear.for_size(problem.layout.size)
-    preconditioned = linear.kind == "cg" and not model.is_trust_region
+    preconditioned = linear.kind == "cg" and model.inverse(state.curvature) is not None
     curvature = (state.curvature, model.preconditioner()) if preconditioned else None
     size = state.watch.extents(state.point.x)
     sound = state.success
@@ -96,6 +101,5 @@ def _point_change(problem: Problem, tangent: tuple, state: State, linear: Linear
 
     if problem.method.verdict.allows_kinks:
         sound &= is_smooth_at(second, size)
-    return unless_failed(
-        sound, inputs, given, Point(dx, second.value_change(changes), d_grad, d_aux)
-    )
+    fields = {"x": dx, "value": second.value_change(changes), "grad": d_grad, "aux": d_aux}
+    return unless_failed(sound, inputs, given, fields)

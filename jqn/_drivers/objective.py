@@ -8,51 +8,62 @@ from jax import Array
 
 from jqn._backend.fingerprint import has_rules
 from jqn._backend.forward import through_jacobians
+from jqn._backend.jacobians import jacobian, lacks_forward_mode
 from jqn._backend.rewriting import rewritten
 from jqn._backend.traced import Traced, work
+from jqn._base.numerics import dot
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, pytree, static
+from jqn._forms.form import Form, Reading, as_vector, row_count
 
 _REVERSE_PASSES = 3  # a value and its gradient, in evaluations of the value
 
 
 @pytree
-class Objective:
-    """`function(x, args)` gives the value, the gradient or `None`, and `aux`."""
+class Function:
+    """One of the user's functions. `traced(x, args)` gives the three parts of a `Reading`."""
 
-    function: Traced
+    traced: Traced
     args: list[Any]
-    supplies_gradient: bool = static()
-    forward: bool = static()
-    for_kernel: bool = static(default=False)  # evaluate it in operations that fit one kernel
-    second: Traced | None = None  # the Hessian, where it has been traced already
+    has_rows: bool = static()
+    supplies_derivative: bool = static()
+    forward: bool = static()  # it has no reverse mode
 
-    def _outputs(self, x: Array) -> tuple[Array, Array, PyTree]:
+    def __call__(self, x: Array) -> Reading:
         if not self.forward:
-            return self.function(x, self.args)
-        return through_jacobians(lambda parts: parts[0](*parts[1:]), (self.function, x, self.args))
+            return Reading(*self.traced(x, self.args))
+        parts = self.traced, x, self.args
+        return Reading(*through_jacobians(lambda parts: parts[0](*parts[1:]), parts))
 
-    def value(self, x: Array) -> Array:
-        return self._outputs(x)[0]
+    @property
+    def rows(self) -> int:
+        return row_count(self.traced.output_shapes()[0])
 
-    def aux(self, x: Array) -> PyTree:
-        return self._outputs(x)[2]
+    @property
+    def has_rules(self) -> bool:
+        return has_rules(self.traced.jaxpr)
 
-    def gradient(self, x: Array) -> Array:
-        return self.evaluate(x).grad
+    def shapes(self, x: Any) -> Reading:
+        outputs, _, aux = self.traced.output_shapes()
+        shape = (self.rows, x.size) if self.has_rows else (x.size,)
+        return Reading(outputs, jax.ShapeDtypeStruct(shape, x.dtype), aux)
 
-    def hessian(self, x: Array) -> Array:
-        return jax.jacrev(self.gradient)(x) if self.second is None else self.second(x, self.args)
+    def _goes_by_columns(self, n: int) -> bool:
+        return self.forward or (n <= self.rows and not lacks_forward_mode(self.traced.jaxpr))
 
-    def evaluate(self, x: Array) -> Point:
-        if self.for_kernel:
-            return rewritten(Objective.evaluate, dataclasses.replace(self, for_kernel=False), x)
-        if self.supplies_gradient:
-            return Point(x, *self._outputs(x))
+    def differentiated(self, x: Array) -> Reading:
+        if self.supplies_derivative:
+            return self(x)
+
+        def call(x: Array) -> tuple[Array, Reading]:
+            reading = self(x)
+            return as_vector(reading.outputs, x.dtype) if self.has_rows else reading[0], reading
+
         try:
-            (value, aux), grad = jax.value_and_grad(lambda x: self._outputs(x)[::2], has_aux=True)(
-                x
-            )
+            if self.has_rows:
+                derivative, reading = jacobian(call, x, self._goes_by_columns(x.size))
+            else:
+                derivative, reading = jax.grad(call, has_aux=True)(x)
         except ValueError as error:
             if "Reverse-mode" not in str(error):
                 raise
@@ -60,30 +71,86 @@ class Objective:
                 "JAX cannot differentiate `f` in reverse mode, as it holds a loop of unknown "
                 'length, such as a `lax.while_loop`. Pass `autodiff="forward"`.'
             ) from error
-        return Point(x, value, grad, aux)
+        return reading._replace(derivative=derivative)
 
     def work(self, n: int) -> float:
-        """That of one evaluation, on `n` parameters."""
-        passes = 1 if self.supplies_gradient else n + 1 if self.forward else _REVERSE_PASSES
-        return passes * work(self.function.jaxpr)
+        """That of one evaluation with its derivative, on `n` parameters."""
+        passes = n + 1 if self.forward else _REVERSE_PASSES
+        if self.has_rows:
+            passes = n + 1 if self._goes_by_columns(n) else 2 * self.rows + 1
+        factoring = self.rows * n * n if self.has_rows else 0
+        return (1 if self.supplies_derivative else passes) * work(self.traced.jaxpr) + factoring
 
-    def shared_for_solving(self, x: Any, with_hessian: bool) -> "Objective":
+    def shared(self, keeps_rules: bool) -> "Function":
+        return dataclasses.replace(self, traced=self.traced.shared(keeps_rules))
+
+    def shared_for_solving(self, x: Any) -> "Function":
         """Shared as `Traced.shared` is, for a solve that nothing will transform.
 
         Custom rules are applied here, so that what they read becomes data and they can be dropped.
         """
-        if not has_rules(self.function.jaxpr):
-            return dataclasses.replace(self, function=self.function.shared(keeps_rules=False))
+        if not self.has_rules:
+            return self.shared(keeps_rules=False)
 
-        def traced(part: Any) -> Traced:
-            def of_args(x: Array, args: list[Any]) -> Any:
-                return part(dataclasses.replace(self, args=args), x)
+        def of_args(x: Array, args: list[Any]) -> tuple:
+            return tuple(dataclasses.replace(self, args=args).differentiated(x))
 
-            return Traced.of(of_args, x, self.args).shared(keeps_rules=False)
+        traced = Traced.of(of_args, x, self.args).shared(keeps_rules=False)
+        return Function(traced, self.args, self.has_rows, True, False)
 
-        def outputs(objective: Objective, x: Array) -> tuple[Array, Array, PyTree]:
-            point = objective.evaluate(x)
-            return point.value, point.grad, point.aux
 
-        second = traced(Objective.hessian) if with_hessian else None
-        return Objective(traced(outputs), self.args, True, False, second=second)
+@pytree
+class Objective:
+    f: Function
+    constraints: tuple[Function, ...]
+    form: Form
+    for_kernel: bool = static(default=False)  # evaluate it in operations that fit one kernel
+    second: Traced | None = None  # the Hessian, where it has been traced already
+
+    @property
+    def functions(self) -> tuple[Function, ...]:
+        return self.f, *self.constraints
+
+    def with_each(self, change: Any) -> "Objective":
+        f, *constraints = map(change, self.functions)
+        return dataclasses.replace(self, f=f, constraints=tuple(constraints))
+
+    def value(self, x: Array) -> Array:
+        return self.form.value(self.f(x).outputs)
+
+    def aux(self, x: Array) -> PyTree:
+        return self.f(x).aux
+
+    def gradient(self, x: Array) -> Array:
+        if not self.f.has_rows:
+            return self.f.differentiated(x).derivative
+        if not self.f.supplies_derivative:
+            return jax.grad(self.value)(x)
+        rows, matrix, _ = self.f(x)
+        pull = jax.tree.map(jax.numpy.conj, jax.grad(self.form.value)(rows))
+        return dot(as_vector(pull, x.dtype), matrix)
+
+    def hessian(self, x: Array) -> Array:
+        return jax.jacrev(self.gradient)(x) if self.second is None else self.second(x, self.f.args)
+
+    def evaluate(self, x: Array) -> Point:
+        if self.for_kernel:
+            return rewritten(Objective.evaluate, dataclasses.replace(self, for_kernel=False), x)
+        return self.form.point(x, *(function.differentiated(x) for function in self.functions))
+
+    def blank_point(self, x: Array) -> Point:
+        return self.form.blank_point(x, *(function.shapes(x) for function in self.functions))
+
+    def work(self, n: int) -> float:
+        return sum(function.work(n) for function in self.functions)
+
+    def shared_for_solving(self, x: Any, with_hessian: bool) -> "Objective":
+        shared = self.with_each(lambda function: function.shared_for_solving(x))
+        if not (with_hessian and self.f.has_rules):
+            return shared
+
+        def hessian(x: Array, args: list[Any]) -> Array:
+            return self.with_each(lambda f: dataclasses.replace(f, args=args)).hessian(x)
+
+        second = Traced.of(hessian, x, self.f.args).shared(keeps_rules=False)
+        return dataclasses.replace(shared, second=second)

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jqn._base.layout import Layout
-from jqn._base.tree import pytree, static, zeros
+from jqn._base.tree import pytree, static
 from jqn._curvature.exact import ExactFirst, definite_inverse
 from jqn._drivers.objective import Objective
 from jqn._drivers.observer import Observer
@@ -31,8 +31,8 @@ class Problem:
         if curvature is None and isinstance(method.model.first, ExactFirst):
             first = definite_inverse(self.objective.hessian(method.region.enter(self.x0)))
             curvature = dataclasses.replace(method.model, first=first).init(self.x0)
-        value, _, aux = zeros(self.objective.function.output_shapes())
-        return first_state(method, self.layout, self.x0, value, aux, curvature)
+        blank = self.objective.blank_point(self.x0)
+        return first_state(method, self.layout, self.x0, blank, curvature)
 
     def state_shapes(self) -> State:
         return jax.eval_shape(Problem.first_state, self)

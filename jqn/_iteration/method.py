@@ -6,6 +6,7 @@ from typing import Any
 from jqn._backend.control import FAST, REVERSIBLE, Flow
 from jqn._base.tree import pytree, static
 from jqn._curvature.model import Model
+from jqn._forms.form import Form
 from jqn._regions.region import Region
 from jqn._verdict.smooth import Smooth
 
@@ -16,6 +17,7 @@ class Method:
     line_search: Any
     region: Region = dataclasses.field(default_factory=Region)
     verdict: Smooth = dataclasses.field(default_factory=Smooth)
+    form: Form = dataclasses.field(default_factory=Form)
     name: str = static(default="")  # of the module, for saved files
     flow: Flow = static(default=FAST)
 

@@ -149,6 +149,8 @@ class Search:
             change=self.best_change,
             grad=where(jnp.isfinite(grad), grad, 0) if method.reversible else grad,
             old_grad=origin.grad,
+            origin=origin,
+            trial=self.best,
             follows_model=self.course.purpose == STEP,
             sets_scale=self.went_down & ~groping,
             valid=valid,

@@ -1,5 +1,6 @@
 """The state of a solve."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -12,7 +13,6 @@ from jqn._base.status import Status, first_that_holds, is_success
 from jqn._base.tree import PyTree, pytree, static
 from jqn._curvature.dense import FactoredInverse
 from jqn._iteration.method import Method
-from jqn._verdict.hull import Bundle
 from jqn._verdict.watch import Watch
 from jqn.linesearch._protocol import DescentSearch
 
@@ -31,7 +31,7 @@ class State:
     point: Point
     curvature: Any
     watch: Watch
-    bundle: Bundle | None  # for the nonsmooth test
+    bundle: Any  # what a verdict keeps beside the watch, such as the gradients near a kink
     best: Point | None  # kept apart only under a search that may go uphill
     status: Array
     n_iter: Array
@@ -80,15 +80,11 @@ def first_status(method: Method) -> Array:
     return first_that_holds([(~method.region.is_valid(), Status.INVALID_OPTION)])
 
 
-def first_state(
-    method: Method, layout: Layout, x0: Array, value: Array, aux: PyTree, curvature: Any
-) -> State:
-    """The state before any evaluation. `value` and `aux` are zeros; `curvature` may be `None`."""
+def first_state(method: Method, layout: Layout, x0: Array, blank: Point, curvature: Any) -> State:
+    """The state before any evaluation. `blank` is a point of zeros; `curvature` may be `None`."""
     x = method.region.enter(x0)
-    point, memory = (
-        Point(x, value + jnp.inf, jnp.zeros_like(x), aux),
-        method.verdict.remember(x, value),
-    )
+    point = dataclasses.replace(blank, x=x, value=blank.value + jnp.inf, grad=jnp.zeros_like(x))
+    memory = method.verdict.remember(x, blank.value)
     curvature = method.model.init(x) if curvature is None else curvature
     return State(
         point=point,

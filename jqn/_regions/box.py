@@ -17,7 +17,7 @@ from jqn._regions.cauchy import breakpoints, cauchy_time
 from jqn._regions.region import Region
 
 
-def _clip(v: Array, low: Array, high: Array) -> Array:
+def clip(v: Array, low: Array, high: Array) -> Array:
     # Unlike `jnp.clip`, this gives a tie's whole derivative to the bound.
     return where(v <= low, low, where(v >= high, high, v))
 
@@ -31,7 +31,7 @@ class Box(Region):
         return ((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)).all()
 
     def enter(self, x: Array) -> Array:
-        return where(self.is_valid(), _clip(x, self.lower, self.upper), x)
+        return where(self.is_valid(), clip(x, self.lower, self.upper), x)
 
     def _blocked(self, x: Array, direction: Array) -> Array:
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
@@ -59,10 +59,10 @@ class Box(Region):
         nearly = 1 - 4 * epsilon(x)
         moved = where(step >= nearly * (self.upper - x), self.upper, x + step)
         moved = where(step <= nearly * (self.lower - x), self.lower, moved)
-        return _clip(moved, self.lower, self.upper)
+        return clip(moved, self.lower, self.upper)
 
     def confine(self, x: Array, direction: Array) -> Array:
-        return _clip(direction, self.lower - x, self.upper - x)
+        return clip(direction, self.lower - x, self.upper - x)
 
     def longest_step(self, x: Array, direction: Array) -> Array:
         return breakpoints(direction, self.lower - x, self.upper - x).min()
@@ -89,9 +89,9 @@ class Box(Region):
         free = ~blocked & ~arrived
         newton = _subspace_step(hessian, grad, cauchy, free)
         # Projecting keeps most of the step, but may turn it uphill; cutting it short cannot.
-        projected = _clip(cauchy + newton, below, above)
+        projected = clip(cauchy + newton, below, above)
         room = jnp.minimum(breakpoints(newton, below - cauchy, above - cauchy).min(), 1)
-        shortened = _clip(cauchy + room * newton, below, above)
+        shortened = clip(cauchy + room * newton, below, above)
         return where(dot(grad, projected) < 0, projected, shortened)
 
     def held(self, x: Array, grad: Array) -> tuple[Array, Array]:

@@ -79,6 +79,12 @@ SHRUNK_SHARE = 1e-2
 # A first trial shorter than this share of the start would teach little but rounding.
 LEAST_FIRST_STEP = 1e-2
 
+# The share of the residuals that a step may still explain where rounding prevents it: the gain is a
+# tenth of a worthwhile one.
+LARGEST_OFFSET = 3e-3
+# The steps have spread in a direction if they went this many times as far as is left to go.
+SPREAD_MARGIN = 30.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Precision:
@@ -100,6 +106,11 @@ class Precision:
     def audit_tolerance(self) -> float:
         """How near an audit must place the minimiser; wider than a step, as it has no model."""
         return 4 * self.epsilon**0.62
+
+    @property
+    def offset_tolerance(self) -> float:
+        """The share of the residuals that a step may still explain. `f` cannot show its square."""
+        return self.epsilon**0.55
 
     @property
     def least_size(self) -> float:

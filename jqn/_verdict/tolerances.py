@@ -25,6 +25,8 @@ class Tolerances:
     precision: Precision = static(default=None)  # of the parameters
     checks_gradient: bool = static(default=False)  # the user supplies it
 
+    least_level = 1.0  # `ftol` is relative to `f`, or to this if it is larger
+
     @property
     def is_default(self) -> bool:
         return all(v is None for v in (self.gtol, self.xtol, self.xrtol, self.ftol))
@@ -47,7 +49,8 @@ class Tolerances:
             short = norm(pair.s) <= xrtol * (xrtol + norm(point.x))
             tests += [(stepped & short, Status.CONVERGED_XTOL)]
         if self.ftol is not None:
-            relative = jnp.abs(pair.change) / jnp.maximum(jnp.abs(point.value), 1).astype(dtype)
+            level = jnp.maximum(jnp.abs(point.value), self.least_level).astype(dtype)
+            relative = jnp.abs(pair.change) / level
             tests += [
                 (stepped & (relative <= jnp.asarray(self.ftol, dtype)), Status.CONVERGED_FTOL)
             ]

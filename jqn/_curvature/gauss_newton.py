@@ -1,0 +1,190 @@
+"""Gauss-Newton in a trust region, with a secant estimate of the second-order term.
+
+The Hessian of a sum of squares is `JᵀJ + S`. As in Dennis, Gay and Welsch's method, `S` is learnt
+from the steps, and takes part only while it predicts them better than `JᵀJ` alone.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._backend.control import Flow
+from jqn._backend.orthogonal import solve_upper
+from jqn._backend.small_matrices import cholesky, products
+from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, root, where
+from jqn._base.tree import pytree, select
+from jqn._curvature.levenberg import Linear, step_in_ball
+from jqn._curvature.model import Model, SecantPair
+
+_POOR_FIT, _GOOD_FIT = 0.25, 0.75
+_LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
+# A step that removes more than this share of `f` shows that the residuals are not large yet.
+_FAST_FALL = 0.2
+# A retry is a correction: one that moves the step by more than this share of it is a new guess.
+_LARGEST_CORRECTION = 0.5
+# A start that accounts for less than this share of the residuals stands for zero.
+_NEAR_ZERO = 1e-3
+
+
+def column_norms(factor: Array) -> Array:
+    sizes = lax.stop_gradient(jnp.abs(factor).max(axis=0))
+    return sizes * root(jnp.sum((factor * divide(1.0, sizes)[None, :]) ** 2, axis=0))
+
+
+@pytree
+class Retry:
+    """A step that failed, and the residuals as linearised at its end.
+
+    In a curved valley a straight step climbs the wall. The same region under this model gives a
+    step that comes back to the floor.
+    """
+
+    is_due: Array
+    z: Array
+    factor: Array
+    projected: Array
+    rise: Array  # of this model at the origin, over `f` there
+    expected: Array  # the change that the failed step promised
+
+
+@pytree
+class Structured:
+    """All in the variables `z = scales·s`, which have the units of the residuals."""
+
+    factor: Array
+    projected: Array
+    second: Array  # S
+    scales: Array  # the greatest length that each column of J has had
+    radius: Array  # zero until a point sets it
+    uses_second: Array
+    retry: Retry
+    blank: Array
+
+    @property
+    def units(self) -> Array:
+        """`s = units·z`. A parameter that has never had an effect does not move."""
+        return divide(1.0, self.scales)
+
+    def apply(self, v: Array, preconditioner: None = None) -> Array:
+        """The inverse of `JᵀJ`."""
+        image = solve_upper(self.factor, self.units * v, transposed=True)
+        return self.units * solve_upper(self.factor, image)
+
+    def model(self, flow: Flow) -> Linear:
+        def augmented(plain: Linear) -> Linear:
+            # Large residuals square the condition of the problem itself, so this loses nothing.
+            hessian = products(plain.factor.T, plain.factor.T) + self.second
+            factor = cholesky(hessian).T
+            definite = jnp.all(diagonal_of(factor) ** 2 > epsilon(factor) * diagonal_of(hessian))
+            factor = where(definite, factor, plain.factor)
+            right = solve_upper(factor, dot(plain.projected, plain.factor), transposed=True)
+            return select(definite, Linear(factor, right), plain)
+
+        own = flow.when(self.uses_second, augmented, Linear(self.factor, self.projected))
+        return select(self.retry.is_due, Linear(self.retry.factor, self.retry.projected), own)
+
+    def vetted(self, z: Array) -> Array:
+        """`z`, unless it is a retry with little promise. The failed step is then shortened."""
+        retry, downhill = self.retry, dot(self.projected, dot(self.factor, z)) < 0
+        change = retry.rise + Linear(retry.factor, retry.projected).change(z)
+        promising = (
+            downhill
+            & (change < _POOR_FIT * retry.expected)
+            & (length(z - retry.z) < _LARGEST_CORRECTION * length(retry.z))
+        )
+        return where(retry.is_due & ~promising, _POOR_FIT * retry.z, z)
+
+
+def _secant_update(second: Array, s: Array, y: Array, target: Array) -> Array:
+    """The least change, in the metric that `y` gives, for which `S·s = target`."""
+    curved = dot(second, s)
+    # `S` shrinks with the residuals, which an update along one direction cannot show.
+    size = jnp.minimum(jnp.abs(divide(dot(s, target), dot(s, curved), 1.0)), 1)
+    miss, weights = target - size * curved, y * divide(1.0, jnp.maximum(dot(s, y), 0))
+    miss -= dot(miss, s) / 2 * weights
+    return size * second + outer(miss, weights) + outer(weights, miss)
+
+
+@pytree
+class GaussNewton(Model):
+    is_trust_region = True
+
+    def init(self, x: Array) -> Structured:
+        matrix, zeros, no = jnp.zeros((x.size,) * 2, x.dtype), jnp.zeros_like(x), jnp.asarray(False)
+        retry = Retry(no, zeros, matrix, zeros, zeros[0], zeros[0])
+        return Structured(matrix, zeros, matrix, zeros, zeros[0], no, retry, ~no)
+
+    def direction(self, state: Structured, grad: Array, flow: Flow) -> Array:
+        return state.units * state.vetted(step_in_ball(state.model(flow), state.radius, True, flow))
+
+    def inverse(self, state: Structured) -> Callable[[Array], Array]:
+        return state.apply
+
+    def update(self, state: Structured, pair: SecantPair, flow: Flow) -> Structured:
+        tried = pair.valid & pair.follows_model
+        z = state.scales * where(pair.valid, pair.s, 0)
+        reach, plain = length(z), Linear(state.factor, state.projected).change(z)
+        both = plain + dot(z, dot(state.second, z)) / 2
+        expected = where(state.uses_second & (both < 0), both, plain)
+        retried = state.retry.is_due
+        share = jnp.minimum(divide(reach, length(state.retry.z)), 1)
+        expected = where(retried, share * state.retry.expected, expected)
+
+        finite = jnp.isfinite(pair.change)
+        change = where(finite, pair.change, 0)
+        to_minimum = divide(pair.predicted, 2 * (pair.predicted - change))
+        shrink = jnp.clip(where(finite, to_minimum, 0), _MOST_SHRINK, _LEAST_SHRINK)
+        grown = where(change <= _GOOD_FIT * expected, 2 * reach, 0)
+        radius = where(
+            finite & (change < _POOR_FIT * expected),
+            jnp.maximum(where(retried, reach, state.radius), grown),
+            shrink * where(reach > 0, jnp.minimum(reach, state.radius), state.radius),
+        )
+        there = Linear(pair.trial.factor[:-1] * state.units[None, :], pair.trial.projected[:-1])
+        hopeful = change - dot(there.projected, there.projected) / 2 < _POOR_FIT * expected
+        due = tried & finite & ~pair.taken & ~retried & hopeful
+        back = there.projected - dot(there.factor, z)
+        retry = Retry(due, z, there.factor, back, change + there.change(-z), expected)
+        retry = select(pair.valid, retry, state.retry)
+        radius = where(due, reach, radius)
+        slow = -change < _FAST_FALL * pair.origin.value.astype(change.dtype)
+        better = finite & slow & (jnp.abs(change - both) < jnp.abs(change - plain))
+        radius, uses_second = select(tried, (radius, better), (state.radius, state.uses_second))
+        state = dataclasses.replace(state, radius=radius, uses_second=uses_second, retry=retry)
+
+        # The part of `y` that the two Jacobians leave unexplained, by the trapezoid rule.
+        moved = _at(state, pair.trial)
+        s, y = moved.scales * where(pair.taken, pair.s, 0), moved.units * pair.y
+        before = dot(dot(state.factor, z), state.factor) * state.scales * moved.units
+        target = y - (before + dot(dot(moved.factor, s), moved.factor)) / 2
+        second = _secant_update(moved.second, s, y, target)
+        second = where(jnp.isfinite(second).all(), second, 0)
+        return select(pair.taken, dataclasses.replace(moved, second=second), state)
+
+    def restart(self, state: Structured, roots: Array, blank: Array) -> Structured:
+        return dataclasses.replace(self.init(roots), blank=jnp.zeros_like(blank))
+
+    def arrive(self, state: Structured, point: Any) -> Structured:
+        state = _at(state, point)
+        # The first region reaches as far as the start is from zero. One that has collapsed, or a
+        # start near zero, says nothing, and then the step may be as long as the residuals.
+        own, misfit = length(state.scales * point.x), length(point.projected)
+        least = epsilon(own) ** 0.5 * jnp.maximum(own, misfit)
+        first = where(own > _NEAR_ZERO * misfit, own, misfit)
+        return dataclasses.replace(state, radius=where(state.radius > least, state.radius, first))
+
+
+def _at(state: Structured, point: Any) -> Structured:
+    scales = jnp.maximum(state.scales, column_norms(point.factor))
+    units = divide(1.0, scales)
+    return dataclasses.replace(
+        state,
+        factor=point.factor[:-1] * units[None, :],
+        projected=point.projected[:-1],
+        second=state.second * outer(state.scales * units, state.scales * units),
+        scales=scales,
+        retry=dataclasses.replace(state.retry, is_due=jnp.zeros_like(state.retry.is_due)),
+    )

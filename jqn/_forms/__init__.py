@@ -1,0 +1,1 @@
+"""The forms of a problem: how what the user's functions return becomes a point."""

@@ -1,0 +1,111 @@
+"""A sum of squared residuals, or of a robust loss of them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._backend.control import when
+from jqn._backend.orthogonal import solve_upper, triangular_factor
+from jqn._backend.small_matrices import cholesky, products
+from jqn._base.numerics import diagonal_of, divide, dot, epsilon, root, tiny, where
+from jqn._base.point import Linearised
+from jqn._base.tree import PyTree, pytree, static
+from jqn._forms.form import Form, Reading, as_vector
+
+JACOBIAN_LIMIT = 100_000_000  # 800 MB in float64, and a few copies are live at once
+
+
+def _huber(z: Array) -> Array:
+    return where(z <= 1, z, 2 * jnp.sqrt(where(z <= 1, 1, z)) - 1)
+
+
+# Each is a function of the squared residual, in units of `f_scale`.
+LOSSES: dict[str, Callable[[Array], Array]] = {
+    "linear": lambda z: z,
+    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
+    "huber": _huber,
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+}
+
+
+def _square(v: Array) -> Array:
+    return v.real**2 + v.imag**2 if jnp.iscomplexobj(v) else v**2
+
+
+def _widest_real(rows: PyTree) -> np.dtype:
+    return max((np.finfo(v.dtype).dtype for v in jax.tree.leaves(rows)), key=lambda d: d.itemsize)
+
+
+def check_jacobian_size(m: int, n: int, limit: int | None, advice: str) -> None:
+    if limit is not None and max(m, n) * n > limit:
+        raise ValueError(
+            f"{m:,} residuals and {n:,} parameters need a matrix of {max(m, n) * n:,} entries, "
+            f"and the limit is {limit:,}. {advice}"
+        )
+
+
+@pytree
+class Squares(Form):
+    f_scale: Any
+    loss: str = static()
+    jacobian_limit: int | None = static()
+
+    has_rows = True
+
+    def check_size(self, n: int, rows: list[int]) -> None:
+        if not rows[0]:
+            raise ValueError("`residuals` returned nothing: there are no data to fit.")
+        advice = "Use `jqn.lbfgs` on the sum of squares, or pass `jacobian_limit=None`."
+        check_jacobian_size(rows[0], n, self.jacobian_limit, advice)
+
+    def _of_square(self, square: Array) -> Array:
+        if self.loss == "linear":
+            return square
+        unit = jnp.asarray(self.f_scale, square.dtype) ** 2
+        return unit * LOSSES[self.loss](square / unit)
+
+    def value(self, outputs: PyTree) -> Array:
+        terms = jax.tree.map(lambda v: self._of_square(_square(v)), outputs)
+        return as_vector(terms, _widest_real(outputs)).sum() / 2
+
+    def _weights(self, rows: Array) -> Array:
+        """For a real and an imaginary part alike, the root of the loss's slope."""
+        slope = jax.jvp(self._of_square, (_square(rows),), (jnp.ones_like(rows.real),))[1]
+        weight = root(slope)
+        return jax.lax.complex(weight, weight) if jnp.iscomplexobj(rows) else weight
+
+    def point(self, x: Array, reading: Reading, *constraints: Reading) -> Linearised:
+        """A robust loss enters as weights. The secant term learns the rest of its curvature."""
+        residuals, columns = as_vector(reading.outputs, x.dtype), reading.derivative.T
+        if self.loss != "linear":
+            weights = as_vector(jax.tree.map(self._weights, reading.outputs), x.dtype)
+            residuals, columns = weights * residuals, weights[None, :] * columns
+        table = jnp.concatenate([columns, residuals[None, :]])
+        gram = products(table, table)
+        factor, is_accurate = _by_cholesky(gram)
+        factor = when(~is_accurate, lambda _: _by_qr(table), factor)
+        value = self.value(reading.outputs)
+        return Linearised(x, value, gram[-1, :-1], reading.aux, factor[:, :-1], factor[:, -1])
+
+
+def _by_cholesky(gram: Array) -> tuple[Array, Array]:
+    """The triangular factor, and whether the squaring has left it half its digits at least."""
+    squares, g = diagonal_of(gram), gram[-1, :-1]
+    upper = cholesky(gram[:-1, :-1]).T
+    floor = jnp.maximum(epsilon(gram) ** 0.5 * squares[:-1], tiny(gram) / epsilon(gram))
+    is_accurate = jnp.all(diagonal_of(upper) ** 2 > floor) & jnp.isfinite(squares).all()
+    projected = solve_upper(upper, g, transposed=True)
+    last = jnp.append(projected, root(squares[-1] - dot(projected, projected)))
+    return jnp.concatenate([jnp.pad(upper, ((0, 1), (0, 0))), last[:, None]], axis=1), is_accurate
+
+
+def _by_qr(table: Array) -> Array:
+    # A variable on its bound may have an infinite slope. Any other makes the trial void.
+    table = where(jnp.isfinite(table), table, 0)
+    sizes = jax.lax.stop_gradient(jnp.abs(table).max(axis=1))  # Their squares may overflow.
+    return triangular_factor(table * divide(1.0, sizes)[:, None]) * sizes[None, :]

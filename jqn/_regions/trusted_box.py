@@ -1,0 +1,45 @@
+"""A Gauss-Newton step within bounds: variables are held as the step meets their walls."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._backend.control import Flow
+from jqn._base.numerics import where
+from jqn._base.tree import pytree
+from jqn._curvature.levenberg import step_in_ball
+from jqn._curvature.model import Model
+from jqn._regions.box import Box, clip
+from jqn._regions.cauchy import breakpoints
+
+
+class _Face(NamedTuple):
+    z: Array
+    free: Array
+    met_a_wall: Array
+
+
+@pytree
+class TrustedBox(Box):
+    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
+        """Each round lowers the model and holds one more variable at least."""
+        linear, scales = curvature.model(flow), curvature.scales
+        below, above = self.lower - x, self.upper - x
+        low, high = (where(scales > 0, scales * side, 0) for side in (below, above))
+
+        def advance(face: _Face) -> _Face:
+            z, free = face.z, face.free
+            aim = where(free, step_in_ball(linear.among(free, z), curvature.radius, free, flow), z)
+            times = breakpoints(aim - z, low - z, high - z)
+            time, projected = jnp.minimum(times.min(), 1), clip(aim, low, high)
+            shortened = where(times <= time, projected, z + time * (aim - z))
+            projects = linear.change(projected) < linear.change(shortened)
+            arrived = free & (times <= where(projects, 1, time))
+            return _Face(where(projects, projected, shortened), free & ~arrived, arrived.any())
+
+        start = _Face(jnp.zeros_like(x), ~self._holds(x, grad) & (scales > 0), jnp.asarray(True))
+        z = flow.loop(lambda face: face.met_a_wall, advance, start, x.size + 1).z
+        z = curvature.vetted(z)
+        step = where(z >= high, above, where(z <= low, below, curvature.units * z))
+        return where(z == 0, 0, step)

@@ -1,0 +1,86 @@
+"""Least squares: Gauss-Newton in a trust region, with a secant term for large residuals."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from jqn import linesearch
+from jqn._base import checks
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.options import Options
+from jqn._boundary.regions import checked_box
+from jqn._boundary.result import Result
+from jqn._boundary.solver import Solver
+from jqn._curvature.gauss_newton import GaussNewton
+from jqn._forms.squares import JACOBIAN_LIMIT, LOSSES, Squares
+from jqn._iteration.method import Method
+from jqn._regions.region import Region
+from jqn._regions.trusted_box import TrustedBox
+from jqn._verdict.fit import Fit
+
+__all__ = ["run", "solver"]
+
+
+def run(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    bounds: tuple[Any, Any] | None = None,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    *,
+    jacobian_limit: int | None = JACOBIAN_LIMIT,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise `½·f_scale²·Σ loss(|r|²/f_scale²)` over the entries `r` of `residuals(x, *args)`.
+
+    Each evaluation takes the Jacobian, in forward or reverse mode as suits its shape and the
+    function. `result.hess_inv` is the inverse of `JᵀJ`; for error bars see `jqn.uncertainty`.
+
+    Args:
+        residuals: Returns any pytree of real or complex arrays.
+        x0: The start: any pytree of floating arrays.
+        args: Further arguments of `residuals`.
+        bounds: `(lower, upper)`, as for `jqn.lbfgsb`. Nothing is evaluated outside them.
+        loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy.
+        f_scale: The size of residual beyond which a robust loss counts it for less.
+        jacobian_limit: The most entries of the Jacobian, or of `JᵀJ`; `None` for any number.
+        **options: See `jqn.Options`. Here `ftol` is relative to `f` however small that is, and with
+            `value_and_grad=True` the function returns its residuals and their Jacobian matrix.
+            `line_search` and `hess_inv0` do not apply.
+
+    >>> t = jnp.arange(5.0)
+    >>> result = jqn.least_squares.run(lambda k: jnp.exp(-k * t) - 0.5**t, 1.0)
+    >>> round(float(result.x), 4), bool(result.success)
+    (0.6931, True)
+    """
+    own = {"bounds": bounds, "loss": loss, "f_scale": f_scale, "jacobian_limit": jacobian_limit}
+    return solver(residuals, **own, **options)._run(x0, args)
+
+
+def solver(
+    residuals: Callable[..., Any] | None,
+    *,
+    bounds: tuple[Any, Any] | None = None,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    jacobian_limit: int | None = JACOBIAN_LIMIT,
+    **options: Unpack[Options],
+) -> Solver:
+    """The steps of `run`, for a loop of your own. With `None`, use `ask` and `tell`."""
+    recipes.refuse_options(options, "least_squares", "line_search", "hess_inv0")
+    if jacobian_limit is not None:
+        jacobian_limit = checks.count("jacobian_limit", jacobian_limit, 1)
+    f_scale = checks.number("f_scale", f_scale, strict=True)
+    form = Squares(f_scale, checks.choice("loss", loss, tuple(LOSSES)), jacobian_limit)
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        form.check_size(layout.size, [1])
+        region = Region()
+        if bounds is not None:
+            recipes.refuse_complex(layout, "bounds")
+            box = checked_box(bounds, layout)
+            region = TrustedBox(box.lower, box.upper)
+        return Method(GaussNewton(None), linesearch.more_thuente(strong=False), region, Fit(), form)
+
+    return Solver(residuals, parts, options, solver)
