@@ -21,6 +21,7 @@ from jqn import (
     newton,
     nonsmooth,
     owlqn,
+    sqp,
     sr1,
     ssbroyden,
 )
@@ -66,6 +67,7 @@ __all__ = [
     "plot",
     "save",
     "scipy",
+    "sqp",
     "sr1",
     "ssbroyden",
 ]

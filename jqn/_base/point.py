@@ -1,5 +1,7 @@
 """A flat point, with what `f` gave there."""
 
+from typing import Any
+
 from jax import Array
 
 from jqn._base.tree import PyTree, pytree
@@ -11,6 +13,19 @@ class Point:
     value: Array
     grad: Array
     aux: PyTree
+
+    @property
+    def readings(self) -> tuple[Array, ...]:
+        """What must be the same for the problem to be."""
+        return self.value, self.grad
+
+    @property
+    def net_grad(self) -> Array:
+        """The part of the gradient that no constraint other than a bound bears."""
+        return self.grad
+
+    def is_no_worse_than(self, other: Any) -> Array:
+        return self.value <= other.value
 
 
 @pytree

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     LEVELLED_OFF = 14
     GRADIENT_MISMATCH = 15
     IMPRECISE = 16
+    INFEASIBLE = 17
 
 
 def is_success(status: Array) -> Array:
@@ -91,6 +92,10 @@ MESSAGES = {
     Status.IMPRECISE: (
         "Rounding hides whether this is a minimiser: f is too ill-conditioned for this dtype. Use "
         "float64 (`jax_enable_x64`), or centre and rescale the data and the parameters."
+    ),
+    Status.INFEASIBLE: (
+        "No point that meets the constraints was found; `x` has the least violation. Check them "
+        "and the bounds for a contradiction or, if they are not convex, try another start."
     ),
     Status.STOPPED: "The callback stopped the solve by raising `StopIteration`.",
 }

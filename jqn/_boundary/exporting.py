@@ -5,7 +5,7 @@ import pickle
 import jax
 
 from jqn._base.point import Linearised, Point
-from jqn._boundary.result import InverseHessian, Result
+from jqn._boundary.result import ConstrainedResult, InverseHessian, Result
 from jqn._curvature.cholesky import Factors
 from jqn._curvature.compact import RingWithProducts
 from jqn._curvature.dense import DeferredInverse, DenseInverse, FactoredInverse
@@ -13,6 +13,8 @@ from jqn._curvature.gauss_newton import Retry, Structured
 from jqn._curvature.ring import Ring
 from jqn._curvature.sr1 import TrustedHessian
 from jqn._drivers.observer import Trace
+from jqn._forms.constrained import Constrained, Multipliers, Plan
+from jqn._verdict.constrained import Record
 from jqn._iteration.state import State
 from jqn._verdict.hull import Bundle
 from jqn._verdict.watch import Watch
@@ -31,6 +33,10 @@ def register() -> None:
         Linearised,
         Structured,
         Retry,
+        Constrained,
+        ConstrainedResult,
+        Plan,
+        Record,
         Watch,
         Bundle,
         RingWithProducts,
@@ -42,4 +48,5 @@ def register() -> None:
             serialize_auxdata=pickle.dumps,
             deserialize_auxdata=pickle.loads,
         )
-    jax.export.register_namedtuple_serialization(Trace, serialized_name="jqn.Trace")
+    for record in (Trace, Multipliers):
+        jax.export.register_namedtuple_serialization(record, serialized_name=f"jqn.{record.__name__}")

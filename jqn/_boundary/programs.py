@@ -1,6 +1,7 @@
 """What `run`, `init` and `step` compile, written once for every method."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jqn._backend.control import varying_like
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, select
-from jqn._boundary.result import Result
+from jqn._boundary.result import ConstrainedResult, Result
 from jqn._boundary.state_check import check_state
 from jqn._boundary.tracing import flat_gradient
 from jqn._derivatives.implicit import solve_implicit
@@ -21,6 +22,7 @@ from jqn._drivers import step as stepping
 from jqn._drivers.dispatch import solve
 from jqn._drivers.observer import Trace, finish_trace
 from jqn._drivers.problem import Problem
+from jqn._forms.constrained import Constrained
 from jqn._iteration.method import Method
 from jqn._iteration.state import State
 from jqn._verdict.thresholds import CHECKS
@@ -39,11 +41,17 @@ def placed(problem: Problem, params: PyTree, warm_start: State | None = None) ->
 
 def result_of(method: Method, state: State, trace: Trace | None, implicit: bool = False) -> Result:
     layout = state.layout
-    point = state.point if state.best is None else select(state.success, state.point, state.best)
+    point = state.point
+    if state.best is not None:
+        point = select(method.verdict.returns_best(state.status), state.best, point)
     if state.best is not None and implicit:
         # Only `state.point` carries the implicit derivative, which is NaN after a failure.
         point = jax.tree.map(_with_derivative_of, point, state.point)
-    return Result(
+    kind: Any = Result
+    if isinstance(point, Constrained):
+        own = {"multipliers": point.multipliers, "violation": point.violation}
+        kind = functools.partial(ConstrainedResult, **own)
+    return kind(
         x=layout.unflatten(point.x),
         fun=point.value,
         grad=layout.unflatten(point.grad, conjugate=True),

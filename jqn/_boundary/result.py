@@ -13,6 +13,7 @@ from jqn._base.layout import arrays_of
 from jqn._base.status import MESSAGES, Status
 from jqn._base.tree import PyTree, is_traced, pytree
 from jqn._drivers.observer import Trace
+from jqn._forms.constrained import Multipliers
 from jqn._iteration.state import State
 
 
@@ -103,6 +104,9 @@ class Result:
         counts = collections.Counter(np.ravel(self.status).tolist())
         return [(Status(status), count) for status, count in counts.most_common()]
 
+    def _details(self) -> str:
+        return ""
+
     def __repr__(self) -> str:
         numbers = self.status, self.fun, self.n_iter, self.n_evals
         concrete = all(isinstance(v, Array | np.ndarray | np.generic) for v in numbers)
@@ -118,8 +122,26 @@ class Result:
         return (
             f"Result: {Status(int(self.status)).name}\n  {self.message}\n"
             f"  fun: {float(self.fun):.8g}\n  x: {x if len(x) <= 200 else x[:196] + ' ...'}\n"
-            f"  n_iter: {int(self.n_iter)}, n_evals: {int(self.n_evals)}"
+            f"{self._details()}  n_iter: {int(self.n_iter)}, n_evals: {int(self.n_evals)}"
         )
+
+
+@pytree
+class ConstrainedResult(Result):
+    """A `jqn.Result` of `jqn.sqp`. Its `hess_inv` is that of the Lagrangian.
+
+    Attributes:
+        multipliers: The Lagrange multipliers, as `multipliers.eq` and `multipliers.ineq`.
+        violation: The most by which any constraint is not met at `x`.
+    """
+
+    multipliers: Multipliers
+    violation: Array
+
+    def _details(self) -> str:
+        return f"  violation: {float(self.violation):.3g}\n"
+
+    __repr__ = Result.__repr__
 
 
 _SUMMARISED = ("fun", "n_iter", "n_evals")

@@ -49,7 +49,8 @@ class Function:
         return Reading(outputs, jax.ShapeDtypeStruct(shape, x.dtype), aux)
 
     def _goes_by_columns(self, n: int) -> bool:
-        return self.forward or (n <= self.rows and not lacks_forward_mode(self.traced.jaxpr))
+        is_tall = n <= self.rows and not lacks_forward_mode(self.traced.jaxpr)
+        return self.forward or is_tall or not self.rows
 
     def differentiated(self, x: Array) -> Reading:
         if self.supplies_derivative:

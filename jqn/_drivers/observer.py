@@ -150,7 +150,7 @@ class Observer:
 
 
 def gradient_size(region: Region, state: State) -> Array:
-    return max_abs(region.residual(state.point.x, state.point.grad))
+    return max_abs(region.residual(state.point.x, state.point.net_grad))
 
 
 def finish_trace(trace: Trace, state: State) -> Trace:

@@ -55,7 +55,7 @@ def step(
         n_evals -= _same(x, problem.x0).astype(jnp.int32)
 
     def is_old_news(state: State) -> Array:
-        same = _same(state.fun, old.fun) & _same(state.point.grad, old.point.grad)
+        same = jnp.stack(list(map(_same, state.point.readings, old.point.readings))).all()
         return old.done & same_point & same & (state.n_iter == old.n_iter)
 
     def until(state: State, search: Search) -> Array:

@@ -32,8 +32,7 @@ def aim(method: Method, state: State, search: Search) -> Search:
     point, region, idle = state.point, method.region, state.done | search.is_start
     if method.reversible:
         point = dataclasses.replace(point, grad=where(idle, 0, point.grad))
-    grad = region.usable(point).grad
-    direction = region.direction(method.model, state.curvature, point.x, grad, method.flow)
+    direction = region.direction(method.model, state.curvature, region.usable(point), method.flow)
     memory = _memory(state, search)
     course = method.verdict.review(memory, region, point, direction, ~idle, method.flow)
     return search.along(method, state, course)
@@ -86,10 +85,13 @@ def conclude(method: Method, state: State, search: Search) -> tuple[State, Searc
     curvature, memory, status, arrived = method.flow.when(ended & ~usual, recover, parts)
 
     end = ending(arrived)  # Chosen after all that reads the origin, the point can overwrite it.
+    orders = verdict.orders(measures)
+    curvature, point = region.settle(model, curvature, origin, end.point, orders, method.flow)
+    end = end._replace(point=point)
     memory, status = verdict.decide(memory, measures, end, status)
     best = state.best
     if best is not None:
-        best = select(end.is_afresh | (end.point.value <= best.value), end.point, best)
+        best = select(end.is_afresh | point.is_no_worse_than(best), end.point, best)
     state = dataclasses.replace(
         state,
         point=end.point,

@@ -16,7 +16,7 @@ class Method:
     model: Model
     line_search: Any
     region: Region = dataclasses.field(default_factory=Region)
-    verdict: Smooth = dataclasses.field(default_factory=Smooth)
+    verdict: Any = dataclasses.field(default_factory=Smooth)
     form: Form = dataclasses.field(default_factory=Form)
     name: str = static(default="")  # of the module, for saved files
     flow: Flow = static(default=FAST)

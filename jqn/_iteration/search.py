@@ -91,13 +91,13 @@ class Search:
     def after(self, method: Method, state: State, memory: Memory, point: Point) -> "Search":
         """The search once it has tried `point`."""
         verdict, origin, course, step = method.verdict, state.point, self.course, self.step
-        grad = method.region.usable(point).grad
+        usable = method.region.usable(point)
         # The slope is finite only if the whole gradient is, even along a direction of zeros.
-        slope = method.region.slope(point.x, grad, course.direction)
-        measured = (point.value - origin.value).astype(step.dtype)
+        measured, slope = method.region.measure(origin, usable, step, course.direction)
         finite = jnp.isfinite(measured) & jnp.isfinite(slope)
         if method.reversible:
-            slope = method.region.slope(point.x, where(finite, grad, 0), course.direction)
+            usable = select(finite, usable, zeros(usable))
+            measured, slope = method.region.measure(origin, usable, step, course.direction)
         slope, measured = where(finite, slope, 0), where(finite, measured, 0)
         trial = Trial(step, slope, measured, step * (course.slope + slope) / 2, finite)
         change = where(finite, verdict.change(memory, origin, course, trial), jnp.inf)
@@ -140,7 +140,7 @@ class Search:
         grad, origin = usable(self.best).grad, usable(origin)
         s = where(finite, self.best.x - origin.x, 0)
         y = method.region.relevant_change(origin.x, s, where(finite, grad - origin.grad, 0))
-        return SecantPair(
+        pair = SecantPair(
             s=s,
             y=y,
             sy=inner(s, y),
@@ -156,3 +156,4 @@ class Search:
             valid=valid,
             taken=valid & self.went_down,
         )
+        return method.region.secant_pair(pair)

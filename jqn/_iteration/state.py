@@ -32,7 +32,7 @@ class State:
     curvature: Any
     watch: Watch
     bundle: Any  # what a verdict keeps beside the watch, such as the gradients near a kink
-    best: Point | None  # kept apart only under a search that may go uphill
+    best: Point | None  # kept apart only where the solve may go uphill
     status: Array
     n_iter: Array
     n_evals: Array
@@ -86,12 +86,13 @@ def first_state(method: Method, layout: Layout, x0: Array, blank: Point, curvatu
     point = dataclasses.replace(blank, x=x, value=blank.value + jnp.inf, grad=jnp.zeros_like(x))
     memory = method.verdict.remember(x, blank.value)
     curvature = method.model.init(x) if curvature is None else curvature
+    keeps_best = method.verdict.keeps_best or not isinstance(method.line_search, DescentSearch)
     return State(
         point=point,
         curvature=curvature,
         watch=memory.watch,
         bundle=memory.bundle,
-        best=None if isinstance(method.line_search, DescentSearch) else point,
+        best=point if keeps_best else None,
         status=first_status(method),
         n_iter=jnp.int32(0),
         n_evals=jnp.int32(0),

@@ -67,8 +67,9 @@ class Box(Region):
     def longest_step(self, x: Array, direction: Array) -> Array:
         return breakpoints(direction, self.lower - x, self.upper - x).min()
 
-    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
+    def direction(self, model: Model, curvature: Any, point: Point, flow: Flow) -> Array:
         """While no bound changes, this is a step of L-BFGS in the free variables."""
+        x, grad = point.x, point.grad
         free = ~self._blocked(x, -grad)
         step = -curvature.apply_among(free, grad)
         inside = where(free, (x + step > self.lower) & (x + step < self.upper), step == 0)

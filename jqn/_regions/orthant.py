@@ -7,6 +7,7 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._base.numerics import dot, where
+from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.model import Model
 from jqn._regions.region import Region
@@ -35,7 +36,8 @@ class Orthant(Region):
     def open_part(self, x: Array, grad: Array, v: Array) -> Array:
         return where(self._at_kink(x), 0, v)
 
-    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
+    def direction(self, model: Model, curvature: Any, point: Point, flow: Flow) -> Array:
+        x, grad = point.x, point.grad
         residual = self.residual(x, grad)
         direction = model.direction(curvature, residual, flow)
         # Only a variable at zero must follow its own slope. Holding the others to that too, as

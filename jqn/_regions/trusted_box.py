@@ -7,6 +7,7 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._base.numerics import where
+from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.levenberg import step_in_ball
 from jqn._curvature.model import Model
@@ -22,8 +23,9 @@ class _Face(NamedTuple):
 
 @pytree
 class TrustedBox(Box):
-    def direction(self, model: Model, curvature: Any, x: Array, grad: Array, flow: Flow) -> Array:
+    def direction(self, model: Model, curvature: Any, point: Point, flow: Flow) -> Array:
         """Each round lowers the model and holds one more variable at least."""
+        x, grad = point.x, point.grad
         linear, scales = curvature.model(flow), curvature.scales
         below, above = self.lower - x, self.upper - x
         low, high = (where(scales > 0, scales * side, 0) for side in (below, above))

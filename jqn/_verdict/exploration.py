@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._backend.reductions import in_one_pass, inner, max_abs
+from jqn._backend.reductions import in_one_pass, inner, max_abs, norm
 from jqn._base.numerics import divide, root, where
 from jqn._verdict import thresholds as at
 
@@ -30,6 +30,12 @@ def scales(sizes: Array) -> Array:
     """`sizes`, where a parameter that has always been zero takes 1, or the largest if less."""
     top = max_abs(sizes)
     return where(sizes > 0, sizes, where(top > 0, jnp.minimum(top, 1), 1))
+
+
+def first_length(x: Array) -> Array:
+    """The length of the first trial: 1, unless that is out of proportion to `x`."""
+    size = norm(x)
+    return where(size > 0, jnp.clip(1, at.LEAST_FIRST_STEP * size, size), 1)
 
 
 def lengths_after(sizes: Array, s: Array, y: Array, length: float) -> Array:

@@ -1,5 +1,6 @@
 """What the iteration and a verdict say to each other. Like a line search, it never calls `f`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -8,6 +9,7 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._base.point import Point
+from jqn._base.status import is_success
 from jqn._curvature.model import Restart, SecantPair
 from jqn._regions.region import Region
 
@@ -62,7 +64,8 @@ class Ending(NamedTuple):
     @property
     def is_afresh(self) -> Array:
         """Whether it was a first evaluation that found the point or the data to be new."""
-        new = (self.point.value != self.origin.value) | jnp.any(self.point.grad != self.origin.grad)
+        pairs = zip(self.point.readings, self.origin.readings, strict=True)
+        new = functools.reduce(jnp.logical_or, [jnp.any(a != b) for a, b in pairs])
         return self.ended & (self.course.purpose == START) & new
 
 
@@ -76,6 +79,17 @@ class Memory(NamedTuple):
 
 
 class Verdict(Protocol):
+    allows_kinks = False
+    keeps_best = False  # even under a search that only goes down
+
+    def returns_best(self, status: Array) -> Array:
+        """Whether the result is the best point, where one is kept, in place of the last."""
+        return ~is_success(status)
+
+    def orders(self, measures: Any) -> Any:
+        """What the region needs to `settle` at a point."""
+        return None
+
     def remember(self, x: Array, value: Array) -> Memory:
         """The memory of a solve that starts at `x`."""
 

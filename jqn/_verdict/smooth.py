@@ -21,7 +21,7 @@ from jqn._regions.region import Region
 from jqn._verdict import consistency, probing, runaway, sequel
 from jqn._verdict import thresholds as at
 from jqn._verdict.audit import Audit, bold_root
-from jqn._verdict.exploration import scales
+from jqn._verdict.exploration import first_length, scales
 from jqn._verdict.protocol import (
     ACCEPTED,
     CHECK,
@@ -45,17 +45,9 @@ from jqn._verdict.tolerances import Tolerances
 from jqn._verdict.watch import Watch, relative
 
 
-def _first_length(x: Array) -> Array:
-    """The length of the first trial: 1, unless that is out of proportion to `x`."""
-    size = norm(x)
-    return where(size > 0, jnp.clip(1, at.LEAST_FIRST_STEP * size, size), 1)
-
-
 @pytree
 class Smooth(Tolerances, Verdict):
     """See `Verdict` for what each method is for."""
-
-    allows_kinks = False
 
     def remember(self, x: Array, value: Array) -> Memory:
         return Memory(Watch.starting(x, value), None, Audit.blank(x, self.is_default), jnp.int32(0))
@@ -215,7 +207,7 @@ class Smooth(Tolerances, Verdict):
             select(afresh, Watch.starting(point.x, point.value), memory.watch),
         )
         status = first_that_holds([((purpose == START) & ~finite, Status.NONFINITE_START)])
-        roots = jnp.full_like(point.x, root(divide(_first_length(point.x), norm(residual), 1.0)))
+        roots = jnp.full_like(point.x, root(divide(first_length(point.x), norm(residual), 1.0)))
 
         def audited(_: tuple) -> tuple:
             found = probing.findings(self, memory, region, end, inverse, flow)

@@ -85,6 +85,17 @@ LARGEST_OFFSET = 3e-3
 # The steps have spread in a direction if they went this many times as far as is left to go.
 SPREAD_MARGIN = 30.0
 
+# Multipliers that pull this many times as hard as `f` only cancel each other, and prove nothing.
+LARGEST_PULL = 1e3
+# The curvature seen on a step counts for less the longer it was, and for nothing beyond this.
+LOCAL_REACH = 0.5
+# The steps without progress that end in a stall, and the shortest trial that slopes alone may judge.
+BLIND_STEPS, SHORTEST_BLIND_STEP = 3, 1e-3
+# A search that keeps less of an infeasible point's step shows that the linearisation is no guide.
+JAMMED_STEP = 1e-3
+# How far parameters are pushed off what may be a ridge.
+PUSH_SHARE = 1e-2
+
 
 @dataclasses.dataclass(frozen=True)
 class Precision:
@@ -111,6 +122,26 @@ class Precision:
     def offset_tolerance(self) -> float:
         """The share of the residuals that a step may still explain. `f` cannot show its square."""
         return self.epsilon**0.55
+
+    @property
+    def feasibility(self) -> float:
+        """A violation, as a share of the constraint's terms. The last step gives it for nothing."""
+        return min(64 * self.epsilon, 1e-6)
+
+    @property
+    def stalled_feasibility(self) -> float:
+        """The same where no step does better, since terms may cancel that the slopes do not show."""
+        return self.epsilon**0.6
+
+    @property
+    def balance_tolerance(self) -> float:
+        """The gradient of the Lagrangian, as a share of its terms. Float32 goes on to a stall."""
+        return min(self.epsilon**0.5, 1e-6)
+
+    @property
+    def stalled_balance(self) -> float:
+        """The same once a restart has gained nothing. At a kink the share is near 1."""
+        return self.epsilon**0.35
 
     @property
     def least_size(self) -> float:

@@ -1,0 +1,105 @@
+"""Sequential quadratic programming, for equality and inequality constraints."""
+
+from collections.abc import Callable
+from typing import Any, Unpack, cast
+
+from jqn import linesearch
+from jqn._base import checks
+from jqn._base.layout import Layout
+from jqn._boundary import recipes
+from jqn._boundary.first_matrix import first_dense
+from jqn._boundary.options import Options
+from jqn._boundary.regions import checked_box
+from jqn._boundary.result import ConstrainedResult
+from jqn._boundary.solver import Solver
+from jqn._curvature.exact import ExactFirst
+from jqn._curvature.factored import FactoredBFGS
+from jqn._forms.constrained import Multipliers, WithConstraints
+from jqn._iteration.method import Method
+from jqn._regions.feasible import Feasible
+from jqn._verdict.constrained import Optimality
+
+__all__ = ["ConstrainedResult", "Multipliers", "run", "solver"]
+
+_SIZE_LIMIT = 2_000  # An iteration then takes seconds.
+
+
+def run(
+    f: Callable[..., Any],
+    x0: Any,
+    args: tuple = (),
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    ctol: Any = None,
+    *,
+    size_limit: int | None = _SIZE_LIMIT,
+    **options: Unpack[Options],
+) -> ConstrainedResult:
+    """Minimise `f(x, *args)` subject to `eq(x, *args) == 0`, `ineq(x, *args) >= 0` and bounds.
+
+    The start need not be feasible. Success means that the constraints are met and the optimality
+    conditions hold. If no feasible point is found, the status is `INFEASIBLE`, and `x` is the point
+    of least violation.
+
+    Args:
+        f: Returns a real scalar.
+        x0: The start: any pytree of real floating arrays.
+        args: Further arguments of `f`, `eq` and `ineq`.
+        eq: Returns any pytree of arrays, which must all be zero.
+        ineq: Returns any pytree of arrays, which must not be negative.
+        bounds: `(lower, upper)`, as for `jqn.lbfgsb`. Nothing is evaluated outside them.
+        ctol: The largest violation to accept. `None` holds each constraint to near the rounding
+            of its own terms, whatever its units.
+        size_limit: The most variables and constraints together; `None` for any number.
+        **options: See `jqn.Options`. `gtol` applies to the gradient of the Lagrangian.
+
+    >>> result = jqn.sqp.run(lambda x: x.sum(), jnp.array([1.0, 0.0]), eq=lambda x: x @ x - 2)
+    >>> result.x.round(3).tolist(), round(float(result.multipliers.eq), 3)
+    ([-1.0, -1.0], -0.5)
+    """
+    made = solver(f, eq=eq, ineq=ineq, bounds=bounds, ctol=ctol, size_limit=size_limit, **options)
+    return cast(ConstrainedResult, made._run(x0, args))
+
+
+def solver(
+    f: Callable[..., Any] | None,
+    *,
+    eq: Callable[..., Any] | int | None = None,
+    ineq: Callable[..., Any] | int | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    ctol: Any = None,
+    size_limit: int | None = _SIZE_LIMIT,
+    **options: Unpack[Options],
+) -> Solver:
+    """The steps of `run`, for a loop of your own.
+
+    For `ask` and `tell`, `f` is `None`, and `eq` and `ineq` are the numbers of constraints. `tell`
+    then takes one vector of `f`, the equalities and the inequalities, and its Jacobian matrix.
+    """
+    given: dict[str, Any] = {k: v for k, v in {"eq": eq, "ineq": ineq}.items() if v is not None}
+    counts = tuple(checks.count(k, v, 0) for k, v in given.items()) if f is None else ()
+    for name, function in given.items():
+        if f is not None and not callable(function):
+            raise TypeError(
+                f"`{name}` must be one function, which may return many values; got a "
+                f"{type(function).__name__}. For SciPy's constraints, use `jqn.scipy.minimize`."
+            )
+    if options.get("linear_solver") == "cg":
+        raise ValueError('`linear_solver="cg"` needs a definite system, and constraints give none.')
+    if size_limit is not None:
+        size_limit = checks.count("size_limit", size_limit, 1)
+    form = WithConstraints(tuple(given), size_limit, counts)
+    verdict = Optimality(ctol=None if ctol is None else checks.number("ctol", ctol))
+
+    def parts(layout: Layout, hess_inv0: Any) -> Method:
+        form.check_size(layout.size, [1, *counts])
+        recipes.refuse_complex(layout, "jqn.sqp")
+        first, box = first_dense(hess_inv0, layout), checked_box(bounds, layout)
+        if isinstance(first, ExactFirst):
+            raise ValueError('`hess_inv0="exact"` does not apply: the multipliers are not known yet.')
+        import os
+        model = FactoredBFGS(first, None, **recipes.scaling_options(os.environ.get("SC","auto"), first))
+        return Method(model, linesearch.armijo(), Feasible(box.lower, box.upper), verdict, form)
+
+    return Solver(f, parts, options, solver, **given)
