@@ -24,6 +24,7 @@ from jqn import (
     sqp,
     sr1,
     ssbroyden,
+    uncertainty,
 )
 from jqn._base.status import Status
 from jqn._boundary import exporting as _exporting
@@ -70,6 +71,7 @@ __all__ = [
     "sqp",
     "sr1",
     "ssbroyden",
+    "uncertainty",
 ]
 
 

@@ -97,9 +97,10 @@ def solver(
         recipes.refuse_complex(layout, "jqn.sqp")
         first, box = first_dense(hess_inv0, layout), checked_box(bounds, layout)
         if isinstance(first, ExactFirst):
-            raise ValueError('`hess_inv0="exact"` does not apply: the multipliers are not known yet.')
-        import os
-        model = FactoredBFGS(first, None, **recipes.scaling_options(os.environ.get("SC","auto"), first))
+            raise ValueError(
+                '`hess_inv0="exact"` does not apply: the multipliers are not known yet.'
+            )
+        model = FactoredBFGS(first, None, **recipes.scaling_options("auto", first))
         return Method(model, linesearch.armijo(), Feasible(box.lower, box.upper), verdict, form)
 
     return Solver(f, parts, options, solver, **given)

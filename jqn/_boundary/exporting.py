@@ -14,8 +14,8 @@ from jqn._curvature.ring import Ring
 from jqn._curvature.sr1 import TrustedHessian
 from jqn._drivers.observer import Trace
 from jqn._forms.constrained import Constrained, Multipliers, Plan
-from jqn._verdict.constrained import Record
 from jqn._iteration.state import State
+from jqn._verdict.constrained import Record
 from jqn._verdict.hull import Bundle
 from jqn._verdict.watch import Watch
 
@@ -49,4 +49,6 @@ def register() -> None:
             deserialize_auxdata=pickle.loads,
         )
     for record in (Trace, Multipliers):
-        jax.export.register_namedtuple_serialization(record, serialized_name=f"jqn.{record.__name__}")
+        jax.export.register_namedtuple_serialization(
+            record, serialized_name=f"jqn.{record.__name__}"
+        )

@@ -19,10 +19,16 @@ _REFINEMENTS = 2
 _MOST_CG_STEPS = 20_000
 
 
-def _direct(hessian: Operator, b: Array) -> tuple[Array, Array]:
+def _direct(hessian: Operator, b: Array, floors: Array | None) -> tuple[Array, Array]:
     identity = jnp.eye(b.size, dtype=b.dtype)
     matrix = jax.vmap(hessian)(identity)
-    scale = divide(1.0, root(jnp.abs(jnp.diagonal(matrix))), 1.0)
+    diagonal = jnp.abs(jnp.diagonal(matrix))
+    scale = divide(1.0, root(diagonal), 1.0)
+    if floors is not None:  # A Lagrangian may be linear in a variable, and is so in a multiplier.
+        scale = divide(1.0, root(jnp.maximum(diagonal, floors)))
+        scale = jnp.where(
+            scale > 0, scale, divide(1.0, jnp.abs(matrix * scale[None, :]).max(1), 1.0)
+        )
     matrix, b = matrix * outer(scale, scale), b * scale
     # The shift lets a singular system that has solutions through; refinement then removes it.
     factors = jax.scipy.linalg.lu_factor(matrix + epsilon(b) ** 0.85 * identity)
@@ -70,13 +76,19 @@ class LinearSolver:
     tolerance: Any
     kind: str | Callable[[Operator, Array], Array] = static()
 
-    def for_size(self, n: int) -> "LinearSolver":
+    def for_system(self, n: int, is_definite: bool) -> "LinearSolver":
         if self.kind != "auto":
             return self
-        return LinearSolver(self.tolerance, "direct" if n <= _DIRECT_UP_TO else "cg")
+        iterates = is_definite and n > _DIRECT_UP_TO
+        return LinearSolver(self.tolerance, "cg" if iterates else "direct")
 
-    def solve(self, hessian: Operator, b: Array, precondition: Operator, exact: bool) -> Array:
-        """`hessian⁻¹ b`, linear in `b`; to any order of derivative if `hessian` is `exact`."""
+    def solve(
+        self, hessian: Operator, b: Array, precondition: Operator, exact: bool, floors: Array | None
+    ) -> Array:
+        """`hessian⁻¹ b`, linear in `b`; to any order of derivative if `hessian` is `exact`.
+
+        `floors` stand in for small entries of the diagonal, where that sets the units.
+        """
         eps = epsilon(b)
         tolerance = jnp.asarray(eps**0.6 if self.tolerance is None else self.tolerance, b.dtype)
 
@@ -84,7 +96,7 @@ class LinearSolver:
             size = max_abs(b)
             b = b * divide(1.0, size)
             if self.kind == "direct":
-                v, error = _direct(hessian, b)
+                v, error = _direct(hessian, b, floors)
             elif isinstance(self.kind, str):
                 v, error = _conjugate_gradients(hessian, b, precondition, tolerance)
             else:

@@ -37,6 +37,7 @@ class Plan:
     slope: Array  # of the merit function
     weights: Array  # of the violations in it
     spans: Array  # how far each constraint could change over a step as long as this, in H's metric
+    leeway: Array  # the violations that a step may not exceed
     restoring: Array  # the merit function is the violation alone
     goal: Array  # the violation at which that ends; zero before the first time
 
@@ -85,7 +86,9 @@ class Constrained(Point):
         return jax.tree.unflatten(self.structure, [flat[a:b].reshape(s) for a, b, s in parts])
 
     def with_multipliers(self, multipliers: Any) -> "Constrained":
-        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, multipliers=multipliers))
+        return dataclasses.replace(
+            self, plan=dataclasses.replace(self.plan, multipliers=multipliers)
+        )
 
 
 def stacked_rows(outputs: list[PyTree], dtype: Any) -> Array:
@@ -117,7 +120,7 @@ class WithConstraints(Form):
         blocks = [c.derivative for c in constraints if c.derivative.size]
         jacobian = jnp.concatenate(blocks or [jnp.zeros_like(x)[None, :]])
         none, zeros, zero = jnp.zeros_like(rows), jnp.zeros_like(x), jnp.zeros_like(x[0])
-        plan = Plan(zeros, none, zeros, zero, zero, none, none, jnp.asarray(False), zero)
+        plan = Plan(zeros, none, zeros, zero, zero, none, none, none, jnp.asarray(False), zero)
         equalities = sum(leaf.size for leaf in jax.tree.leaves(outputs.get("eq")))
         shapes = tuple(leaf.shape for leaf in leaves)
         return Constrained(x, *reading, rows, jacobian, plan, equalities, structure, shapes)

@@ -21,14 +21,12 @@ from jqn._forms.constrained import Constrained, Plan
 from jqn._regions.box import Box, clip
 from jqn._regions.least_distance import Polyhedron, nearest_point
 
-import os
-E = lambda k, v: float(os.environ.get(k, v))
 # A weight equal to its multiplier would leave the merit function flat towards the constraint.
-_WEIGHT_MARGIN = E("WM", 1.1)
+_WEIGHT_MARGIN = 1.1
 # Powell's damping keeps this share of the model's curvature along a step.
 _LEAST_CURVATURE = 0.2
 # A constraint's bend is charged in full once its correction is this share of the step.
-_LARGEST_CORRECTION = E("LC", 0.25)
+_LARGEST_CORRECTION = 0.25
 _RESTORED_SHARE = 0.5
 
 
@@ -44,6 +42,7 @@ class Orders(NamedTuple):
     is_feasible: Array
     weighs_rows: Array  # whether restoration frees the rows of their units
     slack: Array  # the violation of each row that may be rounding
+    leeway: Array  # and that which a step may add
 
 
 def _row_norms(matrix: Array) -> Array:
@@ -59,8 +58,8 @@ def _restoring_grad(point: Constrained, weights: Array) -> Array:
 class Feasible(Box):
     def usable(self, point: Any) -> Any:
         point, x = super().usable(point), point.x
-        on_wall = ((x <= self.lower) | (x >= self.upper)) & (self.lower == self.upper)
-        void = on_wall[None, :] & ~jnp.isfinite(point.jacobian)
+        fixed = jnp.broadcast_to(self.lower == self.upper, x.shape)
+        void = fixed[None, :] & ~jnp.isfinite(point.jacobian)
         return dataclasses.replace(point, jacobian=where(void, 0, point.jacobian))
 
     def direction(self, model: Model, curvature: Any, point: Any, flow: Flow) -> Array:
@@ -92,7 +91,9 @@ class Feasible(Box):
         counts = (after > 0) | (plan.multipliers != 0)
         size = max_abs(where(counts, divide(bend, step * plan.spans, 1.0), 0))
         relief = jnp.maximum(1 - size / _LARGEST_CORRECTION, 0) * jnp.maximum(full - corrected, 0)
-        measured = where(plan.restoring, restored, change + full - relief)
+        excess = max_abs(divide(after, plan.leeway))
+        penalised = where(excess > 1, -step * plan.slope * (excess - 1), -jnp.inf)
+        measured = where(plan.restoring, restored, jnp.maximum(change + full - relief, penalised))
         slope = plan.slope + dot(direction, self._change_in_gradient(origin, trial))
         # Restoration ignores `f`, but may not leave its domain.
         return measured + 0 * (change + trial.grad.sum() + trial.jacobian.sum()), slope
@@ -126,7 +127,6 @@ class Feasible(Box):
             weights = where(orders.weighs_rows, weights, divide(1.0, here.violation, 1.0))
             renews = begins | orders.restart
             weights = where(renews, where(restoring, weights, 0), old.weights)
-            weights = where(restoring & goes_on & ~orders.restart, old.weights, weights)
             grad = where(restoring, _restoring_grad(here, weights), here.grad)
 
             # Restoration starts with the Gauss-Newton step along its gradient.
@@ -137,7 +137,9 @@ class Feasible(Box):
             roots = where(restoring, orders.roots * divide(norm(slopes), pull, 1.0), roots)
             restarted = model.restart(curvature, roots, begins | restoring)
             curvature = select(renews, restarted, curvature)
-            plan, is_empty = self._plan(curvature.matrix, here, grad, weights, restoring, orders, flow)
+            plan, is_empty = self._plan(
+                curvature.matrix, here, grad, weights, restoring, orders, flow
+            )
             return curvature, plan, restoring | is_empty, is_empty & ~restoring
 
         carry = curvature, old, restoring, orders.due
@@ -179,5 +181,16 @@ class Feasible(Box):
         slope = dot(at_walls, direction) - dot(z, z) - where(restoring, 0, charges.sum())
         model_grad = grad - dot(multipliers, here.jacobian) - at_walls
         spans = norms[:m] * root(dot(z, z))
-        plan = Plan(direction, multipliers, model_grad, dot(z, z), slope, weights, spans, restoring, slope)
+        plan = Plan(
+            direction,
+            multipliers,
+            model_grad,
+            dot(z, z),
+            slope,
+            weights,
+            spans,
+            orders.leeway + jnp.abs(rows),
+            restoring,
+            slope,
+        )
         return plan, is_empty

@@ -12,7 +12,6 @@ from jax import Array
 from jqn._backend.control import Flow
 from jqn._backend.small_matrices import row
 from jqn._base.numerics import divide, dot, epsilon, length, outer, where
-from jqn._base.tree import select
 
 # In last bits: the rounding in a constraint's value, and in the part of its normal that is new.
 _LAST_BITS, _DEPENDENT = 4, 32
@@ -73,7 +72,9 @@ def nearest_point(start: Array, shape: Polyhedron, flow: Flow) -> Nearest:
         square, total = dot(free, free), 1 + jnp.abs(shares).sum()
         dependent = square <= (_DEPENDENT * eps * total) ** 2
         blocking = (side * shares > eps * total) & (low != high)
-        times = divide(jnp.maximum(side * multipliers, 0), where(blocking, side * shares, 0), jnp.inf)
+        times = divide(
+            jnp.maximum(side * multipliers, 0), where(blocking, side * shares, 0), jnp.inf
+        )
         full, partial = divide(gap, where(dependent, 0, square), jnp.inf), times.min()
 
         allowed = dot(jnp.abs(shares), slack) + row(slack, k) + _DEPENDENT * eps * total * length(z)

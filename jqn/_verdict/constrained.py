@@ -22,7 +22,7 @@ from jqn._verdict import runaway
 from jqn._verdict import thresholds as at
 from jqn._verdict.audit import bold_root
 from jqn._verdict.exploration import first_length, pattern, scales
-from jqn._verdict.optimality import Balance, is_on_a_kink, row_scales, sizes_of
+from jqn._verdict.optimality import Balance, row_scales, sizes_of
 from jqn._verdict.protocol import (
     EXPLORE,
     FAILED,
@@ -155,7 +155,9 @@ class Optimality(Tolerances, Verdict):
 
         # Progress is a gain that the values show, or a fall in what the steps promise.
         promise, rounding = -end.course.slope, self.precision.epsilon * self._level(origin)
-        shows = (-end.pair.change > at.LAST_BITS * rounding) & (reach > self.precision.straight_length)
+        shows = (-end.pair.change > at.LAST_BITS * rounding) & (
+            reach > self.precision.straight_length
+        )
         progress = shows | (promise < at.GRADIENT_PROGRESS * watch.low_gradient)
         stepped = end.moved & (end.course.purpose == STEP)
         watch = dataclasses.replace(
@@ -220,8 +222,11 @@ class Optimality(Tolerances, Verdict):
             is_feasible=is_feasible,
             weighs_rows=~jnp.isfinite(record.stalled_violation),
             slack=slack,
+            leeway=at.LEEWAY * row_scales(point, scales(watch.extents(point.x))),
         )
-        measures = _Measures(orders, region, is_met, is_nearly_met, stalled & in_vain, stuck & no_nearer)
+        measures = _Measures(
+            orders, region, is_met, is_nearly_met, stalled & in_vain, stuck & no_nearer
+        )
         return memory._replace(watch=watch, bundle=record), measures
 
     def _is_finite(self, point: Any) -> Array:
@@ -232,29 +237,43 @@ class Optimality(Tolerances, Verdict):
     ) -> tuple[Memory, Array, Restart]:
         void = (end.course.purpose == START) & ~self._is_finite(region.usable(end.point))
         no = jnp.zeros_like(void)
-        return memory, first_that_holds([(void, Status.NONFINITE_START)]), Restart(no, no, no, end.point.x)
+        return (
+            memory,
+            first_that_holds([(void, Status.NONFINITE_START)]),
+            Restart(no, no, no, end.point.x),
+        )
 
     def decide(
         self, memory: Memory, measures: _Measures, end: Ending, found: Array
     ) -> tuple[Memory, Array]:
-        region, orders, precision, record = measures.region, measures.orders, self.precision, memory.bundle
+        region, orders, precision, record = (
+            measures.region,
+            measures.orders,
+            self.precision,
+            memory.bundle,
+        )
         point = region.usable(end.point)
         sizes, plan = self._sizes(memory, point), point.plan
         near = orders.slack
         if self.ctol is not None:
             near = jnp.maximum(near, jnp.asarray(self.ctol, near.dtype))
         balance = Balance.of(region, point, sizes, near)
+        tight = near * (at.SCATTER_MARGIN * precision.feasibility / precision.stalled_feasibility)
+        settled = jnp.all((jnp.abs(point.rows) <= tight) | (plan.multipliers == 0))
+        settled |= self.ctol is not None
         is_met = measures.is_met & ~plan.restoring
-        settled = max_abs(relative(plan.direction, scales(sizes))) <= precision.straight_length
+        settled &= max_abs(relative(plan.direction, scales(sizes))) <= precision.straight_length
         converged = is_met & settled & balance.holds(record.stiffness, precision.balance_tolerance)
         converged &= self.is_default
         rounded = measures.stalled & balance.holds(record.stiffness, precision.stalled_balance)
 
         # A parameter that has never moved may sit on a ridge. It is pushed off before any claim.
-        loose = region.open_part(point.x, where(balance.residual == 0, point.net_grad, 0), sizes + 1) != 0
-        loose |= (jnp.abs(point.net_grad) <= precision.balance_tolerance * balance.terms) & (region.lower < region.upper)
+        allowance = balance.allowance(record.stiffness, precision.stalled_balance)
+        loose = (jnp.abs(point.net_grad) <= allowance) & (region.lower < region.upper)
         idle = loose & ~record.travelled & (end.ended & (converged | rounded) & self.is_default)
-        record = dataclasses.replace(record, push=record.push | idle, travelled=record.travelled | idle)
+        record = dataclasses.replace(
+            record, push=record.push | idle, travelled=record.travelled | idle
+        )
         waits = record.push.any()
 
         whole = end._replace(outcome=where(end.pair.step == 1, end.outcome, FAILED))
@@ -263,7 +282,10 @@ class Optimality(Tolerances, Verdict):
         status = first_that_holds(
             [
                 (found != Status.RUNNING.value, found),
-                (fell & runaway.has_run_away(memory.watch, max_abs(point.x), point.value), Status.UNBOUNDED),
+                (
+                    fell & runaway.has_run_away(memory.watch, max_abs(point.x), point.value),
+                    Status.UNBOUNDED,
+                ),
                 (converged & ~waits, Status.CONVERGED),
                 *((holds & is_met, status) for holds, status in given),
                 (rounded & measures.is_nearly_met & ~waits, Status.ROUNDING),
@@ -277,7 +299,3 @@ class Optimality(Tolerances, Verdict):
 
     def orders(self, measures: _Measures) -> Orders:
         return measures.orders
-
-    def is_on_a_kink(self, watch: Watch, record: Record, region: Any, point: Any) -> Array:
-        sizes = scales(sizes_of(watch, point.x, self.precision))
-        return is_on_a_kink(region, region.usable(point), sizes, record.stiffness, self.precision)

@@ -1,6 +1,6 @@
 """How nearly a point meets its constraints and the optimality conditions, free of units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,10 +8,11 @@ from jax import Array
 from jqn._backend.control import when
 from jqn._backend.orthogonal import triangular_factor
 from jqn._backend.reductions import max_abs
-from jqn._base.numerics import diagonal_matrix, diagonal_of, divide, dot, where
+from jqn._base.numerics import diagonal_matrix, diagonal_of, divide, dot, epsilon, where
 from jqn._forms.constrained import Constrained
 from jqn._regions.box import Box
 from jqn._verdict import thresholds as at
+from jqn._verdict.exploration import scales
 from jqn._verdict.thresholds import Precision
 from jqn._verdict.watch import Watch
 
@@ -27,41 +28,77 @@ def row_scales(point: Constrained, sizes: Array) -> Array:
     return dot(jnp.abs(point.jacobian), sizes)
 
 
+def snapped(region: Box, x: Array, sizes: Array) -> Array:
+    """`x`, on the bounds that it misses only by rounding."""
+    rounding = at.LAST_BITS * epsilon(x) * sizes
+    x = where(region.upper - x <= rounding, region.upper, x)
+    return where(x - region.lower <= rounding, region.lower, x)
+
+
 class Balance(NamedTuple):
     """The gradient of the Lagrangian, and what it is the difference of."""
 
     residual: Array
     terms: Array
+    rounding: Array  # from the multipliers, each of which is as uncertain as the largest
 
     @staticmethod
-    def of(region: Box, point: Constrained, sizes: Array, near: Array) -> "Balance":
+    def of(region: Box, point: Constrained, sizes: Array, near: Array | float) -> "Balance":
         """Only a constraint within `near` of zero may use its multiplier."""
-        multipliers = where(jnp.abs(point.rows) <= near, point.plan.multipliers, 0)
-        pulls = dot(jnp.abs(multipliers), jnp.abs(point.jacobian))
-        most = divide(at.LARGEST_PULL * max_abs(point.grad * sizes), sizes, jnp.inf)
-        residual = region.residual(point.x, point.lagrangian_grad(multipliers))
-        return Balance(residual, jnp.abs(point.grad) + jnp.minimum(pulls, most))
+        active, slopes = jnp.abs(point.rows) <= near, jnp.abs(point.jacobian)
+        multipliers, level = where(active, point.plan.multipliers, 0), max_abs(point.grad * sizes)
+        most = divide(at.LARGEST_PULL * level, sizes, jnp.inf)
+        terms = jnp.abs(point.grad) + jnp.minimum(dot(jnp.abs(multipliers), slopes), most)
+        errors = divide(at.LAST_BITS * epsilon(sizes) * level, row_scales(point, sizes))
+        residual = region.residual(
+            snapped(region, point.x, sizes), point.lagrangian_grad(multipliers)
+        )
+        return Balance(residual, terms, dot(where(active, errors, 0), slopes))
+
+    def allowance(self, stiffness: Array, tolerance: float) -> Array:
+        """`stiffness` is how far each slope changes as the parameters do by their own size."""
+        return tolerance * (self.terms + stiffness) + self.rounding
 
     def holds(self, stiffness: Array, tolerance: float) -> Array:
-        """`stiffness` is how far each slope changes as the parameters do by their own size."""
-        return jnp.all(jnp.abs(self.residual) <= tolerance * (self.terms + stiffness))
+        return jnp.all(jnp.abs(self.residual) <= self.allowance(stiffness, tolerance))
 
 
-def is_on_a_kink(
-    region: Box, point: Constrained, sizes: Array, stiffness: Array, precision: Precision
+class Solution(NamedTuple):
+    """What a derivative needs to know of a solution."""
+
+    x: Array
+    active: Array
+    curvatures: Array  # in each variable, of the size that the slopes suggest
+    is_on_a_kink: Array
+
+    @staticmethod
+    def of(
+        box: Box, point: Any, watch: Watch, stiffness: Array, precision: Precision
+    ) -> "Solution":
+        point, sizes = box.usable(point), scales(sizes_of(watch, point.x, precision))
+        terms = Balance.of(box, point, sizes, jnp.inf).terms
+        return Solution(
+            snapped(box, point.x, sizes),
+            (point.plan.multipliers != 0) | point.is_equality,
+            terms / jnp.maximum(sizes, at.SHRUNK_SHARE * max_abs(sizes)),
+            _is_on_a_kink(box, point, sizes, terms + stiffness, precision),
+        )
+
+
+def _is_on_a_kink(
+    region: Box, point: Constrained, sizes: Array, terms: Array, precision: Precision
 ) -> Array:
     """Whether a constraint or bound is met but bears no weight, and the others do not imply it.
 
     The solution then follows it under one change of the data, and leaves it under the opposite.
     """
     x, tolerance = point.x, at.SCATTER_MARGIN * precision.balance_tolerance
-    scales = row_scales(point, sizes)
-    terms = Balance.of(region, point, sizes, jnp.asarray(jnp.inf, x.dtype)).terms
+    rows = row_scales(point, sizes)
     to_wall = jnp.minimum(x - region.lower, region.upper - x)
-    met = jnp.concatenate([jnp.abs(point.rows) <= tolerance * scales, to_wall <= tolerance * sizes])
-    loads = jnp.abs(jnp.concatenate([point.plan.multipliers * scales, point.net_grad * sizes]))
+    met = jnp.concatenate([jnp.abs(point.rows) <= tolerance * rows, to_wall <= tolerance * sizes])
+    loads = jnp.abs(jnp.concatenate([point.plan.multipliers * rows, point.net_grad * sizes]))
     is_fixed = jnp.broadcast_to(region.lower == region.upper, x.shape)
-    firm = met & (loads > tolerance * max_abs((terms + stiffness) * sizes))
+    firm = met & (loads > tolerance * max_abs(terms * sizes))
     firm |= jnp.concatenate([point.is_equality, is_fixed])
 
     def adds_rank(_: Array) -> Array:

@@ -89,10 +89,13 @@ SPREAD_MARGIN = 30.0
 LARGEST_PULL = 1e3
 # The curvature seen on a step counts for less the longer it was, and for nothing beyond this.
 LOCAL_REACH = 0.5
-# The steps without progress that end in a stall, and the shortest trial that slopes alone may judge.
+# The idle steps that end in a stall, and the shortest trial for slopes alone to judge.
 BLIND_STEPS, SHORTEST_BLIND_STEP = 3, 1e-3
 # A search that keeps less of an infeasible point's step shows that the linearisation is no guide.
 JAMMED_STEP = 1e-3
+# A step may raise a violation to this share of the constraint's terms. Far outside, `f` can fall
+# faster than any weight makes up for.
+LEEWAY = 0.25
 # How far parameters are pushed off what may be a ridge.
 PUSH_SHARE = 1e-2
 
@@ -130,7 +133,7 @@ class Precision:
 
     @property
     def stalled_feasibility(self) -> float:
-        """The same where no step does better, since terms may cancel that the slopes do not show."""
+        """The same where no step does better: terms may cancel that the slopes do not show."""
         return self.epsilon**0.6
 
     @property

@@ -15,6 +15,7 @@ import jqn
 METHODS = {
     "bfgs": "bfgs",
     "l-bfgs-b": "lbfgsb",
+    "slsqp": "sqp",
     "l-bfgs": "lbfgs",
     "l-bfgs-experimental-do-not-rely-on-this": "lbfgs",
 }
@@ -27,6 +28,8 @@ _OF_THE_SEARCH = {
     "line_search_maxiter": "max_trials",
 }
 _MOST_TRIALS = 200
+# SciPy's default. The default rule of `jqn.sqp` meets it, and any tighter one that rounding allows.
+_SLSQP_FTOL = 1e-6
 DIFFERENCES = ("eps", "finite_diff_rel_step")
 _OF_THE_ADAPTER = (*DIFFERENCES, "workers", "disp", "iprint", "return_all", "norm")
 
@@ -38,7 +41,7 @@ def _budget(value: Any) -> Any:
 def translated(options: Mapping[str, Any], name: str, n: int) -> dict[str, Any]:
     """The options of `jqn.<name>`."""
     renamed = {"gtol": "gtol", "maxiter": "max_iter", "hess_inv0": "hess_inv0"}
-    renamed |= _DENSE if name == "bfgs" else _LIMITED
+    renamed |= {"bfgs": _DENSE, "sqp": {"ftol": "ftol"}}.get(name, _LIMITED)
     given = {key: value for key, value in options.items() if value is not None}
     unknown = [key for key in given if key not in (*renamed, *_OF_THE_SEARCH, *_OF_THE_ADAPTER)]
     if unknown:
@@ -46,6 +49,10 @@ def translated(options: Mapping[str, Any], name: str, n: int) -> dict[str, Any]:
         warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
     ours = {renamed[key]: value for key, value in given.items() if key in renamed}
     ours |= {key: _budget(ours[key]) for key in ("max_iter", "max_evals") if key in ours}
+    if name == "sqp" and "ftol" in ours:
+        ftol = ours.pop("ftol")
+        if isinstance(ftol, jax.core.Tracer) or ftol > _SLSQP_FTOL:
+            ours |= {"ftol": ftol, "ctol": ftol}
     if isinstance(ours.get("hess_inv0"), list):
         ours["hess_inv0"] = np.asarray(ours["hess_inv0"], float)
     order = given.get("norm", np.inf)
@@ -80,7 +87,9 @@ def sides(bounds: Any, n: int) -> tuple[Any, Any]:
     return side(lower, -np.inf), side(upper, np.inf)
 
 
-def listener(callback: Callable | None, iterates: list | None) -> Callable | None:
+def listener(
+    callback: Callable | None, iterates: list | None, field: str = "fun"
+) -> Callable | None:
     """A function of `x` and `fun` that calls SciPy's kind of `callback` and keeps `iterates`."""
     try:
         names = callback is not None and set(inspect.signature(callback).parameters)
@@ -93,7 +102,9 @@ def listener(callback: Callable | None, iterates: list | None) -> Callable | Non
         if callback is None:
             return
         if names == {"intermediate_result"}:
-            callback(intermediate_result=scipy.optimize.OptimizeResult(x=np.array(x), fun=fun))
+            callback(
+                intermediate_result=scipy.optimize.OptimizeResult({"x": np.array(x), field: fun})
+            )
         else:
             callback(np.array(x))
 

@@ -16,6 +16,11 @@ _STATUSES = {
     jqn.Status.STOPPED: 99,
 }
 _OTHER_FAILURE = 2
+_SLSQP_STATUSES = _STATUSES | {
+    jqn.Status.MAX_ITER: 9,
+    jqn.Status.INFEASIBLE: 4,
+    jqn.Status.SEARCH_FAILED: 8,
+}
 
 
 def is_traced(tree: Any) -> bool:
@@ -27,7 +32,10 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
     """SciPy's fields, as attributes or keys: NumPy values, or under `jit` and `vmap` a pytree.
 
     `status` is 0 for success, 1 for a spent budget, 3 for a non-finite start, 99 if the callback
-    stopped the solve, and 2 otherwise. `hess_inv` is a matrix for BFGS and an operator otherwise.
+    stopped the solve, and 2 otherwise. SLSQP has 9 for its budget, 4 for
+    constraints that cannot be met and 8 for a failed search, and adds `multipliers` and `maxcv`.
+
+    `hess_inv` is a matrix for BFGS and an operator otherwise.
     `evaluated_by` is `"jax"` or `"host"`, and `result` is the `jqn.Result`.
     """
 
@@ -92,11 +100,13 @@ class _InverseHessian(scipy.optimize.LbfgsInvHessProduct):
 def converted(result: jqn.Result, dense: bool, evaluated_by: str) -> OptimizeResult:
     library: Any = jnp if is_traced(result) else np
     status = library.asarray(result.status)
-    conditions = [library.asarray(result.success), *(status == s.value for s in _STATUSES)]
+    constrained = isinstance(result, jqn.sqp.ConstrainedResult)
+    statuses = _SLSQP_STATUSES if constrained else _STATUSES
+    conditions = [library.asarray(result.success), *(status == s.value for s in statuses)]
     fields = {
         "x": result.x,
         "success": result.success,
-        "status": library.select(conditions, [0, *_STATUSES.values()], _OTHER_FAILURE),
+        "status": library.select(conditions, [0, *statuses.values()], _OTHER_FAILURE),
         "fun": result.fun,
         "jac": result.grad,
         "hess_inv": jax.jit(jqn.InverseHessian.todense)(result.hess_inv) if dense else None,
@@ -104,6 +114,10 @@ def converted(result: jqn.Result, dense: bool, evaluated_by: str) -> OptimizeRes
         "njev": result.n_evals,
         "nit": result.n_iter,
     }
+    if isinstance(result, jqn.sqp.ConstrainedResult):
+        leaves = [library.ravel(library.asarray(v)) for v in jax.tree.leaves(result.multipliers)]
+        multipliers = library.concatenate(leaves or [library.zeros(0)])
+        fields |= {"multipliers": multipliers, "maxcv": result.violation}
     if library is np:
         fields = {name: np.array(value)[()] for name, value in fields.items()}
         fields |= {name: int(fields[name]) for name in ("status", "nfev", "njev", "nit")}

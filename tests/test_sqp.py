@@ -1,0 +1,281 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jqn
+from jqn import Status
+from jqn._backend.control import FAST
+from jqn._regions.least_distance import Polyhedron, nearest_point
+from tests.helpers import Recorder, assert_close, central_difference, rosenbrock
+
+run = jqn.sqp.run
+INF = np.inf
+
+
+def case(f, x0, expected, eq=lambda a, b: [], ineq=lambda a, b: [], bounds=(-INF, INF)):
+    return f, eq, ineq, x0, bounds, expected
+
+
+def circle(a, b):
+    return [a**2 + b**2 - 1]
+
+
+CASES = {
+    "Maratos": case(lambda a, b: 2 * (a**2 + b**2 - 1) - a, (0.6, 0.8), (1, 0), circle),
+    "no gradient in the constraint": case(lambda a, b: 3 * a + 4 * b, (0, 0), (-0.6, -0.8), circle),
+    "start at the maximum": case(lambda a, b: a, (1, 0), (-1, 0), circle),
+    "symmetric start": case(lambda a, b: a + b, (2, 2), (-(0.5**0.5),) * 2, circle),
+    "start at the free minimiser": case(
+        lambda a, b: 1e6 * ((a - 3) ** 2 + (b - 4) ** 2), (3, 4), (0.6, 0.8), circle
+    ),
+    "redundant": case(
+        lambda a, b: a**2 + b**2,
+        (3, -1),
+        (0.5, 0.5),
+        lambda a, b: [a + b - 1, 0.3 * a + 0.3 * b - 0.3],
+        lambda a, b: [a + b - 1],
+    ),
+    "degenerate vertex": case(
+        lambda a, b: a + 2 * b, (2, 3), (0, 0), ineq=lambda a, b: [a + b, a, b], bounds=(0, INF)
+    ),
+    "inconsistent at the start": case(
+        lambda a, b: (a - 1) ** 2 + (b - 1) ** 2,
+        (0.1, 0),
+        (2, 1),
+        ineq=lambda a, b: [a**2 - 4],
+        bounds=(0, 3),
+    ),
+    "idle constraints": case(
+        lambda a, b: 100 * (b - a**2) ** 2 + (1 - a) ** 2,
+        (-1.2, 1),
+        (1, 1),
+        ineq=lambda a, b: [9 - a],
+    ),
+    "NaN at a trial": case(
+        lambda a, b: -jnp.log(a) - 99 * jnp.log(b),
+        (0.9, 0.1),
+        (0.01, 0.99),
+        lambda a, b: [a + b - 1],
+    ),
+    "far away": case(lambda a, b: (a - 300) ** 2, (0, 0), (300, 9e4), lambda a, b: [b - a**2]),
+    "only feasibility": case(
+        lambda a, b: 0 * a, (2, 1), (0.8, 0.6), lambda a, b: [*circle(a, b), a - 0.8]
+    ),
+    "falls faster outside": case(
+        lambda a, b: -(a**5), (0.5, 0.5), (1, 0), ineq=lambda a, b: [-circle(a, b)[0]]
+    ),
+    "contradiction": case(
+        lambda a, b: a**2 + b**2, (3, 1), Status.INFEASIBLE, ineq=lambda a, b: [a - 1, -a]
+    ),
+    "discs apart": case(
+        lambda a, b: b,
+        (0.3, 2),
+        Status.INFEASIBLE,
+        ineq=lambda a, b: [-circle(a, b)[0], -circle(a - 3, b)[0]],
+    ),
+    "outside the bounds": case(lambda a, b: a, (3, 3), Status.INFEASIBLE, circle, bounds=(2, 5)),
+    "never zero": case(lambda a, b: a, (1, 2), Status.INFEASIBLE, lambda a, b: [a**2 + b**2 + 1]),
+    "unbounded": case(lambda a, b: -a - b, (0, 1), Status.UNBOUNDED, lambda a, b: [a - b]),
+    "kink": case(
+        lambda a, b: abs(a - 0.3) + 0.2 * a, (1, 0), Status.SEARCH_FAILED, lambda a, b: [a - b]
+    ),
+    "NaN at the start": case(
+        lambda a, b: a, (-1, 0), Status.NONFINITE_START, lambda a, b: [jnp.log(a)]
+    ),
+}
+LEAST_VIOLATIONS = {
+    "contradiction": 0.5,
+    "discs apart": 1.25,
+    "outside the bounds": 7,
+    "never zero": 1,
+}
+
+
+@functools.cache
+def program():
+    """All cases in one, padded with constraints that always hold."""
+
+    def part(k, size, i, x, unit):
+        def padded(function, x):
+            rows = [function(*x)] if k == 0 else function(*x)
+            return jnp.array([*rows, *[k - 1] * (size - len(rows))], x.dtype)
+
+        return unit * jax.lax.switch(
+            i, [functools.partial(padded, c[k]) for c in CASES.values()], x
+        )
+
+    def solve(i, x0, bounds, units):
+        eq, ineq = (functools.partial(part, k, k + 1, i, unit=units[k]) for k in (1, 2))
+        return run(lambda x: part(0, 1, i, x, units[0])[0], x0, (), eq, ineq, tuple(bounds))
+
+    return jax.jit(solve)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("units", [(1, 1, 1), (1e-7, 1e5, 1e-4), (1e7, 1e-6, 1e6)])
+@pytest.mark.parametrize("name", CASES)
+def test_hard_cases_in_any_units(name, units, dtype):
+    *_, x0, bounds, expected = CASES[name]
+    result = program()(list(CASES).index(name), *(np.array(v, dtype) for v in (x0, bounds, units)))
+    if isinstance(expected, Status):
+        assert Status(int(result.status)) == expected
+        if name in LEAST_VIOLATIONS and units[0] == 1:
+            assert_close(result.violation, LEAST_VIOLATIONS[name], 2e-3)
+    else:
+        assert result.success, result
+        tolerance = 1e-6 if dtype is np.float64 else 1e-3
+        assert_close(result.x, np.array(expected), tolerance, tolerance)
+    if name == "Maratos":
+        assert result.n_evals <= result.n_iter + 3 or dtype is np.float32
+
+
+def test_the_nearest_point_meets_the_optimality_conditions_or_there_is_none():
+    rng, empty = np.random.default_rng(0), 0
+    nearest = jax.jit(lambda start, shape: nearest_point(start, shape, FAST))
+    for _ in range(200):
+        normals, start = rng.normal(size=(9, 5)), 3 * rng.normal(size=5)
+        normals[8] = normals[0] + normals[1]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        low = rng.normal(size=9) - 0.5
+        high = low + rng.choice([0, 1, 3, INF], 9)
+        z, multipliers, _, is_empty = map(
+            np.asarray, nearest(start, Polyhedron(normals, low, high, np.zeros(9)))
+        )
+        rows = scipy.optimize.LinearConstraint(normals, low, high)
+        assert (
+            is_empty
+            != scipy.optimize.milp(np.zeros(5), constraints=rows, bounds=(-INF, INF)).success
+        )
+        empty += is_empty
+        if not is_empty:
+            values = normals @ z
+            assert_close(z, start + multipliers @ normals, 1e-8)
+            assert_close(
+                values,
+                np.where(
+                    multipliers > 0, low, np.where(multipliers < 0, high, values.clip(low, high))
+                ),
+                1e-9,
+            )
+    assert 20 < empty < 180
+
+
+RISK = (lambda a: a @ a.T / 6 + 0.1 * np.eye(6))(np.random.default_rng(0).normal(size=(6, 6)))
+GAINS = np.array([0.9, 0.1, 0.5, -0.6, 0.7, 0.3])
+EVEN = np.full(6, 1 / 6)
+
+
+def cost(w, v):
+    return w @ RISK @ w / 2 - v[0] * GAINS @ w
+
+
+def budget(w, v):
+    return w.sum() - v[1]
+
+
+def spread(w, v):
+    return {"norm": v[2] - w @ w, "idle": 2 - w[:2]}
+
+
+def portfolio(v, **options):
+    return run(cost, EVEN, (v,), budget, spread, (0.0, v[3]), **options)
+
+
+def reference(v):
+    rows = [
+        {"type": "eq", "fun": budget, "args": (v,)},
+        {"type": "ineq", "fun": lambda w: spread(w, v)["norm"]},
+    ]
+    found = scipy.optimize.minimize(
+        cost, EVEN, (v,), "SLSQP", "cs", bounds=[(0, v[3])] * 6, constraints=rows, tol=1e-15
+    )
+    return np.concatenate([found.x, [found.fun], found.multipliers])
+
+
+V = np.array([2.0, 1.0, 0.27, 0.34])
+
+
+@pytest.mark.parametrize("mode", [pytest.param(jax.jacrev, marks=pytest.mark.core), jax.jacfwd])
+def test_a_batch_and_its_derivatives_in_the_objective_constraints_and_bounds(mode):
+    def outputs(v):
+        found = portfolio(v)
+        rest = jnp.stack([found.fun, found.multipliers.eq, found.multipliers.ineq["norm"]])
+        return jnp.append(found.x, rest), (jnp.append(found.x, rest), found.success)
+
+    vs = np.stack([V, V * [0.2, 1, 2, 1], V * [1, 9, 1, 1]])
+    jacobians, (values, success) = jax.jit(jax.vmap(mode(outputs, has_aux=True)))(vs)
+    assert success.tolist() == [True, True, False] and np.isnan(jacobians[2]).all()
+    assert values[0, :6].min() == 0 and values[0, :6].max() == V[3] and values[0, -1] > 0
+    for i in (0, 1):
+        assert_close(values[i], reference(vs[i]), 1e-6)
+        assert_close(jacobians[i], central_difference(reference, vs[i], 3e-4), 5e-3, 5e-3)
+
+
+def test_second_derivatives_and_none_at_a_kink():
+    def solve(t):
+        found = run(lambda x: jnp.sum((x - t) ** 2), np.zeros(2), ineq=lambda x: 2 - x @ x)
+        return jnp.stack([found.fun, found.multipliers.ineq, found.x[0]])
+
+    first = jax.jit(jax.jacrev(solve))
+    assert_close((first(3.0), first(0.5)), (np.array([8.0, 1, 0]), np.array([0.0, 0, 1])), 1e-7)
+    assert_close(first(1.0), np.array([0, np.nan, np.nan]), 1e-7)
+    assert_close(jax.jit(jax.hessian(lambda t: solve(t)[0]))(3.0), 4, 1e-7)
+
+
+def test_nothing_is_evaluated_outside_the_bounds_or_twice():
+    f, rows = Recorder(rosenbrock), Recorder(lambda x: 1.5 - x @ x)
+    result = run(f, np.array([-3.0, 2, 0]), ineq=rows, bounds=(-0.5, 0.8))
+    points = f.seen()
+    assert_close(rows.seen(), points, 0)
+    assert result.success and result.multipliers.eq is None
+    assert len(points) == result.n_evals and points.min() >= -0.5 and points.max() <= 0.8
+
+
+def test_steps_tells_traces_warm_starts_and_files(tmp_path):
+    result, path = portfolio(V, trace="full"), tmp_path / "state.npz"
+    assert result.success and result.violation < 1e-13 and "violation" in str(result)
+    assert result.trace.grad_norm[-1] < 1e-7
+    solver = jqn.sqp.solver(cost, eq=budget, ineq=spread, bounds=(0.0, V[3]))
+    state, x = solver.init(EVEN, (V,)), EVEN
+    for expected in np.asarray(result.trace.x)[1 : result.n_iter + 1]:
+        jqn.save(path, state)
+        state, x = solver.step(jqn.load(path, state), x, (V,))
+        assert_close(x, expected, 1e-9)
+    assert state.success
+    tighter = V * [1, 1, 0.95, 1]  # Only a constraint changes, and the solve must notice.
+    state, x = solver.step(state, x, (tighter,))
+    while not state.done:
+        state, x = solver.step(state, x, (tighter,))
+    assert_close(x, reference(tighter)[:6], 1e-6)
+    warm = portfolio(V, trace="full", warm_start=result.state)
+    assert warm.success and warm.n_evals < result.n_evals
+
+
+def test_given_tolerances_and_budgets():
+    solve = jax.jit(
+        lambda tolerance, most: portfolio(V, gtol=tolerance, ctol=tolerance, max_evals=most)
+    )
+    loose, tight, short = solve(1e-2, 99), solve(1e-10, 99), solve(1e-10, 3)
+    assert loose.status == tight.status == Status.CONVERGED_GTOL.value
+    assert loose.n_evals < tight.n_evals and loose.violation <= 1e-2 and tight.violation <= 1e-10
+    assert (short.status, short.n_evals) == (Status.MAX_EVALS.value, 3)
+
+
+@pytest.mark.parametrize(
+    ("x0", "options", "message"),
+    [
+        (np.zeros(5_000), {}, "size_limit"),
+        (EVEN, {"ineq": lambda x: jnp.tile(x, 500)}, "3,000 constraints"),
+        (EVEN, {"eq": [jnp.sum]}, "`eq` must be one function"),
+        (EVEN, {"ineq": lambda x: "text"}, "`ineq` must return"),
+        (EVEN, {"ctol": -1}, "`ctol`"),
+        (EVEN + 0j, {}, "real parameters"),
+    ],
+)
+def test_bad_input_is_named(x0, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        run(jnp.sum, x0, **options)
