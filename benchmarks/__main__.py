@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks import (
     accuracy,
     batches,
+    constrained,
     derivatives,
     devices,
     everyday,
@@ -40,6 +41,8 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "equations": least_squares.equations,
         "fit-batch": least_squares.batch,
         "fit-large": least_squares.large,
+        "hock-schittkowski": constrained.hock_schittkowski,
+        "constrained-batch": constrained.batch,
         "devices": devices.run,
         "nonsmooth": accuracy.nonsmooth,
         "network": accuracy.network,

@@ -146,7 +146,7 @@ def test_a_solve_stays_in_its_bounds_and_a_fixed_variable_may_be_infinitely_stee
     recorded = Recorder(lambda p: decay(p, Y) + jnp.sqrt(p[3]))
     bounds = np.array([0, 0, 0.7, 0]), np.array([5, 1.2, 5, 0])
     result, points = run(recorded, np.ones(4), bounds=bounds), recorded.seen()
-    assert result.success and result.n_evals == len(points)
+    assert result.success and result.n_evals == len(np.unique(points, axis=0))
     assert ((bounds[0] <= points) & (points <= bounds[1])).all()
     assert_close(result.x[:3], reference(bounds=[side[:3] for side in bounds]).x, 1e-6)
 

@@ -60,7 +60,7 @@ def test_curve_fit_maps_and_gives_nan_for_a_failure():
 
 def test_curve_fit_fails_as_scipy_does():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="Covariance"):
-        _, pcov = jqn.scipy.curve_fit(lambda t, a, b, k: on_host(t, a + b, k, 0.5), T, Y)
+        _, pcov = jqn.scipy.curve_fit(lambda t, a, b, k: in_jax(t, a + b, k, 0.5), T, Y)
     assert np.isinf(np.diag(pcov)).tolist() == [True, True, False]
     with pytest.raises(RuntimeError, match="Optimal parameters not found"):
         jqn.scipy.curve_fit(on_host, T, Y, maxfev=2)

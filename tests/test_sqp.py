@@ -129,8 +129,13 @@ def test_hard_cases_in_any_units(name, units, dtype):
         assert result.success, result
         tolerance = 1e-6 if dtype is np.float64 else 1e-3
         assert_close(result.x, np.array(expected), tolerance, tolerance)
-    if name == "Maratos":
-        assert result.n_evals <= result.n_iter + 3 or dtype is np.float32
+
+
+def test_full_steps_are_taken_where_they_raise_both_f_and_the_violation():
+    f, start = CASES["Maratos"][0], np.array([np.cos(0.1), np.sin(0.1)])
+    result = run(lambda x: f(*x), start, eq=lambda x: circle(*x), hess_inv0=1.0, trace=True)
+    assert result.success and result.trace.fun[1] > result.trace.fun[0]
+    assert result.n_evals == result.n_iter + 1 <= 7
 
 
 def test_the_nearest_point_meets_the_optimality_conditions_or_there_is_none():

@@ -133,4 +133,4 @@ def test_data_that_changes_in_place_is_read_again():
     for expected in (1.0, 0.5):
         found = from_likelihood(lambda x: weights @ x**2 / 2, np.zeros(2))
         assert_close(found.stderr, np.full(2, expected), 1e-12)
-        weights *= 4
+        weights[:] = 4

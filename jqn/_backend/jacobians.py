@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
+from jqn._backend.control import when
 from jqn._base.tree import PyTree
 
 # Products are taken so many entries at a time. A square of the longer side may not fit in memory.
 _BLOCK_ENTRIES = 2**24
+_MOST_MENDED = 10_000  # rows, since the work grows as their square
 
 
 def _holds(jaxpr: Any, name: str) -> bool:
@@ -46,3 +48,15 @@ def jacobian(
         return _matrix_of(push, x, max(x.size, rows.size)).T, rest
     rows, pull, rest = jax.vjp(function, x, has_aux=True)
     return _matrix_of(lambda v: pull(v)[0], rows, max(x.size, rows.size)), rest
+
+
+def mended(function: Callable[[Array], Array], x: Array, rows: Array, matrix: Array) -> Array:
+    """In forward mode one infinite slope spoils every column; in reverse, its own."""
+    if rows.size > _MOST_MENDED:
+        return matrix
+
+    def by_rows(_: Array) -> Array:
+        pull, index = jax.vjp(function, x)[1], jnp.arange(rows.size, dtype=jnp.int32)
+        return lax.map(lambda k: pull((index == k).astype(rows.dtype))[0], index)
+
+    return when(jnp.isnan(matrix).any() & jnp.isfinite(rows).all(), by_rows, matrix)

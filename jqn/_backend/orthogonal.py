@@ -6,45 +6,50 @@ from jax.scipy.linalg import solve_triangular
 
 from jqn._backend.control import when
 from jqn._backend.small_matrices import LARGEST_ORDER, repeat, row, solve_lower, with_row
-from jqn._base.numerics import divide, dot, epsilon, outer, root, where
+from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, length, outer, root, where
 
-# What is left of a column is rounding, if it is below this many last bits of the column.
-_DEPENDENT = 16
+# What is left of a column is rounding, if it is below this many last bits of all that was summed.
+_DEPENDENT = 8
 
 
-def _gram_schmidt(columns: Array, floors: Array) -> Array:
+def _gram_schmidt(columns: Array, finds_rank: bool) -> Array:
     """The modified process, whose triangular factor is as accurate as Householder's."""
     index = jnp.arange(len(columns), dtype=jnp.int32)
 
-    def next_row(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, factor = carry
+    def next_row(k: Array, carry: tuple) -> tuple:
+        rest, terms, factor = carry
         pivot = row(rest, k)
         products = dot(rest, pivot)
-        length = root(row(products, k))
-        inverse = divide(1.0, where(length > row(floors, k), length, 0))
+        size = root(row(products, k))
+        if finds_rank:
+            size = where(size > _DEPENDENT * epsilon(size) * length(row(terms, k)), size, 0)
+        inverse = divide(1.0, size)
         new = where(index >= k, products * inverse, 0)
-        return rest - outer(new * inverse, pivot), with_row(factor, new, k)
+        if finds_rank:
+            terms -= lax.stop_gradient(outer(new * inverse, row(terms, k)))
+        return rest - outer(new * inverse, pivot), terms, with_row(factor, new, k)
 
-    blank = jnp.zeros_like(columns, shape=(len(columns),) * 2)
-    return repeat(len(columns), next_row, (columns, blank))[1]
+    # Row k says how much of each column has gone into what is left of column k.
+    terms = diagonal_matrix(lax.stop_gradient(_lengths(columns)))
+    return repeat(len(columns), next_row, (columns, terms, jnp.zeros_like(terms)))[2]
+
+
+def _lengths(columns: Array) -> Array:
+    return root(jnp.sum(columns * columns, axis=1))
 
 
 def triangular_factor(columns: Array, finds_rank: bool = True) -> Array:
     """The square `R` of `columnsᵀ = QR`. A column that adds nothing leaves its row zero."""
-    k, floor = len(columns), _DEPENDENT * epsilon(columns) if finds_rank else 0.0
-
-    def floors(columns: Array) -> Array:
-        return floor * lax.stop_gradient(root(jnp.sum(columns * columns, axis=1)))
-
+    k = len(columns)
     if k <= LARGEST_ORDER:
-        return _gram_schmidt(columns, floors(columns))
+        return _gram_schmidt(columns, finds_rank)
     factor = jnp.linalg.qr(columns.T, mode="r")
     factor = jnp.pad(factor, ((0, k - len(factor)), (0, 0)))
     factor *= where(jnp.diagonal(factor) < 0, -1, jnp.ones_like(factor[0]))[:, None]
     if not finds_rank:
         return factor
-    deficient = jnp.any((jnp.diagonal(factor) <= floors(factor.T))[:-1])
-    return when(deficient, lambda r: _gram_schmidt(r.T, floors(r.T)), factor)
+    doubtful = jnp.diagonal(factor) <= epsilon(factor) ** 0.5 * _lengths(factor.T)
+    return when(doubtful[:-1].any(), lambda r: _gram_schmidt(r.T, True), factor)
 
 
 def solve_upper(upper: Array, right: Array, transposed: bool = False) -> Array:

@@ -139,6 +139,7 @@ def error_bars(
     with jax.ensure_compile_time_eval():
         box = checked_box(bounds, layout)
     x = example((layout.size,), layout.dtype, (params, args))
+    role = role._replace(meets_bounds=bounds is not None)
     function = trace_function(f, layout, params, x, args, role)
     if role.has_rows:
         Squares(1.0, "linear", None).check_size(layout.size, [function.rows])

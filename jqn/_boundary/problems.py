@@ -21,6 +21,7 @@ from jqn._drivers.objective import Objective
 from jqn._drivers.observer import Observer
 from jqn._drivers.problem import Problem
 from jqn._iteration.method import Method
+from jqn._regions.box import Box
 from jqn._verdict.thresholds import Precision
 from jqn.linesearch._fixed import Fixed
 from jqn.linesearch._foreign import Foreign
@@ -65,6 +66,7 @@ def _roles(names: Iterable[str], method: Method, options: Mapping) -> list[Role]
     """Those of `f`, then of the constraints."""
     (own, *others), forward = names, options["autodiff"] == "forward"
     first = Role(own, method.form.has_rows, options["has_aux"], options["value_and_grad"], forward)
+    first = first._replace(meets_bounds=isinstance(method.region, Box))
     return [first, *(Role(name, True, forward=forward) for name in others)]
 
 

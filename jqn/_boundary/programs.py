@@ -49,7 +49,7 @@ def result_of(method: Method, state: State, trace: Trace | None, implicit: bool 
         point = jax.tree.map(_with_derivative_of, point, state.point)
     kind: Any = Result
     if isinstance(point, Constrained):
-        own = {"multipliers": point.multipliers, "violation": point.violation}
+        own: dict[str, Any] = {"multipliers": point.multipliers, "violation": point.violation}
         kind = functools.partial(ConstrainedResult, **own)
     return kind(
         x=layout.unflatten(point.x),

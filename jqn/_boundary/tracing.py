@@ -95,6 +95,7 @@ class Role(NamedTuple):
     has_aux: bool = False
     supplies_derivative: bool = False
     forward: bool = False
+    meets_bounds: bool = False
 
 
 def on_vector(f: Callable, layout: Layout, params: PyTree, role: Role) -> Callable:
@@ -139,7 +140,9 @@ def trace_function(
 
         traced = Traced.of(call, x, list(map(example_of, data)))
         forward = role.forward or (role.has_rows and lacks_reverse_mode(traced.jaxpr))
-        return Function(traced, data, role.has_rows, role.supplies_derivative, forward)
+        return Function(
+            traced, data, role.has_rows, role.supplies_derivative, forward, role.meets_bounds
+        )
 
     try:
         return attempt(True)

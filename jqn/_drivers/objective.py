@@ -8,7 +8,7 @@ from jax import Array
 
 from jqn._backend.fingerprint import has_rules
 from jqn._backend.forward import through_jacobians
-from jqn._backend.jacobians import jacobian, lacks_forward_mode
+from jqn._backend.jacobians import jacobian, lacks_forward_mode, mended
 from jqn._backend.rewriting import rewritten
 from jqn._backend.traced import Traced, work
 from jqn._base.numerics import dot
@@ -28,6 +28,7 @@ class Function:
     has_rows: bool = static()
     supplies_derivative: bool = static()
     forward: bool = static()  # it has no reverse mode
+    meets_bounds: bool = static(default=False)  # where a slope may be infinite
 
     def __call__(self, x: Array) -> Reading:
         if not self.forward:
@@ -62,7 +63,10 @@ class Function:
 
         try:
             if self.has_rows:
-                derivative, reading = jacobian(call, x, self._goes_by_columns(x.size))
+                derivative, reading = jacobian(call, x, by_columns := self._goes_by_columns(x.size))
+                if by_columns and self.meets_bounds and not self.forward:
+                    rows = as_vector(reading.outputs, x.dtype)
+                    derivative = mended(lambda x: call(x)[0], x, rows, derivative)
             else:
                 derivative, reading = jax.grad(call, has_aux=True)(x)
         except ValueError as error:

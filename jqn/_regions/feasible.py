@@ -65,8 +65,8 @@ class Feasible(Box):
     def direction(self, model: Model, curvature: Any, point: Any, flow: Flow) -> Array:
         return point.plan.direction
 
-    def longest_step(self, x: Array, direction: Array) -> float:
-        return 1.0
+    def longest_step(self, x: Array, direction: Array) -> Array:
+        return jnp.ones_like(x[0])
 
     def _change_in_gradient(self, origin: Constrained, trial: Constrained) -> Array:
         plan = origin.plan

@@ -55,8 +55,8 @@ class Ending(NamedTuple):
     moved: Array
     outcome: Array
     course: Course
-    origin: Point
-    point: Point  # where the solve now stands
+    origin: Any
+    point: Any  # where the solve now stands
     pair: SecantPair
     n_iter: Array
     n_evals: Array
@@ -79,8 +79,8 @@ class Memory(NamedTuple):
 
 
 class Verdict(Protocol):
-    allows_kinks = False
-    keeps_best = False  # even under a search that only goes down
+    allows_kinks: bool = False
+    keeps_best: bool = False  # even under a search that only goes down
 
     def returns_best(self, status: Array) -> Array:
         """Whether the result is the best point, where one is kept, in place of the last."""

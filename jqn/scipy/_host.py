@@ -82,12 +82,14 @@ def _mapping(workers: Any, stack: contextlib.ExitStack) -> Callable:
 def differences_for(
     jac: Any, x0: np.ndarray, bounds: Any, options: Mapping[str, Any]
 ) -> Differences:
-    sides = (np.broadcast_to(v, x0.shape).ravel() for v in bounds or (-np.inf, np.inf))
+    lower, upper = (np.broadcast_to(v, x0.shape).ravel() for v in bounds or (-np.inf, np.inf))
     named = isinstance(jac, str) and jac in SCHEMES
     absolute = None if named else options.get("eps")
     relative = options.get("finite_diff_rel_step") if absolute is None else None
     scheme, may_refine = jac if named else "2-point", not named and absolute is relative is None
-    return Differences(scheme, absolute, relative, typical_sizes(x0.ravel()), *sides, may_refine)
+    return Differences(
+        scheme, absolute, relative, typical_sizes(x0.ravel()), lower, upper, may_refine
+    )
 
 
 def solve_on_host(

@@ -45,7 +45,8 @@ def _on_host(
 ) -> jqn.Result:
     differences = differences_for(own.jac, x0, ours.get("bounds"), options)
     lower, upper = (v.reshape(x0.shape) for v in (differences.lower, differences.upper))
-    evaluate, counts = own.evaluate, {}
+    evaluate: Callable = own.evaluate
+    counts: dict[str, int] = {}
     if module is jqn.sqp:
         evaluate, counts = rows.for_host(own, np.clip(x0, lower, upper))
 

@@ -1,0 +1,198 @@
+"""`jqn.sqp` beside SciPy's SLSQP and `slsqp-jax`."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jqn
+from benchmarks import report
+from benchmarks.cutest import systems
+from benchmarks.cutest.systems import System
+from benchmarks.timing import duration, race
+
+_TOLERANCE = 1e-6
+_SLSQP = {"ftol": 1e-9, "maxiter": 1_000}
+# Every problem is padded to these numbers of variables and constraints, so that one compile serves.
+_VARIABLES, _EQUALITIES, _INEQUALITIES = 16, 10, 40
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _padded(move: str, bounds: tuple, *arguments: Any) -> Any:
+    solver = jqn.sqp.solver(None, eq=_EQUALITIES, ineq=_INEQUALITIES, bounds=bounds)
+    return getattr(solver, move)(*arguments)
+
+
+def _jqn(problem: System, evaluate: Callable, x0: np.ndarray) -> tuple:
+    n, k = len(x0), 1 + problem.equalities
+    x0, *bounds = (np.pad(v, (0, _VARIABLES - n)) for v in (x0, problem.lower, problem.upper))
+    solver, solve = jqn.sqp.solver(None), _padded("start", tuple(bounds), x0)
+    while not solve.done:
+        own_values, own_jacobian = evaluate(np.asarray(solver.ask(solve))[:n])
+        places = np.r_[:k, 1 + _EQUALITIES + np.arange(len(own_values) - k)]
+        values = np.repeat([0.0, 1.0], [1 + _EQUALITIES, _INEQUALITIES])
+        jacobian = np.zeros((len(values), _VARIABLES))
+        values[places], jacobian[places, :n] = own_values, own_jacobian
+        solve = _padded("tell", tuple(bounds), solve, values, jacobian)
+    result = _padded("result", tuple(bounds), solve)
+    return np.asarray(result.x)[:n], bool(result.success)
+
+
+def _slsqp(problem: System, evaluate: Callable, x0: np.ndarray) -> tuple:
+    def part(rows: Any, i: int) -> Callable:
+        return lambda x: evaluate(x)[i][rows].copy()
+
+    kinds = {"eq": slice(1, 1 + problem.equalities), "ineq": slice(1 + problem.equalities, None)}
+    rows = [{"type": k, "fun": part(s, 0), "jac": part(s, 1)} for k, s in kinds.items()]
+    found = scipy.optimize.minimize(
+        part(0, 0),
+        x0,
+        method="SLSQP",
+        jac=part(0, 1),
+        bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
+        constraints=[row for row in rows if row["fun"](x0).size],
+        options=_SLSQP,
+    )
+    return found.x, found.success
+
+
+def _judged(solver: Callable, problem: System, seed: int) -> tuple:
+    """The value, the violation, the claim and the points evaluated, all measured from outside."""
+    seen: dict[bytes, tuple] = {}
+
+    def evaluate(x: np.ndarray) -> tuple:
+        return seen.get(x.tobytes()) or seen.setdefault(x.tobytes(), problem.evaluate(x))
+
+    x, success = solver(problem, evaluate, problem.start(seed))
+    value, equalities, inequalities = np.split(problem.evaluate(x)[0], [1, 1 + problem.equalities])
+    lack = np.concatenate([np.abs(equalities), -inequalities, problem.lower - x, x - problem.upper])
+    return value[0], lack.max(), success, len(seen)
+
+
+def hock_schittkowski() -> None:
+    solvers, starts = {"SciPy SLSQP": _slsqp, "jqn.sqp": _jqn}, {"standard": 0, "moved": 1}
+    problems = systems.load("constrained")
+    runs = [
+        [[_judged(s, p, i) for p in problems] for s in solvers.values()] for i in starts.values()
+    ]
+    value, lack, success, cost = np.moveaxis(np.array(runs, float), -1, 0)
+    feasible, success = lack <= _TOLERANCE, success > 0
+    best = np.where(feasible & success, value, np.inf).min(axis=(0, 1))
+    best = np.fmin(best, [problem.published for problem in problems])
+    solved = feasible & (np.abs(value - best) <= _TOLERANCE * np.maximum(np.abs(best), 1))
+    rows = []
+    for i, start in enumerate(starts):
+        both = solved[i].all(axis=0)
+        for j, name in enumerate(solvers):
+            ratio = np.exp(np.log(cost[i, j] / cost[i, 0])[both].mean())
+            false = np.sum(success[i, j] & ~feasible[i, j])
+            rows.append([start, name, solved[i, j].sum(), f"{ratio:.2f}", false])
+    header = [
+        "starts",
+        "solver",
+        f"solved of {len(problems)}",
+        "evaluations",
+        "infeasible successes",
+    ]
+    report.table("hock-schittkowski", header, rows)
+
+
+def _risk(w: Any, covariance: Any, gains: Any) -> Any:
+    return w @ covariance @ w / 2 - gains @ w
+
+
+def _budget(w: Any, *_: Any) -> Any:
+    return w.sum(keepdims=True) - 1
+
+
+def _spread(w: Any, *_: Any) -> Any:
+    return 0.2 - (w * w).sum(keepdims=True)
+
+
+def _slsqp_jax(w0: jax.Array, *args: jax.Array) -> jax.Array:
+    import optimistix as optx
+    import slsqp_jax
+
+    solver = slsqp_jax.SLSQP(
+        eq_constraint_fn=_budget,
+        n_eq_constraints=1,
+        ineq_constraint_fn=_spread,
+        n_ineq_constraints=1,
+        bounds=jnp.tile(jnp.array([0.0, 1.0]), (w0.size, 1)),
+    )
+
+    def f(w: jax.Array, args: tuple) -> tuple:
+        return _risk(w, *args), None
+
+    return optx.minimise(f, solver, w0, args, has_aux=True, max_steps=100, throw=False).value
+
+
+def _in_a_loop(starts: np.ndarray, *data: np.ndarray) -> np.ndarray:
+    rows = [
+        {"type": "eq", "fun": _budget, "jac": np.ones_like},
+        {"type": "ineq", "fun": _spread, "jac": lambda w: -2 * w},
+    ]
+    solve = functools.partial(
+        scipy.optimize.minimize,
+        method="SLSQP",
+        jac=lambda w, covariance, gains: covariance @ w - gains,
+        bounds=scipy.optimize.Bounds(0, 1),
+        constraints=rows,
+        options=_SLSQP,
+    )
+    return np.array(
+        [solve(_risk, w0, tuple(args)).x for w0, *args in zip(starts, *data, strict=True)]
+    )
+
+
+def batch(size: int = 4_096, n: int = 10) -> None:
+    rng = np.random.default_rng(0)
+    factors, gains = rng.normal(size=(size, n, 2 * n)), 0.3 * rng.normal(size=(size, n))
+    data = np.full((size, n), 1 / n), factors @ factors.mT / (2 * n), gains
+
+    def ours(w0: jax.Array, *args: jax.Array) -> jax.Array:
+        return jqn.sqp.run(_risk, w0, args, _budget, _spread, (0.0, 1.0)).x
+
+    start = time.perf_counter()
+    ours(*(v[0] for v in data))
+    first = time.perf_counter() - start
+    solvers = {"jqn.sqp": jax.vmap(ours)}
+    try:
+        import slsqp_jax  # noqa: F401
+
+        solvers["slsqp-jax"] = jax.vmap(_slsqp_jax)
+    except ImportError:
+        print("slsqp-jax needs Python 3.12 or later, and is left out.")
+    timed = race(solvers, *map(jnp.asarray, data), rounds=4)
+    runs = {
+        name: (t.seconds, np.asarray(t.output), f"{t.compile_seconds:.1f} s")
+        for name, t in timed.items()
+    }
+    start, found = time.perf_counter(), _in_a_loop(*data)
+    runs["a loop over SLSQP"] = time.perf_counter() - start, found, ""
+
+    def value(w: np.ndarray) -> np.ndarray:
+        lack = np.max([np.abs(w.sum(1) - 1), (w * w).sum(1) - 0.2, -w.min(1)], axis=0)
+        return np.where(lack <= _TOLERANCE, jax.vmap(_risk)(w, *data[1:]), np.inf)
+
+    best, rows = np.min([value(w) for _, w, _ in runs.values()], axis=0), []
+    for name, (seconds, w, compiling) in runs.items():
+        solved = f"{100 * np.mean(value(w) <= best + _TOLERANCE):.1f}%"
+        alone = f"{first:.1f} s" if name == "jqn.sqp" else ""
+        rows.append(
+            [
+                name,
+                duration(seconds),
+                f"{seconds / runs['jqn.sqp'][0]:.1f}×",
+                solved,
+                compiling,
+                alone,
+            ]
+        )
+    header = ["solver", "time", "over jqn's", "solved", "compile", "first plain call"]
+    report.table("constrained-batch", header, rows)
