@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
@@ -14,9 +13,10 @@ import jqn
 from benchmarks import report
 from benchmarks.cutest import systems
 from benchmarks.cutest.systems import System
-from benchmarks.timing import duration, race
+from benchmarks.timing import duration, measure
 
 _TOLERANCE = 1e-6
+_SAMPLE = 256  # problems for `slsqp-jax`, which takes minutes on the whole batch
 _SLSQP = {"ftol": 1e-9, "maxiter": 1_000}
 # Every problem is padded to these numbers of variables and constraints, so that one compile serves.
 _VARIABLES, _EQUALITIES, _INEQUALITIES = 16, 10, 40
@@ -123,7 +123,7 @@ def _slsqp_jax(w0: jax.Array, *args: jax.Array) -> jax.Array:
         n_eq_constraints=1,
         ineq_constraint_fn=_spread,
         n_ineq_constraints=1,
-        bounds=jnp.tile(jnp.array([0.0, 1.0]), (w0.size, 1)),
+        bounds=np.tile(np.array([0.0, 1.0]), (w0.size, 1)),
     )
 
     def f(w: jax.Array, args: tuple) -> tuple:
@@ -161,14 +161,14 @@ def batch(size: int = 4_096, n: int = 10) -> None:
     start = time.perf_counter()
     ours(*(v[0] for v in data))
     first = time.perf_counter() - start
-    solvers = {"jqn.sqp": jax.vmap(ours)}
+    timed = {"jqn.sqp": measure(jax.vmap(ours), *data)}
     try:
         import slsqp_jax  # noqa: F401
 
-        solvers["slsqp-jax"] = jax.vmap(_slsqp_jax)
+        timed["slsqp-jax"] = measure(jax.vmap(_slsqp_jax), *(v[:_SAMPLE] for v in data))
+        timed["slsqp-jax"].seconds *= size / _SAMPLE
     except ImportError:
         print("slsqp-jax needs Python 3.12 or later, and is left out.")
-    timed = race(solvers, *map(jnp.asarray, data), rounds=4)
     runs = {
         name: (t.seconds, np.asarray(t.output), f"{t.compile_seconds:.1f} s")
         for name, t in timed.items()
@@ -178,11 +178,13 @@ def batch(size: int = 4_096, n: int = 10) -> None:
 
     def value(w: np.ndarray) -> np.ndarray:
         lack = np.max([np.abs(w.sum(1) - 1), (w * w).sum(1) - 0.2, -w.min(1)], axis=0)
-        return np.where(lack <= _TOLERANCE, jax.vmap(_risk)(w, *data[1:]), np.inf)
+        return np.where(
+            lack <= _TOLERANCE, jax.vmap(_risk)(w, *(v[: len(w)] for v in data[1:])), np.inf
+        )
 
-    best, rows = np.min([value(w) for _, w, _ in runs.values()], axis=0), []
+    best, rows = np.min([value(w) for _, w, _ in runs.values() if len(w) == size], axis=0), []
     for name, (seconds, w, compiling) in runs.items():
-        solved = f"{100 * np.mean(value(w) <= best + _TOLERANCE):.1f}%"
+        solved = f"{100 * np.mean(value(w) <= best[: len(w)] + _TOLERANCE):.1f}%"
         alone = f"{first:.1f} s" if name == "jqn.sqp" else ""
         rows.append(
             [

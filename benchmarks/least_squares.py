@@ -1,6 +1,7 @@
 """`jqn.least_squares` beside SciPy, optimistix and NLSQ."""
 
 import functools
+import logging
 import time
 from collections.abc import Callable
 from typing import Any
@@ -191,6 +192,7 @@ def large() -> None:
         def named(t: Any, a: Any, k: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> Any:
             return model(t, a, k, b, c, d, e, f, g)
 
+        logging.disable(logging.WARNING)
         fitter = nlsq.CurveFit()
         solvers["NLSQ"] = lambda: fitter.curve_fit(named, t, y, p0)
     except ImportError:

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn._backend.small_matrices import products
 from jqn._base.numerics import divide, dot, root
 
 _LONG = 2**16
 _BLOCK = 1000
-_MOST_ROWS = 32
+_MOST_ROWS, _MOST_GRAM_ROWS = 32, 12
 
 
 def _is_long(n: int) -> bool:
@@ -81,8 +82,8 @@ def row_products_and(rows: Array, v: Array, *pairs: tuple[Array, Array]) -> list
     """`rows @ v`, then the product of each pair."""
     if not _is_long(v.size) or len(rows) > _MOST_ROWS:
         return [dot(rows, v), *(inner(*pair) for pair in pairs)]
-    products = in_one_pass([*((rows[i], v) for i in range(len(rows))), *pairs], [])
-    return [jnp.stack(products[: len(rows)]), *products[len(rows) :]]
+    found = in_one_pass([*((rows[i], v) for i in range(len(rows))), *pairs], [])
+    return [jnp.stack(found[: len(rows)]), *found[len(rows) :]]
 
 
 def row_products(rows: Array, v: Array) -> Array:
@@ -95,3 +96,13 @@ def combine_rows(weights: Array, rows: Array) -> Array:
     if _is_long(rows.shape[1]) and len(rows) <= _MOST_ROWS:
         return functools.reduce(jnp.add, [weights[i] * rows[i] for i in range(len(rows))])
     return dot(weights, rows)
+
+
+def gram_matrix(rows: Array) -> Array:
+    """`rows @ rows.T`."""
+    k = len(rows)
+    if not _is_long(rows.shape[1]) or k > _MOST_GRAM_ROWS:
+        return products(rows, rows)
+    pairs = [(i, j) for i in range(k) for j in range(i + 1)]
+    found = dict(zip(pairs, in_one_pass([(rows[i], rows[j]) for i, j in pairs], []), strict=True))
+    return jnp.array([[found[max(i, j), min(i, j)] for j in range(k)] for i in range(k)])

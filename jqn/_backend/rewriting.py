@@ -34,11 +34,8 @@ def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -
         v = v.transpose(*summed, *batched, *free)
         return v.reshape(length, math.prod(batch), -1), list(v.shape[v.ndim - len(free) :])
 
-    if (
-        not a.size
-        or not b.size
-        or (min(a.ndim, b.ndim) <= 1 and max(a.ndim, b.ndim) <= 1 + len(a_sum))
-    ):
+    gives_a_vector = a.ndim + b.ndim - 2 * len(a_sum) - len(a_batch) <= 1
+    if not a.size or not b.size or (min(a.ndim, b.ndim) <= 1 and gives_a_vector):
         return None
     (a, a_free), (b, b_free) = stacked(a, a_sum, a_batch), stacked(b, b_sum, b_batch)
     dtype = params.get("preferred_element_type") or a.dtype

@@ -36,7 +36,10 @@ def _work(problem: Problem) -> float:
 def _unheard(problem: Problem) -> Problem:
     """The problem without what the host sees to, which need not be compiled."""
     observer = Observer(problem.observer.rows, problem.observer.with_x)
-    return dataclasses.replace(problem, observer=observer, lanes="auto", most_evaluations=0)
+    problem = dataclasses.replace(problem, observer=observer, lanes="auto", most_evaluations=0)
+    # A Jacobian holds matrix products as a rule, and one kernel compiles in half the time.
+    has_jacobian = any(function.has_rows for function in problem.objective.functions)
+    return problem.for_kernel() if has_jacobian and _work(problem) <= LIGHT_WORK else problem
 
 
 def _stops(callback: Callable, state: State) -> bool:

@@ -27,6 +27,7 @@ from jqn._forms.squares import JACOBIAN_LIMIT, Squares, check_jacobian_size
 from jqn._regions.box import Box
 
 _MOST_LINES = 50
+_SQUARES = Squares(1.0, "linear", None)
 
 
 @pytree
@@ -104,7 +105,7 @@ def _found(request: _Request, params: PyTree) -> Uncertainty:
         matrix, valid, held = covariance.of_likelihood(x, first, second, box)
     else:
         matrix, valid, held = covariance.of_residuals(
-            first, request.rows, second, box, request.absolute_sigma
+            _SQUARES.point(x, first), request.rows, second, box, request.absolute_sigma
         )
     variances = diagonal_of(matrix)
     stderr = layout.unflatten(where(jnp.isfinite(variances), root(variances), variances))
@@ -142,14 +143,13 @@ def error_bars(
     role = role._replace(meets_bounds=bounds is not None)
     function = trace_function(f, layout, params, x, args, role)
     if role.has_rows:
-        Squares(1.0, "linear", None).check_size(layout.size, [function.rows])
+        _SQUARES.check_size(layout.size, [function.rows])
         check_jacobian_size(function.rows, layout.size, JACOBIAN_LIMIT, "Use `from_likelihood`.")
 
     def derivatives(x: Array, args: list[Any]) -> tuple:
         own = dataclasses.replace(function, args=args)
         if role.has_rows:
-            point = Objective(own, (), Squares(1.0, "linear", None)).evaluate(x)
-            return point, _second_order_term(own, x)
+            return own.differentiated(x), _second_order_term(own, x)
         return own(x).outputs, Objective(own, (), Form()).hessian(x)
 
     traced = Traced.of(derivatives, x, list(map(example_of, function.args)))

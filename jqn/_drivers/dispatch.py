@@ -1,6 +1,5 @@
 """Send a solve, or a `vmap` of solves, to the loop that suits it."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -47,7 +46,7 @@ def solve(problem: Problem) -> Outputs:
 
 def _route(batch: Batch, solve_one: Callable[[Problem], Outputs]) -> Outputs:
     problem = batch.problem(batch.own_shapes())
-    in_kernel = jax.jit(lambda problem: solve_one(_for_kernel(problem)))
+    in_kernel = jax.jit(lambda problem: solve_one(problem.for_kernel()))
     if not batch.shape:
         if not _fits(in_kernel, problem):
             return solve_one(problem)
@@ -69,14 +68,9 @@ def _route(batch: Batch, solve_one: Callable[[Problem], Outputs]) -> Outputs:
     return solve_on_each_device(batch, solve_share)
 
 
-def _for_kernel(problem: Problem) -> Problem:
-    objective = dataclasses.replace(problem.objective, for_kernel=True)
-    return dataclasses.replace(problem, objective=objective)
-
-
 def _fits(in_kernel: Callable, problem: Problem, local: bool = False) -> bool:
     def evaluate(problem: Problem) -> Any:
-        return _for_kernel(problem).objective.evaluate(problem.x0)
+        return problem.for_kernel().objective.evaluate(problem.x0)
 
     # The objective alone is far quicker to trace, and is what fails as a rule.
     return fits_one_kernel(evaluate, problem, local) and fits_one_kernel(in_kernel, problem, local)

@@ -34,5 +34,9 @@ class Problem:
         blank = self.objective.blank_point(self.x0)
         return first_state(method, self.layout, self.x0, blank, curvature)
 
+    def for_kernel(self) -> "Problem":
+        objective = dataclasses.replace(self.objective, for_kernel=True)
+        return dataclasses.replace(self, objective=objective)
+
     def state_shapes(self) -> State:
         return jax.eval_shape(Problem.first_state, self)

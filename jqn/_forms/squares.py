@@ -10,7 +10,8 @@ from jax import Array
 
 from jqn._backend.control import when
 from jqn._backend.orthogonal import solve_upper, triangular_factor
-from jqn._backend.small_matrices import cholesky, products
+from jqn._backend.reductions import gram_matrix
+from jqn._backend.small_matrices import cholesky
 from jqn._base.numerics import diagonal_of, divide, dot, epsilon, root, tiny, where
 from jqn._base.point import Linearised
 from jqn._base.tree import PyTree, pytree, static
@@ -86,7 +87,7 @@ class Squares(Form):
             weights = as_vector(jax.tree.map(self._weights, reading.outputs), x.dtype)
             residuals, columns = weights * residuals, weights[None, :] * columns
         table = jnp.concatenate([columns, residuals[None, :]])
-        gram = products(table, table)
+        gram = gram_matrix(table)
         factor, is_accurate = _by_cholesky(gram)
         factor = when(~is_accurate, lambda _: _by_qr(table), factor)
         value = self.value(reading.outputs)

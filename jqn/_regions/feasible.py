@@ -90,7 +90,9 @@ class Feasible(Box):
         corrected -= dot(plan.multipliers, bend)
         counts = (after > 0) | (plan.multipliers != 0)
         size = max_abs(where(counts, divide(bend, step * plan.spans, 1.0), 0))
-        relief = jnp.maximum(1 - size / _LARGEST_CORRECTION, 0) * jnp.maximum(full - corrected, 0)
+        relief = jnp.maximum(1 - (size / _LARGEST_CORRECTION) ** 2, 0) * jnp.maximum(
+            full - corrected, 0
+        )
         excess = max_abs(divide(after, plan.leeway))
         penalised = where(excess > 1, -step * plan.slope * (excess - 1), -jnp.inf)
         measured = where(plan.restoring, restored, jnp.maximum(change + full - relief, penalised))
