@@ -24,6 +24,8 @@ nav:
   - index.md
   - methods.md
   - options.md
+  - fitting.md
+  - constraints.md
   - recipes.md
   - batches.md
   - derivatives.md

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jqn
 from tests.helpers import NAMES, assert_close, over
 
 pytestmark = pytest.mark.defaults
@@ -29,3 +30,18 @@ def test_alone_batched_and_differentiated(method):
     assert successes.all()
     assert_close(xs, np.log(cs) @ inverse.T, 2e-3)
     assert_close(jacobians, inverse[None] / cs[:, None], 2e-3)
+
+
+def test_a_fit_with_errors_and_a_constrained_solve():
+    t = np.arange(2000.0, 2020)
+    y = 3 + 0.5 * (t - 2000) + np.sin(t)
+    fit = jqn.least_squares.run(lambda p: p[0] * t + p[1] - y, np.zeros(2))
+    found = jqn.uncertainty.from_residuals(lambda p: p[0] * t + p[1] - y, fit.x)
+    assert fit.success
+    assert_close((fit.x, found.covariance), np.polyfit(t, y, 1, cov=True), 0, 1e-3)
+
+    def nearest(c):
+        return jqn.sqp.run(lambda x: jnp.sum((x - c) ** 2), np.zeros(3), eq=lambda x: x @ x - 1).x
+
+    cs = np.random.default_rng(0).normal(size=(70, 3))
+    assert_close(jax.jit(jax.vmap(nearest))(cs), cs / np.linalg.norm(cs, axis=1)[:, None], 1e-4)

@@ -6,7 +6,9 @@ from sklearn.linear_model import LogisticRegression
 
 from examples import (
     adam_then_lbfgs,
+    fit_with_errors,
     lasso_path,
+    learn_from_portfolios,
     logistic_regression,
     outside_program,
     physics_informed,
@@ -73,3 +75,17 @@ def test_outside_program(tmp_path):
     assert result.success
     assert_close(result.x, expected, 0, 1e-5)
     assert outside_program.main(tmp_path / "tea.npz").n_evals == result.n_evals
+
+
+def test_fit_with_errors(tmp_path):
+    example, found = fit_with_errors, fit_with_errors.main(tmp_path / "fit.png")
+    popt, pcov = scipy.optimize.curve_fit(
+        lambda t, a, b: a * (t / 1000) ** b, example.income, example.food, [500, 1], example.income
+    )
+    assert_close((list(found.x.values()), found.covariance), (list(popt), pcov), 0, 1e-4)
+
+
+def test_learn_from_portfolios():
+    result = learn_from_portfolios.main()
+    assert result.success
+    assert_close(result.x, {"aversion": 2.0, "concentration": 0.25, "cap": 0.35}, 1e-4)

@@ -162,3 +162,25 @@ def test_a_function_that_returns_a_result_can_be_exported():
     result = jax.export.deserialize(jax.export.export(solve)(START).serialize()).call(START)
     assert "Converged" in result.message
     assert_close(result.x, {"w": np.ones(2)}, 1e-7)
+
+
+def valley(x):
+    return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+WITH_JACOBIANS = {
+    "least_squares": jqn.least_squares.solver(valley),
+    "sqp": jqn.sqp.solver(rosenbrock, eq=lambda x: x[0] - x[1] ** 3, ineq=lambda x: x[0] - 0.5),
+}
+
+
+@pytest.mark.parametrize("name", WITH_JACOBIANS)
+def test_a_released_state_with_a_jacobian_opens_and_resumes(name):
+    """Each is two steps from `START`."""
+    solver = WITH_JACOBIANS[name]
+    state = jqn.load(STATES.parent / "format-2" / f"{name}.npz", jax.eval_shape(solver.init, START))
+    assert state.n_iter == 2 and not state.done
+    while not state.done:
+        state, x = solver.step(state, state.x)
+    assert state.success
+    assert_close(x, np.ones(2), 1e-6)

@@ -73,7 +73,6 @@ def test_regressions_agree_with_statsmodels(family):
     assert_close(found.stderr, theirs.bse, 0, 1e-6)
 
 
-@pytest.mark.core
 def test_95_percent_intervals_cover_95_percent_in_float32():
     t, truth = np.linspace(0, 4, 100, dtype=np.float32), np.array([2, 1.1, 0.5], np.float32)
 

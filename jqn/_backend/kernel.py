@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
@@ -77,6 +78,19 @@ def fits_one_kernel(function: Callable, argument: Any, local: bool = False) -> b
 def in_one_kernel_if_it_fits(function: Callable[..., T], *arguments: Any) -> T:
     once = jax.jit(lambda arguments: function(*arguments))
     return as_one_kernel(once, arguments) if fits_one_kernel(once, arguments) else once(arguments)
+
+
+def in_one_kernel_unless_mapped(function: Callable[..., T], *arguments: Any) -> T:
+    """For a call that a `vmap` may yet reach, whose operations would then no longer fit."""
+    call = custom_vmap(lambda *arguments: in_one_kernel_if_it_fits(function, *arguments))
+
+    @call.def_vmap
+    def mapped(size: int, batched: list, *arguments: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        outputs = jax.vmap(function, axes, axis_size=size)(*arguments)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return call(*arguments)
 
 
 def as_one_kernel(function: Callable[[Any], T], argument: Any) -> T:

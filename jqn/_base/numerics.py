@@ -66,6 +66,12 @@ def divide(a: Any, b: Array, otherwise: Any = 0.0) -> Array:
     return where(defined, quotient, otherwise)
 
 
+def times(bound: Array, factor: Array) -> Array:
+    """A `bound`, which may be infinite, times a positive `factor`."""
+    finite = jnp.isfinite(bound)
+    return where(finite, where(finite, bound, 0) * factor, bound)
+
+
 def root(a: Array) -> Array:
     """The square root, or zero where `a` is not positive."""
     return where(a > 0, jnp.sqrt(where(a > 0, a, 1)), 0)

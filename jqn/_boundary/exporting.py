@@ -5,6 +5,7 @@ import pickle
 import jax
 
 from jqn._base.point import Linearised, Point
+from jqn._boundary.error_bars import Uncertainty
 from jqn._boundary.result import ConstrainedResult, InverseHessian, Result
 from jqn._curvature.cholesky import Factors
 from jqn._curvature.compact import RingWithProducts
@@ -36,6 +37,7 @@ def register() -> None:
         Constrained,
         ConstrainedResult,
         Plan,
+        Uncertainty,
         Record,
         Watch,
         Bundle,

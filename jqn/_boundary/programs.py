@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jqn._backend.control import varying_like
+from jqn._backend.kernel import in_one_kernel_unless_mapped
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, select
 from jqn._boundary.result import ConstrainedResult, Result
@@ -98,7 +99,8 @@ def step(
     if known is not None:
         known = known[0], flat_gradient(known[1], problem.layout, "In `known`")
     if problem.most_evaluations:
-        state = unrolled(stepping.step, stepping.step, problem, state, iterations, new_data, known)
+        fast = functools.partial(in_one_kernel_unless_mapped, stepping.step)
+        state = unrolled(fast, stepping.step, problem, state, iterations, new_data, known)
     else:
         state = stepping.step(problem, state, iterations, new_data, known)
     return state, state.x

@@ -12,6 +12,7 @@ from jqn._base.point import Point
 from jqn._base.status import Status, first_that_holds, is_success
 from jqn._base.tree import PyTree, pytree, static
 from jqn._curvature.dense import FactoredInverse
+from jqn._curvature.gauss_newton import Structured
 from jqn._iteration.method import Method
 from jqn._verdict.watch import Watch
 from jqn.linesearch._protocol import DescentSearch
@@ -72,8 +73,8 @@ class State:
 
 
 def format_of(curvature: Any) -> Array:
-    """The oldest format that holds such a state. Format 2 added only the factored matrix."""
-    return jnp.int32(2 if isinstance(curvature, FactoredInverse) else 1)
+    """The oldest format that holds such a state. Format 2 added these two models."""
+    return jnp.int32(2 if isinstance(curvature, FactoredInverse | Structured) else 1)
 
 
 def first_status(method: Method) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 from jqn._backend.control import Flow
 from jqn._backend.reductions import max_abs, norm
 from jqn._backend.small_matrices import products
-from jqn._base.numerics import divide, dot, root, where
+from jqn._base.numerics import divide, dot, root, times, where
 from jqn._base.tree import pytree, select
 from jqn._curvature.model import Model, SecantPair
 from jqn._forms.constrained import Constrained, Plan
@@ -170,7 +170,7 @@ class Feasible(Box):
         low = jnp.concatenate([where(restoring, -jnp.inf, -rows), below])
         high = jnp.concatenate([where(here.is_equality & ~restoring, -rows, jnp.inf), above])
         slack = jnp.pad(orders.slack, (0, here.x.size))
-        shape = Polyhedron(normals * units[:, None], low * units, high * units, slack * units)
+        shape = Polyhedron(normals * units[:, None], *(times(v, units) for v in (low, high, slack)))
         z, multipliers, side, is_empty = nearest_point(-dot(grad, factor), shape, flow)
 
         multipliers, at_walls = jnp.split(multipliers * units, [m])

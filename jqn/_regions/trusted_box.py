@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.control import Flow
-from jqn._base.numerics import where
+from jqn._base.numerics import times, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.levenberg import step_in_ball
@@ -28,16 +28,16 @@ class TrustedBox(Box):
         x, grad = point.x, point.grad
         linear, scales = curvature.model(flow), curvature.scales
         below, above = self.lower - x, self.upper - x
-        low, high = (where(scales > 0, scales * side, 0) for side in (below, above))
+        low, high = (where(scales > 0, times(side, scales), 0) for side in (below, above))
 
         def advance(face: _Face) -> _Face:
             z, free = face.z, face.free
             aim = where(free, step_in_ball(linear.among(free, z), curvature.radius, free, flow), z)
-            times = breakpoints(aim - z, low - z, high - z)
-            time, projected = jnp.minimum(times.min(), 1), clip(aim, low, high)
-            shortened = where(times <= time, projected, z + time * (aim - z))
+            stops = breakpoints(aim - z, low - z, high - z)
+            time, projected = jnp.minimum(stops.min(), 1), clip(aim, low, high)
+            shortened = where(stops <= time, projected, z + time * (aim - z))
             projects = linear.change(projected) < linear.change(shortened)
-            arrived = free & (times <= where(projects, 1, time))
+            arrived = free & (stops <= where(projects, 1, time))
             return _Face(where(projects, projected, shortened), free & ~arrived, arrived.any())
 
         start = _Face(jnp.zeros_like(x), ~self._holds(x, grad) & (scales > 0), jnp.asarray(True))
