@@ -43,6 +43,7 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "fit-large": least_squares.large,
         "hock-schittkowski": constrained.hock_schittkowski,
         "constrained-batch": constrained.batch,
+        "subproblem": constrained.subproblem,
         "devices": devices.run,
         "nonsmooth": accuracy.nonsmooth,
         "network": accuracy.network,

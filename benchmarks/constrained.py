@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
@@ -13,7 +14,9 @@ import jqn
 from benchmarks import report
 from benchmarks.cutest import systems
 from benchmarks.cutest.systems import System
-from benchmarks.timing import duration, measure
+from benchmarks.timing import duration, measure, race
+from jqn._backend.control import FAST
+from jqn._regions.least_distance import Polyhedron, nearest_point
 
 _TOLERANCE = 1e-6
 _SAMPLE = 256  # problems for `slsqp-jax`, which takes minutes on the whole batch
@@ -198,3 +201,33 @@ def batch(size: int = 4_096, n: int = 10) -> None:
         )
     header = ["solver", "time", "over jqn's", "solved", "compile", "first plain call"]
     report.table("constrained-batch", header, rows)
+
+
+def subproblem(size: int = 4_096, n: int = 10) -> None:
+    """The projection that each iteration of `jqn.sqp` solves, beside an interior-point library."""
+    import qpax
+
+    rng = np.random.default_rng(0)
+    normals, starts = rng.normal(size=(size, 2 * n, n)), rng.normal(size=(size, n))
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    low = -rng.uniform(0.1, 1, (size, 2 * n))
+
+    def ours(start: jax.Array, normals: jax.Array, low: jax.Array) -> jax.Array:
+        return nearest_point(start, Polyhedron(normals, low, low + np.inf, 0 * low), FAST).z
+
+    def theirs(start: jax.Array, normals: jax.Array, low: jax.Array) -> jax.Array:
+        none = jnp.zeros((0, n)), jnp.zeros(0)
+        return qpax.solve_qp(jnp.eye(n), -start, *none, -normals, -low, solver_tol=1e-9)[0]
+
+    solvers = {"dual active set": jax.vmap(ours), "qpax": jax.vmap(theirs)}
+    timed, rows = race(solvers, starts, normals, low), []
+    # The same projection is a non-negative least-squares problem in the multipliers.
+    tables = np.concatenate([normals.mT, (low - np.matvec(normals, starts))[:, None]], axis=1)
+    last = np.eye(n + 1)[-1]
+    gaps = np.array([table @ scipy.optimize.nnls(table, last)[0] - last for table in tables])
+    exact = starts - gaps[:, :-1] / gaps[:, -1:]
+    for name, t in timed.items():
+        solved = np.mean(np.abs(t.output - exact).max(axis=1) <= _TOLERANCE)
+        ratio = t.seconds / timed["dual active set"].seconds
+        rows.append([name, duration(t.seconds), f"{ratio:.1f}×", f"{100 * solved:.1f}%"])
+    report.table("subproblem", ["method", "time", "over jqn's", "solved to 1e-6"], rows)

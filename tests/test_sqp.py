@@ -68,6 +68,13 @@ CASES = {
     "falls faster outside": case(
         lambda a, b: -(a**5), (0.5, 0.5), (1, 0), ineq=lambda a, b: [-circle(a, b)[0]]
     ),
+    "distant start": case(lambda a, b: 3 * a + 4 * b, (3e4, -1e4), (-0.6, -0.8), circle),
+    "solution at zero": case(
+        lambda a, b: jnp.exp(a) - a + b**2, (1, 2), (0, 0), lambda a, b: [jnp.exp(b) - 1 - a]
+    ),
+    "no minimiser": case(
+        lambda a, b: jnp.exp(-a), (0, 1), Status.LEVELLED_OFF, lambda a, b: [a - b]
+    ),
     "contradiction": case(
         lambda a, b: a**2 + b**2, (3, 1), Status.INFEASIBLE, ineq=lambda a, b: [a - 1, -a]
     ),
@@ -284,3 +291,17 @@ def test_given_tolerances_and_budgets():
 def test_bad_input_is_named(x0, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(jnp.sum, x0, **options)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_degenerate_linear_programs():
+    def solve(c, matrix, b):
+        return run(lambda x: c @ x, 0 * c, ineq=lambda x: b - matrix @ x, bounds=(-5.0, 5.0))
+
+    rng = np.random.default_rng(0)
+    costs, matrices = rng.normal(size=(200, 8)), 1.0 * rng.integers(-2, 3, (200, 20, 8))
+    data = costs, matrices, 1.0 * rng.integers(0, 3, (200, 20))
+    found = jax.jit(jax.vmap(solve))(*data)
+    assert found.success.all() and found.n_evals.max() < 20
+    least = [scipy.optimize.linprog(*one, bounds=(-5, 5)).fun for one in zip(*data, strict=True)]
+    assert_close(found.fun, np.array(least), 1e-9)

@@ -16,8 +16,8 @@ from jqn._curvature.sr1 import TrustedHessian
 from jqn._drivers.observer import Trace
 from jqn._forms.constrained import Constrained, Multipliers, Plan
 from jqn._iteration.state import State
-from jqn._verdict.constrained import Record
 from jqn._verdict.hull import Bundle
+from jqn._verdict.record import Record
 from jqn._verdict.watch import Watch
 
 _CURVATURES = DenseInverse, DeferredInverse, FactoredInverse, Factors, TrustedHessian, Ring

@@ -27,6 +27,8 @@ _WEIGHT_MARGIN = 1.1
 _LEAST_CURVATURE = 0.2
 # A constraint's bend is charged in full once its correction is this share of the step.
 _LARGEST_CORRECTION = 0.25
+# A step within this share of the largest parameter runs no risk, whatever a tiny row does.
+_SAFE_STRIDE = 0.25
 _RESTORED_SHARE = 0.5
 
 
@@ -93,7 +95,8 @@ class Feasible(Box):
         relief = jnp.maximum(1 - (size / _LARGEST_CORRECTION) ** 2, 0) * jnp.maximum(
             full - corrected, 0
         )
-        excess = max_abs(divide(after, plan.leeway))
+        stride = divide(max_abs(step * direction), _SAFE_STRIDE * max_abs(origin.x), jnp.inf)
+        excess = jnp.minimum(max_abs(divide(after, plan.leeway)), stride)
         penalised = where(excess > 1, -step * plan.slope * (excess - 1), -jnp.inf)
         measured = where(plan.restoring, restored, jnp.maximum(change + full - relief, penalised))
         slope = plan.slope + dot(direction, self._change_in_gradient(origin, trial))

@@ -48,9 +48,13 @@ def nearest_point(start: Array, shape: Polyhedron, flow: Flow) -> Nearest:
     eps, bound = epsilon(start), _TRIPS_PER_ROW * len(low)
     index = jnp.arange(len(low), dtype=jnp.int32)
 
+    def rounding(z: Array) -> Array:
+        """At a vertex `z` may be zero but for a remnant of the start."""
+        return eps * (length(z) + eps**0.5 * length(start))
+
     def worst_row(found: Nearest, implied: Array) -> Array:
         values = dot(normals, found.z)
-        gaps = jnp.maximum(low - values, values - high) - _LAST_BITS * eps * length(found.z)
+        gaps = jnp.maximum(low - values, values - high) - _LAST_BITS * rounding(found.z)
         violated = (gaps > 0) & (found.side == 0) & ~implied
         # Equalities go first, as they never leave.
         gaps = where(violated, where(low == high, jnp.inf, gaps), 0)
@@ -77,7 +81,7 @@ def nearest_point(start: Array, shape: Polyhedron, flow: Flow) -> Nearest:
         )
         full, partial = divide(gap, where(dependent, 0, square), jnp.inf), times.min()
 
-        allowed = dot(jnp.abs(shares), slack) + row(slack, k) + _DEPENDENT * eps * total * length(z)
+        allowed = dot(jnp.abs(shares), slack) + row(slack, k) + _DEPENDENT * total * rounding(z)
         implied = dependent & (gap <= allowed) & (row(multipliers, k) == 0)
         is_empty = dependent & ~implied & ~blocking.any()
         enters = ~dependent & (full <= partial)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import max_abs, norm
-from jqn._base.numerics import divide, dot, epsilon, root, where
+from jqn._base.numerics import divide, root, where
 from jqn._base.status import Status, first_that_holds
 from jqn._base.tree import pytree, select
 from jqn._curvature.model import Restart
@@ -22,7 +22,7 @@ from jqn._verdict import runaway
 from jqn._verdict import thresholds as at
 from jqn._verdict.audit import bold_root
 from jqn._verdict.exploration import first_length, pattern, scales
-from jqn._verdict.optimality import Balance, row_scales, sizes_of
+from jqn._verdict.optimality import Balance, merit_level, row_scales, sizes_of
 from jqn._verdict.protocol import (
     EXPLORE,
     FAILED,
@@ -35,22 +35,9 @@ from jqn._verdict.protocol import (
     Trial,
     Verdict,
 )
+from jqn._verdict.record import Record, after_search
 from jqn._verdict.tolerances import Tolerances
 from jqn._verdict.watch import Watch, relative
-
-
-@pytree
-class Record:
-    stiffness: Array  # see `Balance.holds`; it fades as the point moves on
-    travelled: Array  # which parameters have moved
-    push: Array  # the parameters to push aside next
-    stalled_value: Array  # f at the last feasible stall; infinite before the first
-    stalled_violation: Array  # the violation at the last stall of a restoration
-
-    @staticmethod
-    def blank(x: Array, value: Array) -> "Record":
-        no, never = jnp.zeros_like(x, bool), jnp.full_like(x[0], jnp.inf)
-        return Record(jnp.zeros_like(x), no, no, jnp.full_like(value, jnp.inf), never)
 
 
 class _NoAudit(NamedTuple):
@@ -97,17 +84,9 @@ class Optimality(Tolerances, Verdict):
     def _sizes(self, memory: Memory, point: Any) -> Array:
         return lax.stop_gradient(sizes_of(memory.watch, point.x, self.precision))
 
-    def _level(self, point: Any) -> Array:
-        """The size of the terms in the merit function, whose last bits are its rounding."""
-        plan, sizes = point.plan, jnp.abs(point.x)
-        rows = plan.weights * (jnp.abs(point.rows) + row_scales(point, sizes))
-        own = jnp.abs(point.value).astype(sizes.dtype) * (epsilon(point.value) / epsilon(sizes))
-        restoring = dot(rows, plan.weights * jnp.abs(point.shortfall(point.rows)))
-        return where(plan.restoring, restoring, own + dot(jnp.abs(point.grad), sizes) + rows.sum())
-
     def _is_blind(self, memory: Memory, origin: Any, course: Course, trial: Trial) -> Array:
         """Whether the values cannot show what the step should gain."""
-        level, precision = self._level(origin), self.precision
+        level, precision = merit_level(origin), self.precision
         descent = where(origin.plan.restoring, 0, jnp.abs(memory.watch.descent(origin.value)))
         short = trial.step * course.reach <= precision.straight_length
         wide = precision.most_noise * level + precision.epsilon * descent
@@ -137,42 +116,15 @@ class Optimality(Tolerances, Verdict):
     def withholds(self, audit: Any) -> Array:
         return jnp.asarray(False)
 
-    def _learn(self, memory: Memory, region: Any, end: Ending) -> Memory:
-        """The scales that a search has shown, and whether it made progress."""
-        memory = select(end.is_afresh, self.remember(end.point.x, end.point.value), memory)
-        watch, record, origin, point = memory.watch, memory.bundle, end.origin, end.point
-        watch = dataclasses.replace(watch, peak=jnp.maximum(watch.peak, jnp.abs(point.x)))
-        sizes = scales(sizes_of(watch, point.x, self.precision))
-        moves, trial = jnp.abs(end.pair.s) / sizes, region.usable(end.pair.trial)
-        reach, multipliers = moves.max(), origin.plan.multipliers
-        # Across a kink the slopes jump however short the step, which is no sign of stiffness.
-        y = trial.lagrangian_grad(multipliers) - region.usable(origin).lagrangian_grad(multipliers)
-        seen = jnp.abs(y) / jnp.maximum(reach, self.precision.probe_length)
-        tried = end.ended & (end.course.purpose != START) & jnp.isfinite(seen).all()
-        fading = jnp.maximum(1 - reach / at.LOCAL_REACH, 0)
-        stiffness = where(tried, jnp.maximum(seen, record.stiffness) * fading, record.stiffness)
-        travelled = record.travelled | (end.moved & (moves > self.precision.most_noise))
-
-        # Progress is a gain that the values show, or a fall in what the steps promise.
-        promise, rounding = -end.course.slope, self.precision.epsilon * self._level(origin)
-        shows = (-end.pair.change > at.LAST_BITS * rounding) & (
-            reach > self.precision.straight_length
-        )
-        progress = shows | (promise < at.GRADIENT_PROGRESS * watch.low_gradient)
-        stepped = end.moved & (end.course.purpose == STEP)
-        watch = dataclasses.replace(
-            watch,
-            low_gradient=where(stepped & progress, promise, watch.low_gradient),
-            idle=where(stepped, where(progress, 0, watch.idle + 1), watch.idle),
-        )
-        record = dataclasses.replace(record, stiffness=stiffness, travelled=travelled)
-        return memory._replace(watch=watch, bundle=record)
-
     def note(self, memory: Memory, region: Any, end: Ending) -> tuple[Memory, Any]:
-        memory = lax.stop_gradient(self._learn(memory, region, end))
-        watch, record, precision = memory.watch, memory.bundle, self.precision
+        memory = select(end.is_afresh, self.remember(end.point.x, end.point.value), memory)
+        precision = self.precision
+        watch, record = lax.stop_gradient(after_search(*memory[:2], region, end, precision))
         point, was_restoring = region.usable(end.point), end.origin.plan.restoring & ~end.is_afresh
-        sizes, lack = self._sizes(memory, point), jnp.abs(point.shortfall(point.rows))
+        sizes, lack = (
+            sizes_of(watch, lax.stop_gradient(point.x), precision),
+            jnp.abs(point.shortfall(point.rows)),
+        )
         slack = precision.stalled_feasibility * row_scales(point, sizes)
         is_feasible = is_nearly_met = jnp.all(lack <= slack)
         is_met = jnp.all(lack <= precision.feasibility * row_scales(point, sizes))
@@ -184,10 +136,12 @@ class Optimality(Tolerances, Verdict):
         failed = searched & (end.outcome == FAILED) & ~self.out_of_evaluations(end.n_evals)
         jammed = searched & (end.pair.step < at.JAMMED_STEP) & ~was_restoring
         stuck = failed & was_restoring & ~is_feasible
-        stalled = failed & ~was_restoring & is_feasible
+        stalled = failed & is_feasible
         gain = (record.stalled_value - point.value).astype(lack.dtype)
-        level = self._level(dataclasses.replace(point, plan=end.origin.plan))
-        in_vain = gain <= at.SCATTER_MARGIN * at.LAST_BITS * precision.epsilon * level
+        planned = dataclasses.replace(point, plan=end.origin.plan)
+        in_vain = gain <= at.SCATTER_MARGIN * at.LAST_BITS * precision.epsilon * merit_level(
+            planned
+        )
         no_nearer = point.violation > at.GRADIENT_PROGRESS * record.stalled_violation
         record = dataclasses.replace(
             record,
@@ -204,30 +158,36 @@ class Optimality(Tolerances, Verdict):
             low_gradient=where(anew, jnp.inf, watch.low_gradient),
         )
 
-        # Unequal entries break any symmetry between parameters, which could lead to a saddle.
-        grad = region.residual(point.x, point.grad)
-        steepest = where(max_abs(grad) > 0, norm(grad), norm(point.grad))
-        roots = root(divide(first_length(point.x), steepest, 1.0) * jnp.abs(pattern(grad)))
-        balance = Balance.of(region, dataclasses.replace(point, plan=end.origin.plan), sizes, slack)
-        slopes = jnp.abs(balance.residual) + precision.balance_tolerance * balance.terms
-        bold = bold_root(precision.probe_length * scales(watch.extents(point.x)), slopes)
+        roots, bold_roots = self._first_roots(watch, region, planned, slack)
+        extents = scales(watch.extents(point.x))
         due = end.ended & ((end.course.purpose != START) | end.is_afresh)
         orders = Orders(
             due=due & self._is_finite(point),
             afresh=end.is_afresh,
             restart=restart,
             roots=roots,
-            bold_roots=where(max_abs(slopes) > 0, bold, roots),
+            bold_roots=bold_roots,
             restore=(failed | jammed) & ~is_feasible,
             is_feasible=is_feasible,
             weighs_rows=~jnp.isfinite(record.stalled_violation),
             slack=slack,
-            leeway=at.LEEWAY * row_scales(point, scales(watch.extents(point.x))),
+            leeway=at.LEEWAY * row_scales(point, extents + at.SHRUNK_SHARE * max_abs(extents)),
         )
         measures = _Measures(
             orders, region, is_met, is_nearly_met, stalled & in_vain, stuck & no_nearer
         )
         return memory._replace(watch=watch, bundle=record), measures
+
+    def _first_roots(self, watch: Watch, region: Any, point: Any, near: Array) -> tuple:
+        """Those of a diagonal inverse Hessian to start with, and of one to restart with."""
+        x, precision, grad = point.x, self.precision, region.residual(point.x, point.grad)
+        steepest = where(max_abs(grad) > 0, norm(grad), norm(point.grad))
+        # Unequal entries break any symmetry between parameters, which could lead to a saddle.
+        roots = root(divide(first_length(x), steepest, 1.0) * jnp.abs(pattern(x)))
+        balance = Balance.of(region, point, sizes_of(watch, x, precision), near)
+        slopes = jnp.abs(balance.residual) + precision.balance_tolerance * balance.terms
+        bold = bold_root(precision.probe_length * scales(watch.extents(x)), slopes)
+        return roots, where(max_abs(slopes) > 0, bold, roots)
 
     def _is_finite(self, point: Any) -> Array:
         return jnp.stack([jnp.isfinite(v).all() for v in (point.x, *point.readings)]).all()
@@ -237,21 +197,13 @@ class Optimality(Tolerances, Verdict):
     ) -> tuple[Memory, Array, Restart]:
         void = (end.course.purpose == START) & ~self._is_finite(region.usable(end.point))
         no = jnp.zeros_like(void)
-        return (
-            memory,
-            first_that_holds([(void, Status.NONFINITE_START)]),
-            Restart(no, no, no, end.point.x),
-        )
+        status = first_that_holds([(void, Status.NONFINITE_START)])
+        return memory, status, Restart(no, no, no, end.point.x)
 
     def decide(
         self, memory: Memory, measures: _Measures, end: Ending, found: Array
     ) -> tuple[Memory, Array]:
-        region, orders, precision, record = (
-            measures.region,
-            measures.orders,
-            self.precision,
-            memory.bundle,
-        )
+        (orders, region), precision, record = measures[:2], self.precision, memory.bundle
         point = region.usable(end.point)
         sizes, plan = self._sizes(memory, point), point.plan
         near = orders.slack
@@ -285,6 +237,10 @@ class Optimality(Tolerances, Verdict):
                 (
                     fell & runaway.has_run_away(memory.watch, max_abs(point.x), point.value),
                     Status.UNBOUNDED,
+                ),
+                (
+                    orders.is_feasible & (record.levelling >= at.LEVELLING_STEPS),
+                    Status.LEVELLED_OFF,
                 ),
                 (converged & ~waits, Status.CONVERGED),
                 *((holds & is_met, status) for holds, status in given),

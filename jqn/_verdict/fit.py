@@ -36,10 +36,8 @@ class Fit(Smooth):
         pushed = jnp.concatenate([lax.stop_gradient(end.pair.s)[None, :], steps[:-1]])
         memory = memory._replace(bundle=where(end.moved & (max_abs(steps[-1]) == 0), pushed, steps))
         known = jnp.isfinite(measures[0])  # A slope that is NaN on a bound needs the audit.
-        return memory, (
-            measures,
-            known & self._is_proven(*lax.stop_gradient((memory, region, region.usable(end.point)))),
-        )
+        proven = self._is_proven(*lax.stop_gradient((memory, region, region.usable(end.point))))
+        return memory, (measures, known & proven)
 
     def _is_proven(self, memory: Memory, region: Region, point: Any) -> Array:
         watch, precision, x = memory.watch, self.precision, point.x

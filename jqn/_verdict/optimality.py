@@ -18,14 +18,29 @@ from jqn._verdict.watch import Watch
 
 
 def sizes_of(watch: Watch, x: Array, precision: Precision) -> Array:
-    """The scale of each parameter. One that is zero but for rounding has that of the rounding."""
-    extents = watch.extents(x)
-    return jnp.maximum(extents, precision.least_size * max_abs(extents))
+    """The scale of each parameter.
+
+    Its past gives one to a parameter that tends to zero, but no more than the largest has now: a
+    distant start must not loosen the tests.
+    """
+    shrunk = jnp.minimum(
+        watch.extents(x), jnp.maximum(max_abs(x), precision.least_size * watch.peak)
+    )
+    return jnp.maximum(shrunk, precision.least_size * max_abs(shrunk))
 
 
 def row_scales(point: Constrained, sizes: Array) -> Array:
     """The size of the terms in each constraint, as far as its slopes show them."""
     return dot(jnp.abs(point.jacobian), sizes)
+
+
+def merit_level(point: Constrained) -> Array:
+    """The size of the terms in the merit function, whose last bits are its rounding."""
+    plan, sizes = point.plan, jnp.abs(point.x)
+    rows = plan.weights * (jnp.abs(point.rows) + row_scales(point, sizes))
+    own = jnp.abs(point.value).astype(sizes.dtype) * (epsilon(point.value) / epsilon(sizes))
+    restoring = dot(rows, plan.weights * jnp.abs(point.shortfall(point.rows)))
+    return where(plan.restoring, restoring, own + dot(jnp.abs(point.grad), sizes) + rows.sum())
 
 
 def snapped(region: Box, x: Array, sizes: Array) -> Array:

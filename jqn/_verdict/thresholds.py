@@ -96,6 +96,8 @@ JAMMED_STEP = 1e-3
 # A step may raise a violation to this share of the constraint's terms. Far outside, `f` can fall
 # faster than any weight makes up for.
 LEEWAY = 0.25
+# So many long steps outwards that gain nothing show that there is no minimiser.
+LEVELLING_STEPS = 16
 # How far parameters are pushed off what may be a ridge.
 PUSH_SHARE = 1e-2
 
