@@ -1,8 +1,10 @@
 """The bulk runs in float64 with strict promotion, and few optimisations to save time.
 
 `pytest -m defaults` runs the tests that are left out of that, under JAX's own settings.
+Every variant of a test compiles anew, so those marked `sampled` run in part, or whole with `--all`.
 """
 
+import collections
 import gc
 import os
 
@@ -31,6 +33,27 @@ def quick_settings():
     gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run every variant of the sampled tests")
+
+
+def left_out(items):
+    """Of a sampled test, each case runs with one method and dtype, and these take turns.
+
+    A test that has no cases apart from those keeps every second variant.
+    """
+    tests = collections.defaultdict(lambda: collections.defaultdict(list))
+    for item in items:
+        mark = item.get_closest_marker("sampled")
+        if mark and hasattr(item, "callspec"):
+            case = tuple(id(v) for name, v in item.callspec.params.items() if name not in mark.args)
+            tests[item.function][case].append(item)
+    for cases in tests.values():
+        for turn, variants in enumerate(cases.values()):
+            kept = variants[::2] if len(cases) == 1 else [variants[turn % len(variants)]]
+            yield from (item for item in variants if item not in kept)
+
+
 def pytest_configure(config):
     if config.option.markexpr != "defaults":
         quick_settings()
@@ -41,6 +64,9 @@ def pytest_collection_modifyitems(config, items):
         jax.config.update("jax_enable_x64", False)  # Importing the examples turned it on.
     else:
         items[:] = [item for item in items if not item.get_closest_marker("defaults")]
+    if not config.option.all:
+        dropped = set(left_out(items))
+        items[:] = [item for item in items if item not in dropped]
 
 
 @pytest.fixture

@@ -22,6 +22,7 @@ def finish(solver, solve, evaluate=lambda x: (rosen(x), rosen_der(x))):
     return solve, np.array(asked)
 
 
+@pytest.mark.sampled("name")
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "newton"])
 def test_the_points_are_those_of_run(name):
     method, options, f = getattr(jqn, name), OWN.get(name, {}), Recorder(rosenbrock)

@@ -18,6 +18,7 @@ from tests.helpers import (
 both_loops = pytest.mark.parametrize("lanes", ["auto", 4])
 
 
+@pytest.mark.sampled("method")
 @core_methods
 @pytest.mark.parametrize("lanes", ["auto", 4, "all"])
 def test_a_batch_gives_the_single_answers(method, lanes):

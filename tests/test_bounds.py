@@ -90,6 +90,7 @@ def test_prefix_bounds_and_traced_crossed_bounds():
     assert_close([v[0] for v in jax.tree.leaves(result.x)], [3.0, np.full(2, 2.0), 3.0], 1e-9)
 
 
+@pytest.mark.sampled("linear_solver", "method")
 @pytest.mark.parametrize("linear_solver", ["direct", "cg"])
 @pytest.mark.parametrize("method", [jqn.lbfgsb, jqn.owlqn], ids=["lbfgsb", "owlqn"])
 def test_derivatives_on_the_free_variables(method, linear_solver):

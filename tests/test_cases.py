@@ -8,6 +8,8 @@ import pytest
 from jqn import Status
 from tests.helpers import START, Recorder, assert_close, core_methods, lane, rosenbrock
 
+pytestmark = pytest.mark.sampled("method", "x64")
+
 
 def three_ways(method, f, x0, **options):
     def solve(x):

@@ -8,7 +8,7 @@ import pytest
 import jqn
 from tests.helpers import NAMES, assert_close, over
 
-pytestmark = pytest.mark.defaults
+pytestmark = [pytest.mark.defaults, pytest.mark.sampled("method")]
 
 
 @over(*NAMES)

@@ -32,6 +32,7 @@ def test_a_closure_in_both_modes(method):
         assert_close(jacobian(solve)(START), np.eye(2) / 2, 1e-12)
 
 
+@pytest.mark.sampled("method")
 @both_solvers
 def test_three_orders_of_ridge_regression(linear_solver):
     def ridge(w, t):
@@ -155,6 +156,7 @@ def test_redundant_parameters(linear_solver):
     assert np.isnan(arbitrary)
 
 
+@pytest.mark.sampled("method")
 @both_solvers
 @pytest.mark.core
 def test_a_failed_lane_spoils_only_what_uses_it(linear_solver):
@@ -177,6 +179,7 @@ def test_a_failed_lane_spoils_only_what_uses_it(linear_solver):
     assert derivatives(0.5, data + np.nan, budgets, np.True_)[0] == 0
 
 
+@pytest.mark.sampled("method")
 @over("bfgs", "sr1", "lbfgsb")
 def test_unrolled_derivatives_of_a_solve_cut_short(method):
     own = {jqn.lbfgsb: {"bounds": (-0.1, 3.0)}}.get(method, {})

@@ -22,6 +22,7 @@ def reports(*processes):
     return [json.loads(output.splitlines()[-1]) for output in outputs]
 
 
+@pytest.mark.sampled("axis_type")
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 @pytest.mark.core
 def test_four_devices(axis_type):

@@ -61,6 +61,7 @@ def test_a_batch_and_its_derivatives(method):
         assert_close(dx[i], np.linalg.inv(MATRIX + np.diag(3 * x**2)), 1e-7)
 
 
+@pytest.mark.sampled("method")
 @every_method
 def test_float32_pytrees_budgets_and_warm_starts(method):
     def g(p, b):

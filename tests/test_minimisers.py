@@ -11,7 +11,7 @@ from benchmarks import fits
 from jqn import Status
 from tests.helpers import START, assert_close, core_methods, lane, over, rosenbrock
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.sampled("method", "dtype")]
 
 
 @pytest.fixture(params=["float64", "float32"])

@@ -10,6 +10,7 @@ from jqn._verdict.hull import shortest_combination
 from tests.helpers import assert_close
 
 
+@pytest.mark.sampled("name")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_dense_form_succeeds_at_a_kink(name):
     f, x0, minimum = PROBLEMS[name]()

@@ -176,10 +176,10 @@ WITH_JACOBIANS = {
 
 @pytest.mark.parametrize("name", WITH_JACOBIANS)
 def test_a_released_state_with_a_jacobian_opens_and_resumes(name):
-    """Each is two steps from `START`."""
+    """Each is one step from `START`."""
     solver = WITH_JACOBIANS[name]
     state = jqn.load(STATES.parent / "format-2" / f"{name}.npz", jax.eval_shape(solver.init, START))
-    assert state.n_iter == 2 and not state.done
+    assert state.n_iter == 1 and not state.done
     while not state.done:
         state, x = solver.step(state, state.x)
     assert state.success

@@ -18,6 +18,8 @@ from tests.helpers import (
     rosenbrock,
 )
 
+pytestmark = pytest.mark.sampled("method", "dtype")
+
 UNITS = np.array(
     [(f, x, 0) for f in (1e-12, 1, 1e12) for x in (1e-7, 1, 1e7)] + [(1, 1, 1e3), (1, 1, -1e6)]
 )
