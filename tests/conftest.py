@@ -34,7 +34,7 @@ def quick_settings():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="run every variant of the sampled tests")
+    parser.addoption("--all", action="store_true", help="run every variant, and the thorough tests")
 
 
 def left_out(items):
@@ -44,6 +44,8 @@ def left_out(items):
     """
     tests = collections.defaultdict(lambda: collections.defaultdict(list))
     for item in items:
+        if item.get_closest_marker("thorough"):
+            yield item
         mark = item.get_closest_marker("sampled")
         if mark and hasattr(item, "callspec"):
             case = tuple(id(v) for name, v in item.callspec.params.items() if name not in mark.args)

@@ -193,6 +193,7 @@ def test_unrolled_derivatives_of_a_solve_cut_short(method):
     assert_close(jax.grad(solve)(p), central_difference(solve, p, 1e-6), 1e-6, 1e-5)
 
 
+@pytest.mark.thorough
 def test_unrolled_derivatives_survive_convergence_and_undefined_trials():
     def solve(t):
         def f(r):
@@ -219,6 +220,7 @@ def test_reverse_mode_through_a_scan_of_steps():
     assert_close(jax.grad(solve)(B), central_difference(solve, B), 1e-6)
 
 
+@pytest.mark.thorough
 def test_unrolled_memory_grows_more_slowly_than_the_iterations():
     def working_bytes(max_evals):
         def loss(x0):

@@ -39,6 +39,7 @@ def test_four_devices(axis_type):
     assert report["history 3"]["collectives"] == report["history 12"]["collectives"]
 
 
+@pytest.mark.thorough
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -23,6 +23,7 @@ def f(x, b):
     return bowl(x, MATRIX, b)
 
 
+@pytest.mark.sampled("method")
 @every_method
 def test_run_and_steps_take_the_same_path_and_repeat_nothing(method):
     recorded = Recorder(lambda x: (f(x, B), {"twice": 2 * x}))

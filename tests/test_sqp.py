@@ -305,3 +305,11 @@ def test_degenerate_linear_programs():
     assert found.success.all() and found.n_evals.max() < 20
     least = [scipy.optimize.linprog(*one, bounds=(-5, 5)).fun for one in zip(*data, strict=True)]
     assert_close(found.fun, np.array(least), 1e-9)
+
+
+@pytest.mark.thorough
+def test_an_unrolled_derivative_agrees_with_the_multiplier():
+    def least(level, **options):
+        return run(lambda x: x @ x, np.ones(2), eq=lambda x: x[0] * x[1] - level, **options).fun
+
+    assert_close(jax.grad(lambda t: least(t, derivative="unrolled", max_evals=16))(3.0), 2, 1e-6)
