@@ -19,7 +19,7 @@ from jqn._backend.control import FAST
 from jqn._regions.least_distance import Polyhedron, nearest_point
 
 _TOLERANCE = 1e-6
-_SAMPLE = 256  # problems for `slsqp-jax`, which takes minutes on the whole batch
+_SAMPLE = 64  # problems for `slsqp-jax`, which takes minutes on the whole batch
 _SLSQP = {"ftol": 1e-9, "maxiter": 1_000}
 # Every problem is padded to these numbers of variables and constraints, so that one compile serves.
 _VARIABLES, _EQUALITIES, _INEQUALITIES = 16, 10, 40
@@ -168,7 +168,7 @@ def batch(size: int = 4_096, n: int = 10) -> None:
     try:
         import slsqp_jax  # noqa: F401
 
-        timed["slsqp-jax"] = measure(jax.vmap(_slsqp_jax), *(v[:_SAMPLE] for v in data))
+        timed["slsqp-jax"] = measure(jax.vmap(_slsqp_jax), *(v[:_SAMPLE] for v in data), rounds=1)
         timed["slsqp-jax"].seconds *= size / _SAMPLE
     except ImportError:
         print("slsqp-jax needs Python 3.12 or later, and is left out.")

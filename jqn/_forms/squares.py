@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jqn._backend.control import when
-from jqn._backend.orthogonal import solve_upper, triangular_factor
+from jqn._backend.orthogonal import triangular_factor
 from jqn._backend.reductions import gram_matrix
 from jqn._backend.small_matrices import cholesky
-from jqn._base.numerics import diagonal_of, divide, dot, epsilon, root, tiny, where
+from jqn._base.numerics import diagonal_of, divide, epsilon, root, tiny, where
 from jqn._base.point import Linearised
 from jqn._base.tree import PyTree, pytree, static
 from jqn._forms.form import Form, Reading, as_vector
@@ -90,19 +90,20 @@ class Squares(Form):
         gram = gram_matrix(table)
         factor, is_accurate = _by_cholesky(gram)
         factor = when(~is_accurate, lambda _: _by_qr(table), factor)
-        value = self.value(reading.outputs)
+        is_at_hand = self.loss == "linear" and _widest_real(reading.outputs) == x.dtype
+        value = gram[-1, -1] / 2 if is_at_hand else self.value(reading.outputs)
         return Linearised(x, value, gram[-1, :-1], reading.aux, factor[:, :-1], factor[:, -1])
 
 
 def _by_cholesky(gram: Array) -> tuple[Array, Array]:
     """The triangular factor, and whether the squaring has left it half its digits at least."""
-    squares, g = diagonal_of(gram), gram[-1, :-1]
-    upper = cholesky(gram[:-1, :-1]).T
-    floor = jnp.maximum(epsilon(gram) ** 0.5 * squares[:-1], tiny(gram) / epsilon(gram))
-    is_accurate = jnp.all(diagonal_of(upper) ** 2 > floor) & jnp.isfinite(squares).all()
-    projected = solve_upper(upper, g, transposed=True)
-    last = jnp.append(projected, root(squares[-1] - dot(projected, projected)))
-    return jnp.concatenate([jnp.pad(upper, ((0, 1), (0, 0))), last[:, None]], axis=1), is_accurate
+    squares, is_last = diagonal_of(gram), np.arange(len(gram)) == len(gram) - 1
+    # The last pivot is zero in an exact fit, so it is raised for the factorisation's sake.
+    corner = np.outer(is_last, is_last)
+    upper = cholesky(where(corner, 2 * gram, gram)).T
+    pivots = diagonal_of(upper) ** 2
+    floor = jnp.maximum(epsilon(gram) ** 0.5 * squares, tiny(gram) / epsilon(gram))
+    return where(corner, root(pivots[-1] - squares[-1]), upper), jnp.all(pivots > floor)
 
 
 def _by_qr(table: Array) -> Array:

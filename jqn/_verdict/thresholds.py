@@ -126,7 +126,7 @@ class Precision:
     @property
     def offset_tolerance(self) -> float:
         """The share of the residuals that a step may still explain. `f` cannot show its square."""
-        return self.epsilon**0.55
+        return min(self.epsilon**0.5, 1.5e-4)
 
     @property
     def feasibility(self) -> float:
