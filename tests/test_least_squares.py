@@ -254,3 +254,14 @@ def test_steps_and_tells_follow_run_and_can_be_saved(tmp_path):
 def test_bad_input_is_named(residuals, x0, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(residuals, x0, **options)
+
+
+def test_residuals_whose_squares_underflow_give_no_false_success():
+    t, y = np.float32(T), np.float32(Y)
+    scales = np.float32(10.0 ** np.arange(-36, 1))
+    fit = jax.vmap(lambda c: run(lambda p: c * (p[0] * jnp.exp(-p[1] * t) + p[2] - y), t[8:11]))(
+        scales
+    )
+    assert np.all(fit.success[scales > 1e-16])
+    assert np.all(fit.success | (fit.status == Status.IMPRECISE.value))
+    assert np.abs(fit.x[fit.success] / reference().x[None, :] - 1).max() < 2e-3

@@ -78,6 +78,12 @@ def norm(v: Array) -> Array:
     return scale * root(inner(unit, unit))
 
 
+def column_norms(matrix: Array) -> Array:
+    """`norm` of each column."""
+    sizes = lax.stop_gradient(jnp.abs(matrix).max(axis=0))
+    return sizes * root(jnp.sum((matrix * divide(1.0, sizes)[None, :]) ** 2, axis=0))
+
+
 def row_products_and(rows: Array, v: Array, *pairs: tuple[Array, Array]) -> list[Array]:
     """`rows @ v`, then the product of each pair."""
     if not _is_long(v.size) or len(rows) > _MOST_ROWS:

@@ -9,12 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._backend.orthogonal import solve_upper
+from jqn._backend.reductions import column_norms
 from jqn._backend.small_matrices import cholesky, products
-from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, root, where
+from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, where
 from jqn._base.tree import pytree, select
 from jqn._curvature.levenberg import Linear, step_in_ball
 from jqn._curvature.model import Model, SecantPair
@@ -27,11 +28,6 @@ _FAST_FALL = 0.2
 _LARGEST_CORRECTION = 0.5
 # A start that accounts for less than this share of the residuals stands for zero.
 _NEAR_ZERO = 1e-3
-
-
-def column_norms(factor: Array) -> Array:
-    sizes = lax.stop_gradient(jnp.abs(factor).max(axis=0))
-    return sizes * root(jnp.sum((factor * divide(1.0, sizes)[None, :]) ** 2, axis=0))
 
 
 @pytree

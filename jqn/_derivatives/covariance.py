@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._backend.orthogonal import solve_upper, triangular_factor
+from jqn._backend.orthogonal import solve_upper
+from jqn._backend.reductions import column_norms
 from jqn._backend.small_matrices import cholesky, repeat, row, with_row
-from jqn._base.numerics import diagonal_of, divide, dot, epsilon, outer, root, where
+from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, root, where
 from jqn._base.point import Linearised
-from jqn._curvature.gauss_newton import column_norms
+from jqn._curvature.levenberg import Linear
 from jqn._regions.box import Box
 
 # A pivot within so many last bits of zero is rounding. One just above gives errors good to 1%.
@@ -91,15 +92,15 @@ def of_residuals(
     units, misfit = divide(1.0, column_norms(point.factor)), root(2 * point.value.astype(x.dtype))
     free = _is_free(box, x, units * (1 if absolute_sigma else misfit / count**0.5))
     columns = where(free[:, None], point.factor.T * units[:, None], 0)
-    both = triangular_factor(jnp.concatenate([columns, point.projected[None, :]]))
-    inverse = _Inverse.of(both[:-1, :-1], free, least, least**0.5)
+    model = Linear.of(columns, point.projected)
+    inverse = _Inverse.of(model.factor, free, least, least**0.5)
 
     broken = ~jnp.isfinite(point.value + where(free, point.grad, 0).sum())
     if second is not None:
         second = where(outer(free, free), second, 0) * outer(units, units)
         identity = jnp.eye(x.size, dtype=x.dtype)
         relative = (1 + _CURVES_DOWN) * identity + dot(inverse.root.T, dot(second, inverse.root))
-        stationary = root(dot(both[:-1, -1], both[:-1, -1])) <= _STATIONARY * misfit
+        stationary = length(model.projected) <= _STATIONARY * misfit
         broken |= stationary & jnp.isfinite(second).all() & jnp.isnan(cholesky(relative)).any()
     if not absolute_sigma:
         freedom = jnp.maximum(count - inverse.rank, 0).astype(x.dtype)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.control import Flow
-from jqn._backend.reductions import max_abs, norm
+from jqn._backend.reductions import column_norms, max_abs, norm
 from jqn._backend.small_matrices import products
-from jqn._base.numerics import divide, dot, root, times, where
+from jqn._base.numerics import divide, dot, length, times, where
 from jqn._base.tree import pytree, select
 from jqn._curvature.model import Model, SecantPair
 from jqn._forms.constrained import Constrained, Plan
@@ -45,11 +45,6 @@ class Orders(NamedTuple):
     weighs_rows: Array  # whether restoration frees the rows of their units
     slack: Array  # the violation of each row that may be rounding
     leeway: Array  # and that which a step may add
-
-
-def _row_norms(matrix: Array) -> Array:
-    sizes = jnp.abs(matrix).max(axis=1)
-    return sizes * root(jnp.sum((matrix * divide(1.0, sizes)[:, None]) ** 2, axis=1))
 
 
 def _restoring_grad(point: Constrained, weights: Array) -> Array:
@@ -127,7 +122,7 @@ class Feasible(Box):
         def attempt(carry: tuple) -> tuple:
             curvature, _, restoring, _ = carry
             begins = (restoring != old.restoring) | (old.restoring & ~goes_on) | curvature.blank
-            weights = divide(1.0, _row_norms(here.jacobian * orders.roots[None, :]))
+            weights = divide(1.0, column_norms(here.jacobian.T * orders.roots[:, None]))
             weights = where(weights > 0, weights, where(weights.max() > 0, weights.max(), 1))
             weights = where(orders.weighs_rows, weights, divide(1.0, here.violation, 1.0))
             renews = begins | orders.restart
@@ -168,7 +163,7 @@ class Feasible(Box):
         rows, m = here.rows, len(here.rows)
         below, above = self.lower - here.x, self.upper - here.x
         normals = jnp.concatenate([products(here.jacobian, factor.T), factor])
-        norms = _row_norms(normals)
+        norms = column_norms(normals.T)
         units = divide(1.0, norms, 1.0)
         low = jnp.concatenate([where(restoring, -jnp.inf, -rows), below])
         high = jnp.concatenate([where(here.is_equality & ~restoring, -rows, jnp.inf), above])
@@ -185,7 +180,7 @@ class Feasible(Box):
         charges = multipliers * rows + weights * jnp.abs(here.shortfall(rows))
         slope = dot(at_walls, direction) - dot(z, z) - where(restoring, 0, charges.sum())
         model_grad = grad - dot(multipliers, here.jacobian) - at_walls
-        spans = norms[:m] * root(dot(z, z))
+        spans = norms[:m] * length(z)
         plan = Plan(
             direction,
             multipliers,

@@ -7,16 +7,22 @@ from jax import Array, lax
 
 from jqn._backend.control import when
 from jqn._backend.orthogonal import triangular_factor
-from jqn._backend.reductions import max_abs
-from jqn._base.numerics import diagonal_matrix, diagonal_of, divide, length, where
-from jqn._base.status import Status
+from jqn._backend.reductions import column_norms, max_abs, norm
+from jqn._base.numerics import diagonal_matrix, diagonal_of, divide, epsilon, tiny, where
+from jqn._base.status import Status, is_success
 from jqn._base.tree import pytree
-from jqn._curvature.gauss_newton import column_norms
 from jqn._curvature.levenberg import Linear
 from jqn._regions.region import Region
 from jqn._verdict import thresholds as at
 from jqn._verdict.protocol import Ending, Memory
 from jqn._verdict.smooth import Smooth
+from jqn._verdict.watch import Watch
+
+
+def _has_underflowed(watch: Watch, value: Array) -> Array:
+    """Whether `f` has lost digits to underflow before it could fall as far as an exact fit does."""
+    eps = epsilon(value)
+    return (value < tiny(value) / eps) & (watch.start_value < tiny(value) / eps**2)
 
 
 @pytree
@@ -41,7 +47,7 @@ class Fit(Smooth):
 
     def _is_proven(self, memory: Memory, region: Region, point: Any) -> Array:
         watch, precision, x = memory.watch, self.precision, point.x
-        lengths, misfit = column_norms(point.factor), length(point.projected)
+        lengths, misfit = column_norms(point.factor), norm(point.projected)
         units = divide(1.0, lengths)
         model = Linear(point.factor[:-1] * units[None, :], point.projected[:-1])
         free, unknown = (
@@ -51,11 +57,12 @@ class Fit(Smooth):
         if unknown is not None:
             model = model.among(free, jnp.zeros_like(x))
         # What a step could explain of the residuals, and what the last bits of `x` do to them.
-        offset, blur = length(model.projected), precision.epsilon * jnp.sum(lengths * jnp.abs(x))
-        exact = misfit <= at.SCATTER_MARGIN * blur + precision.step_tolerance * length(
+        offset, blur = norm(model.projected), precision.epsilon * jnp.sum(lengths * jnp.abs(x))
+        exact = misfit <= at.SCATTER_MARGIN * blur + precision.step_tolerance * norm(
             lengths * precision.least_size * watch.peak
         )
-        level = jnp.clip(blur, precision.offset_tolerance * misfit, at.LARGEST_OFFSET * misfit)
+        least, most = precision.offset_tolerance * misfit, at.LARGEST_OFFSET * misfit
+        level = offset <= jnp.clip(blur, least, most)
 
         def holds(_: Array) -> Array:
             step = jnp.abs(units * model.minimiser())
@@ -72,8 +79,10 @@ class Fit(Smooth):
             spread = diagonal_of(triangular_factor(jnp.concatenate([moves, held], axis=1)))
             return short & (exact | jnp.all(spread > 1))
 
-        due = (exact | (offset <= level)) & jnp.isfinite(point.value + point.grad.sum())
-        return when(due, holds, jnp.zeros_like(due)) | (point.value == 0) & (misfit == 0)
+        level &= ~_has_underflowed(watch, point.value)
+        due = (exact | level) & jnp.isfinite(point.value + point.grad.sum())
+        vanishes = (point.value == 0) & (max_abs(point.projected) == 0)
+        return when(due, holds, jnp.zeros_like(due)) | vanishes
 
     def decide(
         self, memory: Memory, measures: Any, end: Ending, found: Array
@@ -81,4 +90,8 @@ class Fit(Smooth):
         measures, proven = measures
         started = found != Status.NONFINITE_START.value
         found = where(proven & started, Status.CONVERGED.value, found)
-        return super().decide(memory, measures, end, found)
+        memory, status = super().decide(memory, measures, end, found)
+        blind = _has_underflowed(memory.watch, end.point.value) & ~proven
+        blind &= (max_abs(end.point.projected) > 0) & self.is_default
+        judged = is_success(status) | (status == Status.SEARCH_FAILED.value)
+        return memory, where(blind & judged, Status.IMPRECISE.value, status)
