@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jqn
-from jqn._backend import kernel
+from jqn._backend import kernel, logarithm
 from tests.helpers import (
     START,
     assert_close,
@@ -200,17 +200,39 @@ def with_factors(x, rows):
     return jnp.log(jnp.diagonal(factor)).sum() + jnp.sum(solved**2) + white @ white + x @ x
 
 
-@pytest.mark.parametrize("f", [with_products, with_indices, with_factors])
+def with_logarithms(x, rows):
+    return jax.nn.softplus(rows @ x.reshape(4, 4)).sum() + jnp.log(jnp.cosh(x - 2)).sum() + x @ x
+
+
+@pytest.mark.parametrize(
+    "f, lanes",
+    [(with_products, "auto"), (with_indices, "auto"), (with_factors, "auto")]
+    + [(with_logarithms, "auto"), (with_logarithms, 2)],
+)
 @pytest.mark.core
-def test_rewritten_operations_fit_one_kernel_and_change_nothing(f):
+def test_rewritten_operations_change_nothing(f, lanes):
     rows = np.random.default_rng(0).normal(size=(3, 8, 4))
-    lowered = jax.jit(jax.vmap(lambda r: jqn.bfgs.run(f, np.ones(16), (r,), gtol=1e-8))).lower(rows)
-    assert ("xla_cpu_small_call" in lowered.as_text()) == kernel.is_available()
+    solve = jax.vmap(lambda r: jqn.bfgs.run(f, np.ones(16), (r,), gtol=1e-8, lanes=lanes))
+    lowered = jax.jit(solve).lower(rows)
+    in_kernel = kernel.is_available() and lanes == "auto"
+    assert ("xla_cpu_small_call" in lowered.as_text()) == in_kernel
     result = lowered.compile()(rows)
     assert result.success.all()
     assert_close(
         (result.fun, result.grad), jax.jit(jax.vmap(jax.value_and_grad(f)))(result.x, rows), 1e-11
     )
+
+
+@pytest.mark.parametrize("name", ["log", "log1p"])
+def test_the_vectorised_logarithms_are_right_to_the_last_bit(name, optimised):
+    rng = np.random.default_rng(0)
+    sizes = np.exp(np.concatenate([rng.uniform(-700, 700, 2000), rng.uniform(-40, 1, 4000)]))
+    x = np.concatenate([sizes, -sizes, [0, 1, -1, np.inf, -np.inf, np.nan, np.finfo(float).max]])
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(x)
+    found, finite = np.asarray(jax.jit(getattr(logarithm, name))(x)), np.isfinite(expected)
+    np.testing.assert_array_equal(found[~finite], expected[~finite])
+    np.testing.assert_array_max_ulp(found[finite], expected[finite], 1)
 
 
 @pytest.mark.core

@@ -264,4 +264,4 @@ def test_residuals_whose_squares_underflow_give_no_false_success():
     )
     assert np.all(fit.success[scales > 1e-16])
     assert np.all(fit.success | (fit.status == Status.IMPRECISE.value))
-    assert np.abs(fit.x[fit.success] / reference().x[None, :] - 1).max() < 2e-3
+    assert np.abs(np.asarray(fit.x)[fit.success] / reference().x[None, :] - 1).max() < 2e-3

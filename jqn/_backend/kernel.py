@@ -25,11 +25,11 @@ _LARGEST_ARRAY = 2**15
 _LARGEST_REDUCTION = 4095  # XLA hands longer ones to a library.
 
 _ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
-    convert_element_type cos cosh digamma div eq exp exp2 expm1 floor ge gt integer_pow
-    is_finite le lgamma log log1p logistic lt max min mul ne neg not one_minus_square or
-    pow rem round rsqrt select_n shift_left sign sin sinh sqrt square stop_gradient sub
-    tan tanh xor""".split()
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
+    clamp convert_element_type cos cosh digamma div eq exp exp2 expm1 floor ge gt
+    integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
+    one_minus_square or pow rem round rsqrt select_n shift_left shift_right_arithmetic sign
+    sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
 _REDUCTIONS = frozenset(
     """argmin cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum""".split()

@@ -1,9 +1,10 @@
-"""Small products, index arrays and factorisations, rewritten so that they fit in one kernel.
+"""Operations that XLA's CPU backend does slowly, or not at all in one kernel, rewritten.
 
-XLA hands these to a library or has no code for them there. The rewritten function is only ever
-evaluated, never differentiated, so custom rules are dropped.
+It hands small products, index arrays and factorisations to a library or has no code for them
+there. The rewritten function is never differentiated, so custom rules are dropped.
 """
 
+import enum
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -14,14 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jqn._backend import logarithm
 from jqn._backend.fingerprint import RULES
 from jqn._backend.replay import interpret
-from jqn._backend.small_matrices import cholesky, repeat, row, solve_lower
+from jqn._backend.small_matrices import MOST_UNROLLED, cholesky, repeat, row, solve_lower
 from jqn._base.tree import T
 
 _MOST_PRODUCTS = 2**15  # in one matrix product; beyond that a library is worth its call
 _MOST_SLICES = 2**10
 _LARGEST_ORDER = 32
+_LARGEST_IN_LANES = 32  # entries of a factor; with fewer, a library call for each lane costs more
+
+
+class Loop(enum.Enum):
+    """Where the rewritten function will run."""
+
+    KERNEL = enum.auto()
+    POOL = enum.auto()  # under `vmap`
 
 
 def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array | None:
@@ -130,7 +140,23 @@ def _triangular_solve(a: Array, b: Array, **params: Any) -> Array | None:
     return solved if left else solved.T
 
 
-_REWRITES: dict[str, Callable[..., Array | None]] = {
+def _logarithm(function: Callable[[Array], Array], v: Array, **_: Any) -> Array | None:
+    return function(v) if logarithm.is_faster(v) else None
+
+
+def _tiny_product(a: Array, b: Array, **params: Any) -> Array | None:
+    length = math.prod(a.shape[i] for i in params["dimension_numbers"][0][0])
+    is_tiny = max(a.size, b.size) <= _LARGEST_IN_LANES and length <= MOST_UNROLLED
+    return _dot_general(a, b, **params) if is_tiny else None
+
+
+_Rewrites = dict[str, Callable[..., Array | None]]
+_IN_POOL: _Rewrites = {
+    "log": functools.partial(_logarithm, logarithm.log),
+    "log1p": functools.partial(_logarithm, logarithm.log1p),
+    "dot_general": _tiny_product,
+}
+_IN_KERNEL: _Rewrites = _IN_POOL | {
     "dot_general": _dot_general,
     "gather": _gather,
     "scatter": functools.partial(_scatter, lambda _, new: new),
@@ -140,26 +166,31 @@ _REWRITES: dict[str, Callable[..., Array | None]] = {
 }
 
 
-def _replaced(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
+def _replaced(loop: Loop, equation: Any, operands: list[Any]) -> Sequence[Any] | None:
     name, params = equation.primitive.name, equation.params
-    if name == "jit" or name in RULES:
-        return interpret(params[RULES.get(name, "jaxpr")], operands, _replaced)
+    opened = functools.partial(interpret, replaced=functools.partial(_replaced, loop))
+    if rewrite := (_IN_POOL if loop is Loop.POOL else _IN_KERNEL).get(name):
+        output = rewrite(*map(jnp.asarray, operands), **params)
+        return None if output is None else [output]
+    if name == "jit" or (name in RULES and (loop, name) != (Loop.POOL, "custom_vmap_call")):
+        return opened(params[RULES.get(name, "jaxpr")], operands)
+    if loop is Loop.POOL:
+        return None
     if name == "cond" and params.get("branches_platforms"):
         on_cpu = [not names or "cpu" in names for names in params["branches_platforms"]]
         if any(on_cpu):
-            return interpret(params["branches"][on_cpu.index(True)], operands[1:], _replaced)
+            return opened(params["branches"][on_cpu.index(True)], operands[1:])
     if name in ("platform_index", "empty2"):  # Nothing reads their values now.
         return [jnp.zeros(v.aval.shape, v.aval.dtype) for v in equation.outvars]
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
-        return interpret(params["jaxprs"].solve, own + operands[sum(lengths) :], _replaced)
-    output = _REWRITES[name](*map(jnp.asarray, operands), **params) if name in _REWRITES else None
-    return None if output is None else [output]
+        return opened(params["jaxprs"].solve, own + operands[sum(lengths) :])
+    return None
 
 
-def rewritten(function: Callable[..., T], *arguments: Any) -> T:
+def rewritten(loop: Loop, function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)` with those operations replaced, outside its loops and branches."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    outputs = interpret(closed, jax.tree.leaves(arguments), _replaced)
+    outputs = interpret(closed, jax.tree.leaves(arguments), functools.partial(_replaced, loop))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -12,7 +12,7 @@ from jqn._base.numerics import divide, dot, outer
 # Up to this order LAPACK gains little, and its threads spin for long on a busy machine.
 LARGEST_ORDER = 64
 _LARGEST_TABLE = 2**15
-_MOST_UNROLLED = 6
+MOST_UNROLLED = 6
 
 
 def row(v: Array, k: Array) -> Array:
@@ -25,7 +25,7 @@ def with_row(v: Array, new: Array, k: Array) -> Array:
 
 def repeat(count: int, body: Callable[[Array, Any], Any], start: Any, unrolls: bool = False) -> Any:
     """Only cheap bodies should unroll: a factorisation then takes seconds to compile."""
-    unroll = unrolls and count <= _MOST_UNROLLED
+    unroll = unrolls and count <= MOST_UNROLLED
     return lax.fori_loop(np.int32(0), np.int32(count), body, start, unroll=unroll)
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jqn._backend.compiling import LIGHT_WORK, eagerly
+from jqn._backend.rewriting import Loop
 from jqn._base.layout import Layout
 from jqn._base.status import Status
 from jqn._base.tree import PyTree
@@ -39,7 +40,9 @@ def _unheard(problem: Problem) -> Problem:
     problem = dataclasses.replace(problem, observer=observer, lanes="auto", most_evaluations=0)
     # A Jacobian holds matrix products as a rule, and one kernel compiles in half the time.
     has_jacobian = any(function.has_rows for function in problem.objective.functions)
-    return problem.for_kernel() if has_jacobian and _work(problem) <= LIGHT_WORK else problem
+    return (
+        problem.suited_to(Loop.KERNEL) if has_jacobian and _work(problem) <= LIGHT_WORK else problem
+    )
 
 
 def _stops(callback: Callable, state: State) -> bool:

@@ -27,7 +27,7 @@ class Batch:
         return math.prod(self.shape)
 
     def take(self, index: Array) -> list[Array | None]:
-        """The leaves of the problem at the flat `index`; `None` for those that all share."""
+        """The leaves of the problem at each flat `index`; `None` for those that all share."""
         index = jnp.minimum(index, self.size - 1)
         places: list[Array] = []
         for size in self.shape[:0:-1]:
@@ -36,6 +36,8 @@ class Batch:
 
         def own(leaf: Array, varies: tuple[bool, ...]) -> Array:
             start = list(itertools.compress([index, *places], varies))
+            if index.ndim:  # A `vmap` of the slice below gathers ten times slower.
+                return leaf.at[tuple(start)].get(mode="clip", wrap_negative_indices=False)
             shape = leaf.shape[len(start) :]
             corner = start + [jnp.int32(0)] * len(shape)
             return lax.dynamic_slice(leaf, corner, (1,) * len(start) + shape).reshape(shape)

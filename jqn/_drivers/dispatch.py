@@ -7,6 +7,7 @@ import jax
 from jax.custom_batching import custom_vmap
 
 from jqn._backend.kernel import as_one_kernel, fits_one_kernel
+from jqn._backend.rewriting import Loop
 from jqn._base.tree import total_bytes
 from jqn._drivers import loop
 from jqn._drivers.batch import Batch
@@ -46,7 +47,7 @@ def solve(problem: Problem) -> Outputs:
 
 def _route(batch: Batch, solve_one: Callable[[Problem], Outputs]) -> Outputs:
     problem = batch.problem(batch.own_shapes())
-    in_kernel = jax.jit(lambda problem: solve_one(problem.for_kernel()))
+    in_kernel = jax.jit(lambda problem: solve_one(problem.suited_to(Loop.KERNEL)))
     if not batch.shape:
         if not _fits(in_kernel, problem):
             return solve_one(problem)
@@ -70,7 +71,7 @@ def _route(batch: Batch, solve_one: Callable[[Problem], Outputs]) -> Outputs:
 
 def _fits(in_kernel: Callable, problem: Problem, local: bool = False) -> bool:
     def evaluate(problem: Problem) -> Any:
-        return problem.for_kernel().objective.evaluate(problem.x0)
+        return problem.suited_to(Loop.KERNEL).objective.evaluate(problem.x0)
 
     # The objective alone is far quicker to trace, and is what fails as a rule.
     return fits_one_kernel(evaluate, problem, local) and fits_one_kernel(in_kernel, problem, local)

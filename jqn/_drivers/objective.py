@@ -9,7 +9,7 @@ from jax import Array
 from jqn._backend.fingerprint import has_rules
 from jqn._backend.forward import through_jacobians
 from jqn._backend.jacobians import jacobian, lacks_forward_mode, mended
-from jqn._backend.rewriting import rewritten
+from jqn._backend.rewriting import Loop, rewritten
 from jqn._backend.traced import Traced, work
 from jqn._base.numerics import dot
 from jqn._base.point import Point
@@ -109,7 +109,7 @@ class Objective:
     f: Function
     constraints: tuple[Function, ...]
     form: Form
-    for_kernel: bool = static(default=False)  # evaluate it in operations that fit one kernel
+    loop: Loop | None = static(default=None)  # evaluate it in the operations that suit this
     second: Traced | None = None  # the Hessian, where it has been traced already
 
     @property
@@ -139,8 +139,8 @@ class Objective:
         return jax.jacrev(self.gradient)(x) if self.second is None else self.second(x, self.f.args)
 
     def evaluate(self, x: Array) -> Point:
-        if self.for_kernel:
-            return rewritten(Objective.evaluate, dataclasses.replace(self, for_kernel=False), x)
+        if self.loop:
+            return rewritten(self.loop, Objective.evaluate, dataclasses.replace(self, loop=None), x)
         return self.form.point(x, *(function.differentiated(x) for function in self.functions))
 
     def blank_point(self, x: Array) -> Point:

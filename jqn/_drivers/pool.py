@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._backend.control import varying_like
+from jqn._backend.rewriting import Loop
 from jqn._base.tree import select, total_bytes
 from jqn._drivers.batch import Batch
 from jqn._drivers.loop import trip
@@ -28,7 +29,6 @@ _TRIPS_PER_REFILL = 4
 
 class _Pool(NamedTuple):
     problems: Array  # the index of each lane's; past the end of the batch in an idle lane
-    own: list[Array | None]
     state: State
     search: Search
     next_index: Array
@@ -60,12 +60,12 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
     def advance(
         own: list[Array | None], state: State, search: Search
     ) -> tuple[State, Search, Array]:
-        problem = batch.problem(own)
+        problem = batch.problem(own).suited_to(Loop.POOL)
         state, search = trip(problem, state, search)
         return state, search, gradient_size(problem.method.region, state)
 
-    def run_trip(pool: _Pool) -> _Pool:
-        state, search, gradient = jax.vmap(advance)(pool.own, pool.state, pool.search)
+    def run_trip(own: list[Array | None], pool: _Pool) -> _Pool:
+        state, search, gradient = jax.vmap(advance)(own, pool.state, pool.search)
         status, trace = observer.observe(
             pool.trace, pool.state, state, gradient, pool.problems, batch.shape
         )
@@ -80,12 +80,12 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
         )
         rank = jnp.cumsum(done, dtype=jnp.int32)
         index = jnp.where(done, jnp.minimum(pool.next_index + rank - 1, batch.size), pool.problems)
-        own = jax.vmap(batch.take)(index)
+        fresh = jax.vmap(start)(batch.take(index))
         state, search = jax.vmap(select)(
-            done & (index < batch.size), jax.vmap(start)(own), (pool.state, pool.search)
+            done & (index < batch.size), fresh, (pool.state, pool.search)
         )
         next_index = jnp.minimum(pool.next_index + rank[-1], batch.size)
-        return _Pool(index, own, state, search, next_index, results, pool.trace)
+        return _Pool(index, state, search, next_index, results, pool.trace)
 
     def unfinished(pool: _Pool) -> Array:
         return jnp.any(pool.problems < batch.size if refills else ~pool.state.done)
@@ -93,9 +93,11 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
     def run_round(pool: _Pool) -> _Pool:
         first = (pool.state.n_evals.max() == 0) & (pool.next_index == width)
         if refills:
-            pool = refill(lax.fori_loop(0, _TRIPS_PER_REFILL, lambda _, pool: run_trip(pool), pool))
+            # Gathered in the refill, each entry would work out its lane's index again.
+            own = batch.take(pool.problems)
+            pool = refill(lax.fori_loop(0, _TRIPS_PER_REFILL, lambda _, p: run_trip(own, p), pool))
         else:
-            pool = run_trip(pool)
+            pool = run_trip(first_own, pool)
         if observer.progress:
             finished = pool.next_index - jnp.sum(~pool.state.done, dtype=jnp.int32)
             jax.debug.callback(Bar(batch.size).show, first, finished, ~unfinished(pool))
@@ -108,9 +110,9 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
         width = _pool_width(settings.lanes, batch.size, total_bytes((one, batch.own_shapes())))
         refills = width < batch.size
         index = jnp.arange(width, dtype=jnp.int32)
-        own = jax.vmap(batch.take)(index)
-        state, search = jax.vmap(start)(own)
-        pool = _Pool(index, own, state, search, jnp.int32(width), results, trace)
+        first_own = batch.take(index)
+        state, search = jax.vmap(start)(first_own)
+        pool = _Pool(index, state, search, jnp.int32(width), results, trace)
         pool = lax.while_loop(unfinished, run_round, varying_like(pool, batch.leaves))
         results, trace = pool.results if refills else pool.state, pool.trace
     return batch.unflattened((results, trace))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jqn._backend.rewriting import Loop
 from jqn._base.layout import Layout
 from jqn._base.tree import pytree, static
 from jqn._curvature.exact import ExactFirst, definite_inverse
@@ -34,9 +35,10 @@ class Problem:
         blank = self.objective.blank_point(self.x0)
         return first_state(method, self.layout, self.x0, blank, curvature)
 
-    def for_kernel(self) -> "Problem":
-        objective = dataclasses.replace(self.objective, for_kernel=True)
-        return dataclasses.replace(self, objective=objective)
+    def suited_to(self, loop: Loop) -> "Problem":
+        if jax.default_backend() != "cpu":
+            return self
+        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, loop=loop))
 
     def state_shapes(self) -> State:
         return jax.eval_shape(Problem.first_state, self)
