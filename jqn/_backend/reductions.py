@@ -5,22 +5,24 @@ A reduction of several operands over short blocks has neither fault.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._backend.small_matrices import products
+from jqn._backend.small_matrices import products, repeat
 from jqn._base.numerics import divide, dot, root
 
 _LONG = 2**16
 _BLOCK = 1000
+_CACHED_COLUMNS = 2000
 _MOST_ROWS, _MOST_GRAM_ROWS = 32, 12
 
 
-def _is_long(n: int) -> bool:
+def _is_long(n: int, least: int = _LONG) -> bool:
     # Blocks would cut across the shards of a vector that is spread over devices.
-    return n >= _LONG and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return n >= least and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 @jax.custom_jvp
@@ -112,3 +114,17 @@ def gram_matrix(rows: Array) -> Array:
     pairs = [(i, j) for i in range(k) for j in range(i + 1)]
     found = dict(zip(pairs, in_one_pass([(rows[i], rows[j]) for i, j in pairs], []), strict=True))
     return jnp.array([[found[max(i, j), min(i, j)] for j in range(k)] for i in range(k)])
+
+
+def summed_by_blocks(term: Callable[..., Array], *tables: Array) -> Array:
+    """`term(*tables)`, which sums over their last axis, with what it forms kept in cache."""
+    n, width = tables[0].shape[-1], _CACHED_COLUMNS
+    if not _is_long(n, 2 * width):
+        return term(*tables)
+
+    def add(k: Array, total: Array) -> Array:
+        cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        return total + term(*(cut(v, k * width, width, v.ndim - 1) for v in tables))
+
+    count = (n - 1) // width
+    return repeat(count, add, term(*(v[..., count * width :] for v in tables)))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.control import Flow
-from jqn._backend.reductions import combine_rows, row_products
+from jqn._backend.reductions import combine_rows, row_products, summed_by_blocks
 from jqn._backend.small_matrices import products
 from jqn._base.numerics import diagonal_matrix, divide, outer, root, where
 from jqn._base.point import Point
@@ -106,10 +106,11 @@ class CompactHessian:
     def gram(self, among: Array) -> Array:
         """`WᵀB₀⁻¹W`, summed over the variables in the mask `among`."""
         half = root(self.inverse_diagonal)
-        y, s = (
-            where(among[None, :], v, 0)
-            for v in (self._ring.y * half[None, :], self._ring.s / half[None, :])
-        )
-        mixed = products(s, y)
-        gram = jnp.block([[products(y, y), mixed.T], [mixed, products(s, s)]])
+
+        def of_columns(y: Array, s: Array, for_y: Array, for_s: Array) -> Array:
+            table = jnp.concatenate([y * for_y[None, :], s * for_s[None, :]])
+            return products(table, table)
+
+        factors = where(among, half, 0), where(among, 1 / half, 0)
+        gram = summed_by_blocks(of_columns, self._ring.y, self._ring.s, *factors)
         return gram * outer(self._weights, self._weights)
