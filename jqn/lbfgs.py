@@ -67,4 +67,4 @@ def solver(
         )
         return Method(model, linesearch.more_thuente(strong=False))
 
-    return Solver(f, parts, options, solver)
+    return Solver(f, parts, options, solver, shards=True)

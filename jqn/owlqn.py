@@ -64,4 +64,4 @@ def solver(
         # The path bends where a variable reaches zero, so the strong condition may never hold.
         return Method(model, linesearch.more_thuente(strong=False), checked_orthant(l1, layout))
 
-    return Solver(f, parts, options, solver)
+    return Solver(f, parts, options, solver, shards=True)

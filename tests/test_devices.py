@@ -37,6 +37,9 @@ def test_four_devices(axis_type):
         assert large["shards"] == [[history, 1000]] * 2
         assert set(large["collectives"]) == {"all-reduce"}
     assert report["history 3"]["collectives"] == report["history 12"]["collectives"]
+    assert report["ragged"]["error"] < 1e-8
+    assert not [kind for kind in report["ragged"]["collectives"] if kind.startswith("large")]
+    assert axis_type == "Explicit" or report["resumes as on one device"]
 
 
 @pytest.mark.thorough

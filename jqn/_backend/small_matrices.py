@@ -11,6 +11,7 @@ from jqn._base.numerics import divide, dot, outer
 
 # Up to this order LAPACK gains little, and its threads spin for long on a busy machine.
 LARGEST_ORDER = 64
+_LARGEST_ELIMINATION = 128  # LAPACK's LU spins the worst.
 _LARGEST_TABLE = 2**15
 MOST_UNROLLED = 6
 
@@ -59,7 +60,7 @@ def solve_lower(matrix: Array, right: Array, unit_diagonal: bool) -> Array:
 def solve_unpivoted(matrix: Array, right: Array) -> Array:
     """`matrix⁻¹ right` for a definite or quasi-definite matrix, which needs no pivoting."""
     n = len(matrix)
-    if n > LARGEST_ORDER:
+    if n > _LARGEST_ELIMINATION:
         return jnp.linalg.solve(matrix, right)
 
     def eliminate(k: Array, table: Array) -> Array:

@@ -77,11 +77,13 @@ class Layout:
 
     The parts are dealt out in rounds, each taking an equal run of every part. Leaves that are
     split over devices along their first axes then form a vector that is split the same way.
+    With `shares`, that is the number of rounds, and each part is padded to a multiple of it.
     """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    shares: int | None = None
 
     @staticmethod
     def of(params: PyTree, name: str) -> "Layout":
@@ -94,9 +96,21 @@ class Layout:
             raise ValueError(f"`{name}` is empty: there are no parameters to optimise.")
         return layout
 
+    def split_among(self, devices: int) -> "Layout":
+        """One whose vector divides among `devices` as its leaves do."""
+        is_whole = len(self._lengths) == 1 and self.size % devices == 0
+        if is_whole or self._rounds % devices == 0:
+            return self
+        return dataclasses.replace(self, shares=devices)
+
+    @property
+    def plain(self) -> "Layout":
+        return dataclasses.replace(self, shares=None)
+
     @property
     def _lengths(self) -> list[int]:
-        return self._for_each_part(map(math.prod, self.shapes))
+        counts = self._for_each_part(map(math.prod, self.shapes))
+        return [n + -n % (self.shares or 1) for n in counts]
 
     def _for_each_part(self, per_leaf: Iterable[T]) -> list[T]:
         pairs = zip(per_leaf, self.dtypes, strict=True)
@@ -104,13 +118,34 @@ class Layout:
 
     @property
     def _rounds(self) -> int:
-        return math.gcd(_MOST_ROUNDS, *(shape[0] if shape else 1 for shape in self.shapes))
+        firsts = (shape[0] if shape else 1 for shape in self.shapes)
+        return self.shares or math.gcd(_MOST_ROUNDS, *firsts)
 
-    def _joined(self, parts: list[Any], library: Any = jnp) -> Any:
-        if len(parts) == 1 or self._rounds == 1:
+    def _joined(self, parts: list[Any], library: Any = jnp, padding: Any = 0) -> Any:
+        if self.shares:
+            parts = [
+                library.pad(part, (0, -part.size % self.shares), constant_values=padding)
+                for part in parts
+            ]
+        if not self._is_interleaved:
             return library.concatenate(parts)
         runs = [part.reshape(self._rounds, part.size // self._rounds) for part in parts]
         return library.concatenate(runs, axis=1).ravel()
+
+    @property
+    def _is_interleaved(self) -> bool:
+        return len(self._lengths) > 1 and self._rounds > 1
+
+    def _unpadded_parts(self, flat: Array) -> Sequence[Array]:
+        parts = self._parts(flat)
+        if not self.shares:
+            return parts
+        pairs = zip(parts, self._lengths, self.plain._lengths, strict=True)
+        return [part.reshape(*flat.shape[:-1], length)[..., :n] for part, length, n in pairs]
+
+    def converted(self, flat: Array, old: "Layout", padding: Any = 0) -> Array:
+        """A vector of another layout of the same leaves, as one of this."""
+        return self._joined([part.ravel() for part in old._unpadded_parts(flat)], jnp, padding)
 
     def _parts(self, flat: Array) -> Sequence[Array]:
         if len(self._lengths) == 1:
@@ -122,14 +157,14 @@ class Layout:
 
     def interleaved(self, matrix: Array, *, undo: bool = False) -> Array:
         """A matrix over the parts end to end as one over the vector, or back."""
-        if len(self._lengths) == 1 or self._rounds == 1:
+        if not self._is_interleaved:
             return matrix
         order = np.argsort(self._places) if undo else self._places
         return matrix[np.ix_(order, order)]
 
     def columns(self, matrix: Array) -> Array:
         """A Jacobian whose columns follow the parts end to end, as one over the vector."""
-        return matrix if len(self._lengths) == 1 or self._rounds == 1 else matrix[:, self._places]
+        return matrix[:, self._places] if self._is_interleaved else matrix
 
     @property
     def _places(self) -> np.ndarray:
@@ -175,7 +210,7 @@ class Layout:
 
     def unflatten(self, flat: Array, *, conjugate: bool = False) -> PyTree:
         """The inverse of `flatten`. Leading axes of `flat` lead every leaf."""
-        parts, leaves = iter(self._parts(flat)), []
+        parts, leaves = iter(self._unpadded_parts(flat)), []
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             part = next(parts)
             if _is_complex(dtype):
@@ -221,4 +256,4 @@ class Layout:
                 f"`{name}` must be a scalar, or a pytree (or prefix) that broadcasts to the "
                 f"parameters, {self}: {error}"
             ) from None
-        return self._joined(parts, library)
+        return self._joined(parts, library, default)

@@ -24,6 +24,14 @@ def _mesh_of(tree: PyTree) -> Any:
     return next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
 
 
+def devices_under(tree: PyTree) -> int:
+    """The number of devices that the compiler may spread the leaves over."""
+    mesh = _mesh_of(tree)
+    if mesh is None:
+        return 1
+    return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+
+
 def _output_shardings(outputs: PyTree, inputs: list, mesh: Any) -> PyTree:
     """Each is that of an input of its shape; a solver's own vectors split as the parameters do."""
     layout = state_among(outputs).layout

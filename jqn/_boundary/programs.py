@@ -12,6 +12,7 @@ from jqn._backend.control import varying_like
 from jqn._backend.kernel import in_one_kernel_unless_mapped
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, select
+from jqn._boundary.padding import relaid, unpadded
 from jqn._boundary.result import ConstrainedResult, Result
 from jqn._boundary.state_check import check_state
 from jqn._boundary.tracing import flat_gradient
@@ -77,10 +78,12 @@ _with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*prima
 
 def run(problem: Problem, x0: PyTree, warm: State | None, linear: LinearSolver | None) -> Result:
     """A solve that can be transformed. With no `linear` solver its derivative is unrolled."""
-    problem = placed(problem, x0, warm)
+    problem = placed(problem, x0, relaid(warm, problem.layout))
     if linear is None:
-        return result_of(problem.method, *unrolled(solve, loop.solve_one, problem))
-    return result_of(problem.method, *solve_implicit(problem, linear), implicit=True)
+        result = result_of(problem.method, *unrolled(solve, loop.solve_one, problem))
+    else:
+        result = result_of(problem.method, *solve_implicit(problem, linear), implicit=True)
+    return unpadded(result)
 
 
 def init(problem: Problem, params: PyTree, warm: State | None) -> State:

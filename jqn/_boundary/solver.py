@@ -19,6 +19,7 @@ from jqn._boundary.debugging import blaming_f
 from jqn._boundary.mesh import automatically_sharded, setting_of
 from jqn._boundary.migration import adopted
 from jqn._boundary.options import checked_args, checked_options, with_budgets
+from jqn._boundary.padding import layout_for_devices
 from jqn._boundary.problems import Recipe, method_of, problem_of, strongly_typed
 from jqn._boundary.result import Result
 from jqn._boundary.tracing import is_data
@@ -62,6 +63,8 @@ class Solver:
         recipe: Recipe,
         options: Mapping[str, Any],
         factory: Callable,
+        *,
+        shards: bool = False,
         **constraints: Callable,
     ) -> None:
         name = next(iter(inspect.signature(factory).parameters))
@@ -70,6 +73,7 @@ class Solver:
         self._functions = None if f is None else {name: f, **constraints}
         self._recipe, self._options = recipe, checked_options(options, factory)
         self._kept: dict[Any, Any] = {}
+        self._shards = shards  # Its state is made of vectors, which devices can share.
 
     def init(self, params: PyTree, args: tuple = ()) -> State:
         """Evaluate `f(params, *args)` and return the first state."""
@@ -188,6 +192,8 @@ class Solver:
         layout, args = Layout.of(arrays_of(x0), "x0"), checked_args(args)
         options = with_budgets(self._options, layout.size)
         start = strongly_typed(x0), options["warm_start"]
+        if self._shards:
+            layout = layout_for_devices(layout, start[0])
         problem, setting = self._problem(layout, x0, args, options, setting_of((start, args)))
         start = start[0], adopted(start[1], problem.method)
         if setting is Setting.EAGER:

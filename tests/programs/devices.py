@@ -25,8 +25,10 @@ def spread(array):
 
 def run(function, *arguments):
     compiled = jax.jit(function).lower(*arguments).compile()
-    pattern = r" (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\("
-    return compiled(*arguments), re.findall(pattern, compiled.as_text())
+    pattern = r"= (.*) (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\("
+    found = re.findall(pattern, compiled.as_text())
+    is_large = re.compile(r"[\[,]\d{3,}[\],]").search
+    return compiled(*arguments), [f"large {k}" if is_large(shape) else k for shape, k in found]
 
 
 def valley(x, a):
@@ -65,4 +67,26 @@ for history, shapes in [(3, [(4000,)]), (12, [(20, 100), (2000,)])]:
         "collectives": collectives,
         "shards": [buffer.addressable_shards[0].data.shape for buffer in buffers],
     }
+
+# A replicated leaf, and a size that does not divide.
+shapes = [(4000,), (20, 100), (3,)]
+whole = [np.linspace(1, 9, np.prod(shape)).reshape(shape) for shape in shapes]
+weights = [*map(spread, whole[:2]), jax.device_put(whole[2], NamedSharding(mesh, P()))]
+x, collectives = run(lambda w: jqn.lbfgs.run(bowl, w, (w,)).x, weights)
+report["ragged"] = {
+    "error": max(np.abs(np.asarray(leaf) - 1).max() for leaf in x),
+    "collectives": collectives,
+}
+
+
+def resumed(weights):
+    options = {"max_iter": 4, "hess_inv0": lambda v: [leaf / 5 for leaf in v]}
+    first = jqn.lbfgs.run(bowl, weights, (weights,), **options)
+    second = jqn.lbfgs.run(bowl, first.x, (weights,), warm_start=first.state, **options)
+    return second.state, second.hess_inv @ weights
+
+
+if sys.argv[1] == "Auto":
+    pairs = zip(*(jax.tree.leaves(jax.jit(resumed)(w)) for w in (weights, whole)), strict=True)
+    report["resumes as on one device"] = all(np.allclose(a, b, 1e-7, 1e-9) for a, b in pairs)
 print(json.dumps(report))
