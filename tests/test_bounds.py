@@ -11,7 +11,6 @@ from tests.helpers import (
     assert_close,
     bowl,
     central_difference,
-    quadratic,
     random_quadratic,
     rosenbrock,
 )
@@ -34,13 +33,18 @@ def test_bounded_least_squares_against_an_active_set_method():
         np.testing.assert_array_equal((x == upper[i]) * 1 - (x == lower[i]), exact.active_mask)
 
 
-@pytest.mark.parametrize("n", [8, 300])
+@pytest.mark.parametrize("n", [8, 300, 9001])
 def test_the_iterates_are_those_of_scipy(n):
     """Both take the Cauchy point and the subspace step in full when the search accepts it."""
-    matrix, b = random_quadratic(1, n, 1.8)
-    matrix, path = matrix / 1.3, []
+    rng, path = np.random.default_rng(1), []
+    diagonal, mixing, b = rng.uniform(0.8, 1.2, n), rng.normal(size=(4, n)), rng.normal(size=n)
+    mixing *= 0.4 / n**0.5
+
+    def f(x):
+        return (diagonal @ x**2 + (mixing @ x) @ (mixing @ x)) / 2 - b @ x
+
     scipy.optimize.minimize(
-        lambda x: (quadratic(x, matrix, b), matrix @ x - b),
+        lambda x: (f(x), diagonal * x + mixing @ x @ mixing - b),
         np.zeros(n),
         jac=True,
         bounds=[(-0.5, 0.7)] * n,
@@ -48,7 +52,7 @@ def test_the_iterates_are_those_of_scipy(n):
         options={"maxcor": 3, "maxiter": 6, "gtol": 0, "ftol": 0},
     )
     options = {"history": 3, "hess_inv0": 1.0, "max_iter": 6, "trace": "full"}
-    result = jqn.lbfgsb.run(quadratic, np.zeros(n), (matrix, b), bounds=(-0.5, 0.7), **options)
+    result = jqn.lbfgsb.run(f, np.zeros(n), bounds=(-0.5, 0.7), **options)
     assert_close(result.trace.x[1 : len(path) + 1], np.array(path), 1e-10)
 
 

@@ -16,7 +16,7 @@ from jqn._base.numerics import divide, dot, root
 
 _LONG = 2**16
 _BLOCK = 1000
-_CACHED_COLUMNS = 2000
+_CACHED_COLUMNS = 4000
 _MOST_ROWS, _MOST_GRAM_ROWS = 32, 12
 
 

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._base.numerics import divide, dot, outer
+from jqn._base.numerics import divide, dot
 
 # Up to this order LAPACK gains little, and its threads spin for long on a busy machine.
 LARGEST_ORDER = 64
 _LARGEST_ELIMINATION = 128  # LAPACK's LU spins the worst.
 _LARGEST_TABLE = 2**15
 MOST_UNROLLED = 6
+_VECTOR_WIDTH = 8  # Columns past a multiple of it are worked on one at a time.
 
 
 def row(v: Array, k: Array) -> Array:
@@ -58,20 +59,25 @@ def solve_lower(matrix: Array, right: Array, unit_diagonal: bool) -> Array:
 
 
 def solve_unpivoted(matrix: Array, right: Array) -> Array:
-    """`matrix⁻¹ right` for a definite or quasi-definite matrix, which needs no pivoting."""
+    """`matrix⁻¹ right` for a symmetric quasi-definite matrix, which needs no pivoting."""
     n = len(matrix)
     if n > _LARGEST_ELIMINATION:
         return jnp.linalg.solve(matrix, right)
-
-    def eliminate(k: Array, table: Array) -> Array:
-        pivot, column = table[k], table[:, k]
-        pivot *= divide(1.0, column[k])
-        pivot_row = jnp.arange(n, dtype=k.dtype)[:, None] == k
-        return jnp.where(pivot_row, pivot[None, :], table - outer(column, pivot))
-
     table = jnp.concatenate([matrix, right.reshape(n, -1)], axis=1)
-    table = lax.scan(lambda t, k: (eliminate(k, t), None), table, jnp.arange(n, dtype=jnp.int32))[0]
-    return table[:, n:].reshape(right.shape)
+    width = table.shape[1]
+    table = jnp.pad(table, ((0, 0), (0, -width % _VECTOR_WIDTH)))
+
+    def next_row(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Of `Lᵀ` in `matrix = LDLᵀ`, with `D⁻¹L⁻¹ right` beside it."""
+        upper, pivots = carry
+        known = lax.dynamic_index_in_dim(upper, k, 1, False, allow_negative_indices=False)
+        rest = row(table, k) - dot(known * pivots, upper)
+        pivot = row(rest, k)
+        return with_row(upper, rest * divide(1.0, pivot), k), with_row(pivots, pivot, k)
+
+    upper = repeat(n, next_row, (jnp.zeros_like(table), jnp.zeros_like(table[:, 0])))[0][::-1]
+    reduced = upper[:, n:width].reshape(right.shape)
+    return solve_lower(upper[:, :n][:, ::-1], reduced, unit_diagonal=True)[::-1]
 
 
 def products(rows: Array, others: Array) -> Array:

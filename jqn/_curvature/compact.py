@@ -1,14 +1,15 @@
 """The ring buffer as a Hessian, `B = B₀ − W K⁻¹ Wᵀ`, which a step in a box needs."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import combine_rows, row_products, summed_by_blocks
-from jqn._backend.small_matrices import products
-from jqn._base.numerics import diagonal_matrix, divide, outer, root, where
+from jqn._backend.small_matrices import products, solve_unpivoted
+from jqn._base.numerics import diagonal_matrix, divide, dot, outer, root, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._curvature.model import SecantPair
@@ -80,11 +81,25 @@ class CompactHessian:
         weight = divide(1.0, root(ring.sy))
         self._weights = jnp.concatenate([weight, weight])
         pairs = outer(weight, weight)
-        lower = state.newer_s_y * pairs
+        self._lower = lower = state.newer_s_y * pairs
         s_b_s = state.s_s * pairs / ring.gamma + diagonal_matrix((ring.sy == 0).astype(pairs.dtype))
+        self._s_b_s = s_b_s
         self.kernel = jnp.block(
             [[-jnp.eye(weight.size, dtype=pairs.dtype), lower.T], [lower, s_b_s]]
         )
+
+    def middle(self) -> Callable[[Array], Array]:
+        """`K⁻¹` as a function, through the Schur complement of its first block."""
+        lower = self._lower
+        identity = jnp.eye(len(lower), dtype=lower.dtype)
+        inverse = solve_unpivoted(self._s_b_s + products(lower, lower), identity)
+
+        def apply(v: Array) -> Array:
+            of_y, of_s = jnp.split(v, 2)
+            second = dot(inverse, of_s + dot(lower, of_y))
+            return jnp.concatenate([dot(second, lower) - of_y, second])
+
+        return apply
 
     def project(self, v: Array) -> Array:
         """`Wᵀv`."""
@@ -108,8 +123,9 @@ class CompactHessian:
         half = root(self.inverse_diagonal)
 
         def of_columns(y: Array, s: Array, for_y: Array, for_s: Array) -> Array:
-            table = jnp.concatenate([y * for_y[None, :], s * for_s[None, :]])
-            return products(table, table)
+            y, s = y * for_y[None, :], s * for_s[None, :]
+            mixed = products(s, y)
+            return jnp.block([[products(y, y), mixed.T], [mixed, products(s, s)]])
 
         factors = where(among, half, 0), where(among, 1 / half, 0)
         gram = summed_by_blocks(of_columns, self._ring.y, self._ring.s, *factors)

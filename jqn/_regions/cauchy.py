@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._backend.control import Flow
-from jqn._backend.small_matrices import solve_unpivoted
 from jqn._base.numerics import divide, dot, epsilon, where
 from jqn._curvature.compact import CompactHessian
 
@@ -41,7 +40,7 @@ def cauchy_time(
     width = n if n <= _SCANNED_WHOLE else math.isqrt(n)
     blocks = jnp.pad(times, (0, -n % width), constant_values=jnp.inf).reshape(-1, width)
     offsets = jnp.arange(width, dtype=jnp.int32)
-    middle = solve_unpivoted(hessian.kernel, jnp.eye(len(hessian.kernel), dtype=grad.dtype))
+    middle = hessian.middle()
 
     def to_minimum(walk: _Walk) -> Array:
         return jnp.maximum(divide(-walk.slope, walk.curvature), 0)
@@ -61,7 +60,7 @@ def cauchy_time(
         index = jnp.minimum(block * width + offset, n - 1)
         time = where(jnp.isfinite(times[index]), times[index], walk.time)
         d, g, w = direction[index], grad[index], hessian.row(index)
-        pull, elapsed = d * dot(middle, w), time - walk.time
+        pull, elapsed = d * middle(w), time - walk.time
         position = walk.position + elapsed * walk.velocity
         slope = walk.slope + elapsed * walk.curvature - d * g * (1 - time) + dot(pull, position)
         curvature = walk.curvature + d * g + dot(pull, 2 * walk.velocity - d * w)
@@ -73,7 +72,7 @@ def cauchy_time(
 
     slope, velocity = dot(grad, direction), hessian.project(direction)
     least_curvature = -epsilon(grad) * slope
-    curvature = jnp.maximum(-slope - dot(velocity, dot(middle, velocity)), least_curvature)
+    curvature = jnp.maximum(-slope - dot(velocity, middle(velocity)), least_curvature)
     start = _Walk(
         jnp.zeros_like(slope),
         slope,
