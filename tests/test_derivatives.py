@@ -32,7 +32,7 @@ def test_a_closure_in_both_modes(method):
         assert_close(jacobian(solve)(START), np.eye(2) / 2, 1e-12)
 
 
-@pytest.mark.sampled("method")
+@pytest.mark.sampled("linear_solver")
 @both_solvers
 def test_three_orders_of_ridge_regression(linear_solver):
     def ridge(w, t):
@@ -206,6 +206,7 @@ def test_unrolled_derivatives_survive_convergence_and_undefined_trials():
     assert_close(jax.jvp(solve, (0.3,), (1.0,))[1], 0.3, 1e-6)
 
 
+@pytest.mark.thorough
 def test_reverse_mode_through_a_scan_of_steps():
     @jax.jit
     def solve(b, length=25):

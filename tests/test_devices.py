@@ -4,7 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
+
+import jqn
+from jqn._boundary import padding
 
 
 def start(program, *arguments):
@@ -39,7 +46,23 @@ def test_four_devices(axis_type):
     assert report["history 3"]["collectives"] == report["history 12"]["collectives"]
     assert report["ragged"]["error"] < 1e-8
     assert not [kind for kind in report["ragged"]["collectives"] if kind.startswith("large")]
-    assert axis_type == "Explicit" or report["resumes as on one device"]
+
+
+def test_a_padded_run_resumes_as_a_plain_one(monkeypatch):
+    weights = [np.linspace(1, 9, size) for size in (4000, 101, 3)]
+
+    def f(x):
+        return sum(jnp.sum(w * jnp.cosh(v - 1)) for v, w in zip(x, weights, strict=True))
+
+    def resumed(first):
+        options = {"max_iter": 4, "hess_inv0": lambda v: [leaf / 5 for leaf in v]}
+        result = jqn.lbfgs.run(f, weights, warm_start=first, **options)
+        return result.state, result.hess_inv @ weights
+
+    first = resumed(None)[0]
+    plain = resumed(first)
+    monkeypatch.setattr(padding, "devices_under", lambda _: 4)
+    chex.assert_trees_all_close(jax.jit(resumed)(first), plain, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.thorough

@@ -17,6 +17,7 @@ from jqn._base.numerics import divide, dot, root
 _LONG = 2**16
 _BLOCK = 1000
 _CACHED_COLUMNS = 4000
+_WINDOW = 32  # XLA reduces this many entries at a time.
 _MOST_ROWS, _MOST_GRAM_ROWS = 32, 12
 
 
@@ -47,11 +48,20 @@ def _blocked_jvp(primals: tuple[list, list], tangents: tuple[list, list]) -> tup
     return _blocked(*primals), [t.sum() for t in tangents[0]] + flat
 
 
+def _largest(v: Array) -> Array:
+    """A last window that is not full would double the time to compile a kernel."""
+    whole = v.size // _WINDOW * _WINDOW
+    if whole == v.size or not _is_long(v.size, _WINDOW):
+        return v.max()
+    v = v.ravel()
+    return jnp.maximum(v[:whole].max(), v[whole:].max())
+
+
 def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Array]:
     """The product of each pair, then the largest entry of each of `sizes`, with no derivative."""
     sizes, n = lax.stop_gradient(sizes), (pairs[0][0] if pairs else sizes[0]).size
     if not _is_long(n):
-        return [*(dot(a, b) for a, b in pairs), *(v.max() for v in sizes)]
+        return [*(dot(a, b) for a, b in pairs), *map(_largest, sizes)]
     terms = [a * b for a, b in pairs]
     if len(terms + sizes) > 1:
         return _blocked(terms, sizes)

@@ -77,16 +77,4 @@ report["ragged"] = {
     "error": max(np.abs(np.asarray(leaf) - 1).max() for leaf in x),
     "collectives": collectives,
 }
-
-
-def resumed(weights):
-    options = {"max_iter": 4, "hess_inv0": lambda v: [leaf / 5 for leaf in v]}
-    first = jqn.lbfgs.run(bowl, weights, (weights,), **options)
-    second = jqn.lbfgs.run(bowl, first.x, (weights,), warm_start=first.state, **options)
-    return second.state, second.hess_inv @ weights
-
-
-if sys.argv[1] == "Auto":
-    pairs = zip(*(jax.tree.leaves(jax.jit(resumed)(w)) for w in (weights, whole)), strict=True)
-    report["resumes as on one device"] = all(np.allclose(a, b, 1e-7, 1e-9) for a, b in pairs)
 print(json.dumps(report))
