@@ -6,6 +6,7 @@ import scipy.optimize
 from sklearn import datasets, linear_model, preprocessing
 
 import jqn
+from jqn._regions.tournament import Tournament
 from tests.helpers import (
     Recorder,
     assert_close,
@@ -54,6 +55,27 @@ def test_the_iterates_are_those_of_scipy(n):
     options = {"history": 3, "hess_inv0": 1.0, "max_iter": 6, "trace": "full"}
     result = jqn.lbfgsb.run(f, np.zeros(n), bounds=(-0.5, 0.7), **options)
     assert_close(result.trace.x[1 : len(path) + 1], np.array(path), 1e-10)
+
+
+@pytest.mark.parametrize("n", [1, 256, 257, 1024, 1025, 33_000])
+def test_breakpoints_are_passed_in_the_order_of_a_stable_sort(n):
+    rng = np.random.default_rng(n)
+    times = rng.integers(0, n // 3 + 1, (2, n)).astype(float)
+    times[1, rng.random(n) < 0.3] = np.inf
+
+    def walk(times):
+        order = Tournament(times)
+
+        def take(standing, _):
+            after = order.take(standing)
+            return after, (standing.least, after.taken)
+
+        return jax.lax.scan(take, order.start(), length=n + 1)[1]
+
+    for row, values, indices in zip(times, *jax.device_get(jax.vmap(walk)(times)), strict=True):
+        finite = np.isfinite(row).sum()
+        np.testing.assert_array_equal(values, [*np.sort(row), np.inf])
+        np.testing.assert_array_equal(indices[:finite], np.argsort(row, kind="stable")[:finite])
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
