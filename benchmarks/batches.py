@@ -48,6 +48,8 @@ def _race(work: Workload, solvers: dict[str, Callable], gtol: float) -> dict[str
         "jqn.bfgs, pool": ours(jqn.bfgs, "0"),
         "jqn.lbfgs": ours(jqn.lbfgs, "1"),
     }
+    if work.x0.dtype == np.float32:  # There the defaults can ask far more than the peers' test.
+        functions["jqn.bfgs, same gtol"] = _batched(peers.ours(jqn.bfgs), work.f, gtol)
     functions |= {name: _batched(solve, work.f, gtol) for name, solve in solvers.items()}
     return race(functions, work.x0, *work.args, rounds=4)
 

@@ -5,6 +5,7 @@ A reduction of several operands over short blocks has neither fault.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -49,12 +50,14 @@ def _blocked_jvp(primals: tuple[list, list], tangents: tuple[list, list]) -> tup
 
 
 def _largest(v: Array) -> Array:
-    """A last window that is not full would double the time to compile a kernel."""
-    whole = v.size // _WINDOW * _WINDOW
-    if whole == v.size or not _is_long(v.size, _WINDOW):
+    """A last window that is not full would double the time to compile a kernel.
+
+    So `v` is folded into whole windows, which may overlap.
+    """
+    if v.size % _WINDOW == 0 or not _is_long(v.size, _WINDOW):
         return v.max()
-    v = v.ravel()
-    return jnp.maximum(v[:whole].max(), v[whole:].max())
+    v, half = v.ravel(), math.ceil(v.size / (2 * _WINDOW)) * _WINDOW
+    return jnp.maximum(v[:half], v[-half:]).max()
 
 
 def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Array]:
