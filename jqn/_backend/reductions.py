@@ -27,6 +27,13 @@ def _is_long(n: int, least: int = _LONG) -> bool:
     return n >= least and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
+def max_keeping_nan(v: Array) -> Array:
+    """XLA's CPU library skips NaN in a large maximum, a batch's too, so NaN passes as infinity."""
+    top = jnp.finfo(v.dtype).max
+    found = jnp.where(jnp.isnan(v), jnp.inf, jnp.minimum(v, top)).max()
+    return jnp.where(found > top, jnp.nan, jnp.where(found == top, jnp.inf, found))
+
+
 @jax.custom_jvp
 def _blocked(summed: list[Array], maximised: list[Array]) -> list[Array]:
     terms, combine = summed + maximised, [lax.add] * len(summed) + [lax.max] * len(maximised)
@@ -38,7 +45,7 @@ def _blocked(summed: list[Array], maximised: list[Array]) -> list[Array]:
         (1,),
     )
     return [
-        (jnp.sum if f is lax.add else jnp.max)(jnp.concatenate([blocks, v[whole:]]))
+        (jnp.sum if f is lax.add else max_keeping_nan)(jnp.concatenate([blocks, v[whole:]]))
         for f, blocks, v in zip(combine, partial, terms, strict=True)
     ]
 
@@ -55,9 +62,9 @@ def _largest(v: Array) -> Array:
     So `v` is folded into whole windows, which may overlap.
     """
     if v.size % _WINDOW == 0 or not _is_long(v.size, _WINDOW):
-        return v.max()
+        return max_keeping_nan(v)
     v, half = v.ravel(), math.ceil(v.size / (2 * _WINDOW)) * _WINDOW
-    return jnp.maximum(v[:half], v[-half:]).max()
+    return max_keeping_nan(jnp.maximum(v[:half], v[-half:]))
 
 
 def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Array]:
@@ -73,7 +80,7 @@ def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Ar
     halves = [v[: n // 2], v[n // 2 : n // 2 * 2]]
     if terms:
         return [jnp.add(*_blocked(halves, [])) + (v[-1] if n % 2 else 0)]
-    return [jnp.stack([*_blocked([], halves), v[-1]]).max()]
+    return [max_keeping_nan(jnp.stack([*_blocked([], halves), v[-1]]))]
 
 
 def inner(a: Array, b: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._backend.control import while_loop
-from jqn._backend.reductions import max_abs
+from jqn._backend.reductions import max_abs, max_keeping_nan
 from jqn._base.numerics import divide, epsilon
 from jqn._base.tree import PyTree, zeros
 
@@ -37,9 +37,10 @@ class Autodiff:
 
 
 def _largest_entry(tree: PyTree) -> Array:
-    sizes = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
+    """The padding makes an empty leaf count as zero."""
+    sizes = [max_keeping_nan(jnp.pad(jnp.abs(v).ravel(), (0, 1))) for v in jax.tree.leaves(tree)]
     widest = max((size.dtype for size in sizes), key=lambda dtype: dtype.itemsize)
-    return jnp.stack([size.astype(widest) for size in sizes]).max()
+    return max_keeping_nan(jnp.stack([size.astype(widest) for size in sizes]))
 
 
 def _central_difference(function: Callable, at: PyTree, along: PyTree, sizes: PyTree) -> PyTree:

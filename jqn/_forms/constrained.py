@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._backend.reductions import max_keeping_nan
 from jqn._base.numerics import dot, where
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, pytree, static
@@ -63,7 +64,7 @@ class Constrained(Point):
 
     @property
     def violation(self) -> Array:
-        return jnp.abs(self.shortfall(self.rows)).max()
+        return max_keeping_nan(jnp.abs(self.shortfall(self.rows)))
 
     @property
     def readings(self) -> tuple[Array, ...]:
