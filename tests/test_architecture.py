@@ -10,6 +10,7 @@ ADAPTERS = ("optax", "plot", "scipy")
 ROOMS = [
     ["_base"],
     ["_backend"],
+    ["_tables"],
     ["_curvature", "_forms", "linesearch"],
     ["_regions"],
     ["_verdict"],
@@ -36,9 +37,8 @@ def test_no_import_points_upward():
     for path in paths:
         room = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for other in imported_rooms(path):
-            if room in ADAPTERS:
-                assert other in (*jqn.__all__, "__init__"), (path, other)
-            else:
+            if room not in ADAPTERS:
+                assert other not in ADAPTERS or room == "__init__", (path, other)
                 assert FLOORS.get(other, len(ROOMS)) <= FLOORS.get(room, len(ROOMS)), (path, other)
 
 

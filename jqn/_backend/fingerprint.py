@@ -49,12 +49,17 @@ class Same:
         return isinstance(other, Same) and other.value is self.value
 
 
-def has_rules(jaxpr: Any) -> bool:
-    """Whether it holds Python that a trace does not show: a custom rule or a callback."""
+def holds(jaxpr: Any, *names: str) -> bool:
+    """Whether one of these primitives occurs in it, at any depth."""
     return any(
-        e.primitive.name in (*RULES, *CALLBACKS) or any(map(has_rules, jaxprs_in_params(e.params)))
+        e.primitive.name in names or any(holds(j, *names) for j in jaxprs_in_params(e.params))
         for e in jaxpr.eqns
     )
+
+
+def has_rules(jaxpr: Any) -> bool:
+    """Whether it holds Python that a trace does not show: a custom rule or a callback."""
+    return holds(jaxpr, *RULES, *CALLBACKS)
 
 
 def scan_groups(params: dict[str, Any]) -> tuple[int, int] | None:

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
 
 from jqn._backend.control import when
+from jqn._backend.fingerprint import holds
 from jqn._base.tree import PyTree
 
 # Products are taken so many entries at a time. A square of the longer side may not fit in memory.
@@ -16,17 +16,12 @@ _BLOCK_ENTRIES = 2**24
 _MOST_MENDED = 10_000  # rows, since the work grows as their square
 
 
-def _holds(jaxpr: Any, name: str) -> bool:
-    inner = (j for e in jaxpr.eqns for j in jaxprs_in_params(e.params))
-    return any(e.primitive.name == name for e in jaxpr.eqns) or any(_holds(j, name) for j in inner)
-
-
 def lacks_forward_mode(jaxpr: Any) -> bool:
-    return _holds(jaxpr, "custom_vjp_call")
+    return holds(jaxpr, "custom_vjp_call")
 
 
 def lacks_reverse_mode(jaxpr: Any) -> bool:
-    return _holds(jaxpr, "while") and not lacks_forward_mode(jaxpr)
+    return holds(jaxpr, "while") and not lacks_forward_mode(jaxpr)
 
 
 def _matrix_of(linear: Callable[[Array], Array], like: Array, width: int) -> Array:

@@ -24,7 +24,7 @@ _FIRST_UNTESTED_JAX = (0, 13)
 _LARGEST_ARRAY = 2**15
 _LARGEST_REDUCTION = 4095  # XLA hands longer ones to a library.
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
     clamp convert_element_type cos cosh digamma div eq exp exp2 expm1 floor ge gt
     integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not
@@ -55,7 +55,7 @@ def _is_supported(equation: Any) -> bool:
     if name in _REDUCTIONS:
         return inputs[0].size <= _LARGEST_REDUCTION
     inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    return (name in _ELEMENTWISE or name in _STRUCTURAL) and all(map(_is_supported, inner))
+    return (name in ELEMENTWISE or name in _STRUCTURAL) and all(map(_is_supported, inner))
 
 
 def is_available(local: bool = False) -> bool:

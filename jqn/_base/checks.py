@@ -17,6 +17,17 @@ from jqn._base.tree import is_traced
 PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
+class TooLarge(ValueError):
+    """Input past a size limit. The advice stands apart, since it depends on the entry point."""
+
+    def __init__(self, fact: str, advice: str) -> None:
+        super().__init__(fact, advice)
+        self.fact, self.advice = fact, advice
+
+    def __str__(self) -> str:
+        return f"{self.fact} {self.advice}"
+
+
 def _is_scalar(value: Any, *kinds: Any) -> bool:
     if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         return False

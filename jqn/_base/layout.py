@@ -50,6 +50,13 @@ def with_functions(arrays: PyTree, functions: PyTree) -> PyTree:
     )
 
 
+def entry_name(root: str, path: tuple, index: tuple) -> str:
+    """`root` leads where the path does not begin with a name."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    name = f"{root}{jax.tree_util.keystr(path)}" if not name or name[0].isdigit() else name
+    return name + (str(list(map(int, index))) if index else "")
+
+
 def _checked_dtype(name: str, leaf: Any) -> np.dtype:
     if not is_numeric(leaf):
         raise TypeError(f"`{name}` must be a floating array, got a {type(leaf).__name__}.")

@@ -11,11 +11,11 @@ from jax import Array
 from jqn._backend.compiling import jit_is_disabled
 from jqn._base.status import Status
 from jqn._base.tree import T, is_traced, pytree, static
-from jqn._boundary.pandas_bridge import pandas_as_arrays
 from jqn._boundary.tracing import Role, is_data
 from jqn._drivers.objective import Function
 from jqn._forms.form import Reading
 from jqn._iteration.state import state_among
+from jqn._tables.lending import pandas_meeting_jax
 
 _MAY_FOLLOW_NAN = (Status.NONFINITE_START, Status.SEARCH_FAILED)
 
@@ -32,7 +32,7 @@ class _Untraced:
         return jax.tree.map(jax.typeof, self._outputs)
 
     def __call__(self, x: Array, _: list) -> Any:
-        with pandas_as_arrays():
+        with pandas_meeting_jax():
             return self._call(x, self._args)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jqn._backend.compiling import Setting, eagerly, transformable
+from jqn._backend.numpy_copies import fresh_copies
 from jqn._backend.traced import Traced
-from jqn._base.layout import Layout, arrays_of
+from jqn._base.layout import Layout, arrays_of, entry_name
 from jqn._base.numerics import diagonal_of, dot, root, where
 from jqn._base.tree import PyTree, is_traced, pytree, static
 from jqn._boundary.mesh import example, example_of, setting_of
@@ -61,7 +62,7 @@ class Uncertainty:
         ):
             values = np.asarray(values)
             for i in list(np.ndindex(values.shape))[:_MOST_LINES]:
-                rows.append((_name(path, i), *_cells(values[i], errors[i], held[i])))
+                rows.append((entry_name("x", path, i), *_cells(values[i], errors[i], held[i])))
         rows, more = rows[: _MOST_LINES + 1], len(self.covariance) - _MOST_LINES
         a, b, c, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = [f"{name:{a}}  {v:>{b}}  {e:>{c}}  {note}".rstrip() for name, v, e, note in rows]
@@ -70,12 +71,6 @@ class Uncertainty:
 
 
 _NOT_VALID = "Not valid: this is no strict minimum, or the data leave some parameters undetermined."
-
-
-def _name(path: tuple, index: tuple) -> str:
-    name = jax.tree_util.keystr(path, simple=True, separator=".")
-    name = f"x{jax.tree_util.keystr(path)}" if not name or name[0].isdigit() else name
-    return name + (str(list(index)) if index else "")
 
 
 def _cells(value: Any, error: Any, held: Any) -> tuple[str, str, str]:
@@ -126,6 +121,7 @@ def _second_order_term(function: Function, x: Array) -> Array | None:
     return None
 
 
+@fresh_copies()
 def error_bars(
     f: Callable, params: PyTree, args: tuple, bounds: Any, role: Role, absolute_sigma: bool = False
 ) -> Uncertainty:

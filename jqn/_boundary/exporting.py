@@ -23,9 +23,18 @@ from jqn._verdict.watch import Watch
 _CURVATURES = DenseInverse, DeferredInverse, FactoredInverse, Factors, TrustedHessian, Ring
 
 
-def register() -> None:
+def register_node(kind: type) -> None:
     # The structure of the parameters may hold any class, and only `pickle` can name those. An
     # exported program is code too, so it must come from a trusted source either way.
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"jqn.{kind.__name__}",
+        serialize_auxdata=pickle.dumps,
+        deserialize_auxdata=pickle.loads,
+    )
+
+
+def register() -> None:
     for kind in (
         Result,
         InverseHessian,
@@ -44,12 +53,7 @@ def register() -> None:
         RingWithProducts,
         *_CURVATURES,
     ):
-        jax.export.register_pytree_node_serialization(
-            kind,
-            serialized_name=f"jqn.{kind.__name__}",
-            serialize_auxdata=pickle.dumps,
-            deserialize_auxdata=pickle.loads,
-        )
+        register_node(kind)
     for record in (Trace, Multipliers):
         jax.export.register_namedtuple_serialization(
             record, serialized_name=f"jqn.{record.__name__}"

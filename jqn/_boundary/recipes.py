@@ -18,10 +18,10 @@ def dense_first(layout: Layout, hess_inv0: Any, dense_limit: Any) -> Any:
     n = layout.size
     if dense_limit is not None and n > checks.count("dense_limit", dense_limit, 1):
         gigabytes = n * n * layout.dtype.itemsize / 1e9
-        raise ValueError(
-            f"A dense method on {n:,} parameters needs a matrix of {gigabytes:.3g} GB, and "
-            f"`dense_limit` is {dense_limit:,}. Use `jqn.lbfgs`, or lift the limit with "
-            "`dense_limit=None`."
+        raise checks.TooLarge(
+            f"A dense method on {n:,} parameters needs a matrix of {gigabytes:.3g} GB, and the "
+            f"limit is {dense_limit:,} parameters.",
+            "Use `jqn.lbfgs`, or lift the limit with `dense_limit=None`.",
         )
     return first_dense(hess_inv0, layout)
 

@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from jqn._base.layout import arrays_of
+from jqn._base.point import Linearised
 from jqn._base.status import MESSAGES, Status
 from jqn._base.tree import PyTree, is_traced, pytree
+from jqn._boundary.blame import nonfinite_entries, of_gradient
 from jqn._drivers.observer import Trace
 from jqn._forms.constrained import Multipliers
 from jqn._iteration.state import State
@@ -85,6 +87,9 @@ class Result:
     trace: Trace | None
     _preconditioner: Any
 
+    # What a plain call has found of a derivative that is not finite. It is no part of the pytree.
+    _cause = ""
+
     @property
     def hess_inv(self) -> InverseHessian:
         """The estimate of the inverse Hessian at `x`."""
@@ -97,8 +102,18 @@ class Result:
             raise TypeError("`message` needs values: read it outside `jit`, or use `status`.")
         counts = self._counts()
         if np.ndim(self.status) == 0:
-            return MESSAGES[counts[0][0]]
-        return "\n".join(f"{count} {s.name}: {MESSAGES[s]}" for s, count in counts)
+            return self._cause or self._message_for(counts[0][0])
+        return "\n".join(f"{count} {s.name}: {self._message_for(s)}" for s, count in counts)
+
+    def _message_for(self, status: Status) -> str:
+        concerned = (np.asarray(self.status) == status) & np.isfinite(self.fun)
+        if status is not Status.NONFINITE_START or not concerned.any():
+            return MESSAGES[status]
+        first = tuple(np.argwhere(concerned)[0])
+        x, grad = jax.tree.map(lambda v: np.asarray(v)[first], (arrays_of(self.x), self.grad))
+        if nonfinite_entries("x", x):
+            return MESSAGES[status]
+        return of_gradient(grad, isinstance(self.state.point, Linearised)) or MESSAGES[status]
 
     def _counts(self) -> list[tuple[Status, int]]:
         counts = collections.Counter(np.ravel(self.status).tolist())

@@ -11,9 +11,11 @@ import numpy as np
 
 from jqn._backend.compiling import Setting, eagerly, jit_is_disabled, transformable
 from jqn._backend.fingerprint import Same
+from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.layout import Layout, arrays_of, functions_of, with_functions
+from jqn._base.point import Linearised
 from jqn._base.tree import PyTree, is_traced
-from jqn._boundary import ask_and_tell, eager, programs
+from jqn._boundary import ask_and_tell, blame, eager, programs
 from jqn._boundary.ask_and_tell import Solve, checked_solve
 from jqn._boundary.debugging import blaming_f
 from jqn._boundary.mesh import automatically_sharded, setting_of
@@ -118,6 +120,8 @@ class Solver:
         stays as it is.
         """
         layout = checked_solve(solve).state.layout
+        if isinstance(solve.state.point, Linearised):
+            self._check_size(solve._asked, np.size(value))
         told = ask_and_tell.checked_evaluation(solve, value, arrays_of(grad))
         return self._told(ask_and_tell.tell, layout, solve, *told)
 
@@ -137,6 +141,7 @@ class Solver:
         if key is not None and not is_traced(made):
             self._kept[key] = made
 
+    @fresh_copies()
     def _told(self, program: Callable, layout: Layout, *arguments: Any) -> Any:
         setting = setting_of(arguments)
         key = None if setting is Setting.STAGED else layout
@@ -163,6 +168,7 @@ class Solver:
             )
         return problem_of(self._functions, self._recipe, *call)
 
+    @fresh_copies()
     def _stepping(
         self, program: Callable, on_host: Callable, params: PyTree, args: tuple, *rest: Any
     ) -> Any:
@@ -188,6 +194,7 @@ class Solver:
         problem = dataclasses.replace(problem, most_evaluations=MOST_EVALUATIONS)
         return transformable(automatically_sharded(program), problem, setting)(problem, *arguments)
 
+    @fresh_copies()
     def _run(self, x0: PyTree, args: tuple) -> Result:
         layout, args = Layout.of(arrays_of(x0), "x0"), checked_args(args)
         options = with_budgets(self._options, layout.size)
@@ -205,7 +212,16 @@ class Solver:
                 problem, linear = dataclasses.replace(problem, most_evaluations=most), None
             program = transformable(automatically_sharded(programs.run), problem, setting)
             result = program(problem, *start, linear)
-        return dataclasses.replace(result, x=with_functions(result.x, functions_of(x0)))
+        result = dataclasses.replace(result, x=with_functions(result.x, functions_of(x0)))
+        if setting is Setting.EAGER and blame.is_due(result.status):
+            as_written = self._problem(layout, x0, args, options, Setting.STAGED)[0]
+            cause = blame.of_problem(as_written, result.state, list(self._functions or ()))
+            object.__setattr__(result, "_cause", cause)
+        return result
+
+    def _check_size(self, x0: PyTree, rows: int) -> None:
+        layout = Layout.of(arrays_of(x0), "x0")
+        self._recipe(layout, self._options["hess_inv0"]).form.check_size(layout.size, [rows])
 
 
 def _with_args(problem: Problem, data: list[Any]) -> Problem:

@@ -1,7 +1,8 @@
 """The user's functions, traced as they stand at the moment of the call."""
 
+import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +16,12 @@ from jqn._base.layout import Layout, arrays_of, functions_of, is_numeric, with_f
 from jqn._base.tree import PyTree
 from jqn._boundary.explanations import explain
 from jqn._boundary.mesh import example_of
-from jqn._boundary.pandas_bridge import converted, pandas_as_arrays, reading_arrays
 from jqn._drivers.objective import Function
 from jqn._forms.form import row_count
+from jqn._tables.labelled import labelled
+from jqn._tables.lending import pandas_meeting_jax, with_tracers
+from jqn._tables.order import check_order, marking
+from jqn._tables.table import TableError, is_table, to_array
 
 
 def is_data(leaf: Any) -> bool:
@@ -61,8 +65,7 @@ def flat_gradient(grad: PyTree, layout: Layout, context: str) -> Array:
 
 def checked_rows(rows: PyTree, name: str) -> PyTree:
     def checked(leaf: Any) -> Array:
-        if not is_numeric(leaf):
-            leaf = converted(leaf, ("Series", "DataFrame"))
+        leaf = to_array(leaf) if is_table(leaf) else leaf
         if not is_numeric(leaf):
             raise TypeError(
                 f"`{name}` must return a pytree of arrays, got a {type(leaf).__name__}."
@@ -119,44 +122,66 @@ def on_vector(f: Callable, layout: Layout, params: PyTree, role: Role) -> Callab
     return call
 
 
-def trace_function(
-    f: Callable, layout: Layout, params: PyTree, x: Any, args: tuple, role: Role
-) -> Function:
-    """Arrays and floats in `args` are traced, so that `f` can treat them as JAX arrays.
+class Way(NamedTuple):
+    """One way to hand `f` what it reads."""
 
-    If that fails, `f` gets `args` as Python would pass them; then pandas objects as arrays.
-    """
+    traces_args: bool  # its arrays and floats; otherwise they go as Python would pass them
+    meets_pandas: bool = False
+    converts: tuple[str, ...] = ()  # the kinds of pandas object that it finds as tracers
+
+
+def ways_to_read(traces_args_first: bool = True) -> list[Way]:
+    """Those that do least to `f` come first."""
+    with_pandas = [(True, ()), (True, ("Series",)), (True, ("Series", "DataFrame"))]
+    stages = [(False, ()), *(with_pandas if "pandas" in sys.modules else ())]
+    return [Way(t, *stage) for stage in stages for t in (traces_args_first, not traces_args_first)]
+
+
+def trace_function(
+    f: Callable,
+    layout: Layout,
+    params: PyTree,
+    x: Any,
+    args: tuple,
+    role: Role,
+    ways: Iterable[Way] | None = None,
+) -> Function:
+    """In the first of the `ways` that works."""
     leaves, structure = jax.tree.flatten(args)
 
-    def attempt(traces_args: bool, kinds: tuple[str, ...] = ()) -> Function:
-        data = list(filter(is_data, leaves)) if traces_args else []
-
+    def attempt(way: Way, data: list[Any]) -> Function:
         def call(x: Array, data: list[Any]) -> Any:
-            remaining = iter(data)
+            remaining, own = iter(data), f
             given = [next(remaining) if data and is_data(leaf) else leaf for leaf in leaves]
-            given = [converted(leaf, kinds) for leaf in given] if kinds else given
-            flat = on_vector(reading_arrays(f, kinds), layout, params, role)
-            return flat(x, jax.tree.unflatten(structure, given))
+            if way.converts:
+                given = [labelled(leaf, way.converts) for leaf in given]
+                own = with_tracers(f, way.converts)
+            return on_vector(own, layout, params, role)(x, jax.tree.unflatten(structure, given))
 
-        traced = Traced.of(call, x, list(map(example_of, data)))
+        lent = (
+            pandas_meeting_jax(bool(way.converts)) if way.meets_pandas else contextlib.nullcontext()
+        )
+        with lent, marking() as marks:
+            traced = Traced.of(call, x, list(map(example_of, data)))
+        if marks:
+            check_order(traced.jaxpr, marks)
         forward = role.forward or (role.has_rows and lacks_reverse_mode(traced.jaxpr))
         return Function(
             traced, data, role.has_rows, role.supplies_derivative, forward, role.meets_bounds
         )
 
-    try:
-        return attempt(True)
-    except Exception as error:
-        failure = error
-    retries: list[tuple] = [(False, ())] if any(map(is_data, leaves)) else []
-    if "pandas" in sys.modules:
-        retries = [(True, ()), *retries, (True, ("Series",)), (True, ("Series", "DataFrame"))]
-    for traces_args, kinds in retries:
+    data, failures = list(filter(is_data, leaves)), {}
+    for way in ways_to_read() if ways is None else ways:
+        way = way._replace(traces_args=way.traces_args and bool(data))
         try:
-            with pandas_as_arrays(columns=bool(kinds)):
-                return attempt(traces_args, kinds)
+            if way not in failures:
+                return attempt(way, data if way.traces_args else [])
         except Exception as error:
-            failure = failure if kinds else error  # The one that is closest to the user's call.
+            failures[way] = error
+    # A refusal says what to write. Otherwise, this is the error closest to the user's own call.
+    refusals = [error for error in failures.values() if isinstance(error, TableError)]
+    unconverted = [error for way, error in failures.items() if not way.converts]
+    failure = (refusals or unconverted)[-1]
     explain(failure, f, params)
     raise failure
 

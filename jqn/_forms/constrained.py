@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jqn._backend.reductions import max_keeping_nan
+from jqn._base.checks import TooLarge
 from jqn._base.numerics import dot, where
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, pytree, static
@@ -106,10 +107,10 @@ class WithConstraints(Form):
 
     def check_size(self, n: int, rows: list[int]) -> None:
         if self.size_limit is not None and n + sum(rows[1:]) > self.size_limit:
-            raise ValueError(
+            raise TooLarge(
                 f"`jqn.sqp` is for dense problems, and {n:,} variables with {sum(rows[1:]):,} "
-                f"constraints exceed its `size_limit` of {self.size_limit:,} together. Use "
-                "`jqn.lbfgsb` for bounds alone, or lift the limit with `size_limit=None`."
+                f"constraints exceed its `size_limit` of {self.size_limit:,} together.",
+                "Use `jqn.lbfgsb` for bounds alone, or lift the limit with `size_limit=None`.",
             )
 
     def point(self, x: Array, reading: Reading, *constraints: Reading) -> Constrained:

@@ -12,6 +12,7 @@ from jqn._backend.control import when
 from jqn._backend.orthogonal import triangular_factor
 from jqn._backend.reductions import gram_matrix
 from jqn._backend.small_matrices import cholesky
+from jqn._base.checks import TooLarge
 from jqn._base.numerics import diagonal_of, divide, epsilon, root, tiny, where
 from jqn._base.point import Linearised
 from jqn._base.tree import PyTree, pytree, static
@@ -44,9 +45,10 @@ def _widest_real(rows: PyTree) -> np.dtype:
 
 def check_jacobian_size(m: int, n: int, limit: int | None, advice: str) -> None:
     if limit is not None and max(m, n) * n > limit:
-        raise ValueError(
+        raise TooLarge(
             f"{m:,} residuals and {n:,} parameters need a matrix of {max(m, n) * n:,} entries, "
-            f"and the limit is {limit:,}. {advice}"
+            f"and the limit is {limit:,}.",
+            advice,
         )
 
 

@@ -88,24 +88,23 @@ def sides(bounds: Any, n: int) -> tuple[Any, Any]:
 
 
 def listener(
-    callback: Callable | None, iterates: list | None, field: str = "fun"
+    callback: Callable | None, iterates: list, fields: Callable[[jqn.Iterate], dict]
 ) -> Callable | None:
-    """A function of `x` and `fun` that calls SciPy's kind of `callback` and keeps `iterates`."""
+    """It calls SciPy's kind of `callback`, and adds to `iterates` unless there are none."""
     try:
         names = callback is not None and set(inspect.signature(callback).parameters)
     except ValueError:  # Some built-in functions have no signature.
         names = False
 
-    def listen(x: Any, fun: Any) -> None:
-        if iterates is not None:
-            iterates.append(np.array(x))
+    def listen(iterate: jqn.Iterate) -> None:
+        if iterates:
+            iterates.append(np.array(iterate.x))
         if callback is None:
             return
         if names == {"intermediate_result"}:
-            callback(
-                intermediate_result=scipy.optimize.OptimizeResult({"x": np.array(x), field: fun})
-            )
+            found = scipy.optimize.OptimizeResult(x=np.array(iterate.x), **fields(iterate))
+            callback(intermediate_result=found)
         else:
-            callback(np.array(x))
+            callback(np.array(iterate.x))
 
-    return None if callback is None and iterates is None else listen
+    return None if callback is None and not iterates else listen

@@ -1,29 +1,37 @@
 """SciPy's three kinds of constraint, as equalities and inequalities."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from jqn.scipy._differences import Differences
-from jqn.scipy._host import HostFunction
-from jqn.scipy._paths import Call
+from jqn._base.numerics import dot
+from jqn._base.tree import is_traced
+from jqn.scipy._function import UserFunction
 
 _KINDS = "eq", "ineq"
 
 
+def _product(matrix: Any, x: Any) -> Any:
+    if not is_traced(x):
+        return matrix @ x
+    return dot(_dense(matrix).astype(x.dtype), x)
+
+
+def _dense(matrix: Any, *_: Any) -> np.ndarray:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Range:
-    """`lower ≤ fun(x, *args) ≤ upper`."""
+    """`lower ≤ function(x) ≤ upper`."""
 
-    fun: Callable
-    jac: Any
-    args: tuple
+    function: UserFunction
+    jac: Any  # for the host; a compiled solve takes autodiff
     lower: Any
     upper: Any
 
@@ -36,8 +44,8 @@ class _Range:
                     'A dict in `constraints` needs a "type" of "eq" or "ineq", and a function '
                     f'"fun"; got {given!r}.'
                 )
-            upper = 0.0 if kind == "eq" else np.inf
-            return _Range(given["fun"], given.get("jac"), tuple(given.get("args", ())), 0.0, upper)
+            function = UserFunction(given["fun"], None, tuple(given.get("args", ())), True)
+            return _Range(function, given.get("jac"), 0.0, 0.0 if kind == "eq" else np.inf)
         if not isinstance(
             given, scipy.optimize.LinearConstraint | scipy.optimize.NonlinearConstraint
         ):
@@ -48,18 +56,20 @@ class _Range:
         if np.any(given.keep_feasible):
             raise ValueError("jqn cannot honour `keep_feasible`: only bounds are always kept.")
         if isinstance(given, scipy.optimize.NonlinearConstraint):
-            return _Range(given.fun, given.jac, (), given.lb, given.ub)
-        matrix = given.A.toarray() if scipy.sparse.issparse(given.A) else np.asarray(given.A)
-        return _Range(lambda x: matrix @ x, lambda _: matrix, (), given.lb, given.ub)
+            fun, jac = given.fun, given.jac
+        else:
+            fun, jac = (functools.partial(f, given.A) for f in (_product, _dense))
+        return _Range(UserFunction(fun, None, (), True), jac, given.lb, given.ub)
 
-    def values(self, x: Any, *args: Any) -> jax.Array:
-        return jnp.ravel(jnp.asarray(self.fun(x, *args), x.dtype))
+    @property
+    def is_mixed(self) -> bool:
+        equal = np.equal(self.lower, self.upper)
+        return bool(equal.any() and not equal.all())
 
-    def picks(self, kind: str, size: int) -> list[tuple[np.ndarray, float, np.ndarray]]:
+    def sides(self, kind: str, size: int | None = None) -> list[tuple]:
         """Each gives the rows `sign·(values[index] − level)` of that kind."""
-        lower, upper = (
-            np.broadcast_to(np.asarray(v, float), size) for v in (self.lower, self.upper)
-        )
+        lower, upper = np.broadcast_arrays(*np.atleast_1d(self.lower, self.upper))
+        lower, upper = (np.broadcast_to(v, size or v.shape).astype(float) for v in (lower, upper))
         if kind == "eq":
             sides = [(lower == upper, 1.0, lower)]
         else:
@@ -69,6 +79,13 @@ class _Range:
         return [
             (np.flatnonzero(kept), sign, level[kept]) for kept, sign, level in sides if kept.any()
         ]
+
+
+class _Rows(NamedTuple):
+    source: int  # which constraint
+    entries: np.ndarray
+    sign: float
+    level: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,48 +98,44 @@ class Constraints:
         return Constraints(list(map(_Range.of, (given or ()) if several else [given])))
 
     @property
-    def data(self) -> list:
-        return [each.args for each in self.ranges]
+    def functions(self) -> list[UserFunction]:
+        return [each.function for each in self.ranges]
 
-    @property
-    def functions(self) -> list[Call]:
-        return [(each.values, each.args, True) for each in self.ranges]
+    def _sources(self, kind: str) -> list[int]:
+        """In SciPy's order, where the inequalities of one that has equalities too come last."""
+        found = [i for i, each in enumerate(self.ranges) if each.sides(kind)]
+        return sorted(found, key=lambda i: kind == "ineq" and self.ranges[i].is_mixed)
 
-    def for_jax(self) -> dict[str, Callable]:
-        """`eq` and `ineq`. Their Jacobians come from autodiff."""
+    def _rows(self, kind: str, sizes: Sequence[int]) -> list[_Rows]:
+        sources = (i for i in self._sources(kind) if sizes[i])
+        return [_Rows(i, *side) for i in sources for side in self.ranges[i].sides(kind, sizes[i])]
 
-        def of_kind(kind: str) -> Callable:
-            def rows(x: jax.Array, *_: Any) -> list:
-                found = []
-                for each in self.ranges:
-                    values = each.values(x, *each.args)
-                    for index, sign, level in each.picks(kind, values.size):
-                        kept = values if len(index) == values.size else values[index]
-                        found.append(sign * (kept - level.astype(values.dtype)))
-                return found
+    def for_jax(self, functions: Sequence[Callable]) -> dict[str, Callable]:
+        """`eq` and `ineq`, from a function in JAX for each constraint."""
 
-            return rows
+        def rows(kind: str, x: Any) -> list:
+            found = []
+            for i in self._sources(kind):
+                values = functions[i](x).astype(x.dtype)
+                for index, sign, level in (
+                    self.ranges[i].sides(kind, values.size) if values.size else ()
+                ):
+                    kept = values if len(index) == values.size else values[index]
+                    found.append(sign * (kept - level.astype(values.dtype)))
+            return found
 
-        return {kind: of_kind(kind) for kind in _KINDS} if self.ranges else {}
+        return {kind: functools.partial(rows, kind) for kind in _KINDS} if self.ranges else {}
 
-    def for_host(self, own: HostFunction, x0: np.ndarray) -> tuple[Callable, dict[str, int]]:
-        """A function that gives all rows and their Jacobian, and the number of each kind."""
-        functions = [HostFunction(each.fun, each.jac, each.args, True) for each in self.ranges]
-        sizes = [np.size(each.fun(x0.copy(), *each.args)) for each in self.ranges]
-        picks = {
-            kind: [
-                (i, *p) for i, each in enumerate(self.ranges) for p in each.picks(kind, sizes[i])
-            ]
-            for kind in _KINDS
-        }
+    def for_host(self, sizes: Sequence[int]) -> tuple[Callable, dict[str, int]]:
+        """What joins the evaluations of `f` and each constraint, and the rows of each kind."""
+        rows = {kind: self._rows(kind, sizes) for kind in _KINDS}
 
-        def evaluate(x: np.ndarray, differences: Differences, mapping: Callable) -> tuple:
-            value, grad = own.evaluate(x, differences, mapping)
-            found = [function.evaluate(x, differences, mapping) for function in functions]
+        def joined(evaluations: list[tuple]) -> tuple:
+            (value, grad), *found = evaluations
             values, jacobian = [[value]], [grad.reshape(1, -1)]
-            for i, index, sign, level in picks["eq"] + picks["ineq"]:
+            for i, index, sign, level in rows["eq"] + rows["ineq"]:
                 values.append(sign * (found[i][0][index] - level))
                 jacobian.append(sign * found[i][1][index])
             return np.concatenate(values), np.concatenate(jacobian)
 
-        return evaluate, {kind: sum(len(p[1]) for p in picks[kind]) for kind in _KINDS}
+        return joined, {kind: sum(len(r.entries) for r in rows[kind]) for kind in _KINDS}

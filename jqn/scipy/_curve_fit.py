@@ -1,5 +1,6 @@
 """`curve_fit`, with SciPy's arguments."""
 
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -12,9 +13,12 @@ import scipy.linalg
 import scipy.optimize
 
 import jqn
+from jqn._backend.numpy_copies import fresh_copies
+from jqn._base.numerics import dot
+from jqn._base.tree import is_traced
+from jqn._tables.table import is_table
 from jqn.scipy._least_squares import Fit, converted, fit, least_squares, sides_of
-from jqn.scipy._paths import library_of
-from jqn.scipy._result import is_traced
+from jqn.scipy._solve import as_start, library_of
 
 
 def _first_guess(f: Callable, bounds: Any) -> Any:
@@ -42,9 +46,11 @@ def _cleaned(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: 
     """The data as arrays, checked. An `xdata` that is no array reaches `f` as it is."""
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f'`nan_policy` must be None, "raise" or "omit", got {nan_policy!r}.')
-    is_array = isinstance(xdata, list | tuple | np.ndarray | jax.Array) or _is_column(xdata)
+    is_array = isinstance(xdata, list | tuple | np.ndarray | jax.Array)
     xdata, ydata = _as_data(xdata) if is_array else xdata, _as_data(ydata)
     sigma = None if sigma is None else _as_data(sigma)
+    if not (sigma is None or is_traced(sigma) or sigma.ndim == 2 or np.all(sigma != 0)):
+        raise ValueError("`sigma` holds a zero, which would give its point an infinite weight.")
     if not ydata.size:
         raise ValueError("`ydata` must not be empty!")
     arrays = {"xdata": xdata, "ydata": ydata} if is_array else {"ydata": ydata}
@@ -54,6 +60,8 @@ def _cleaned(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: 
                 "jqn cannot honour `nan_policy` on traced data: use an infinite `sigma`."
             )
         return xdata, ydata, sigma
+    if nan_policy == "raise" and _is_column(xdata):
+        arrays["xdata"] = _as_data(xdata)
     for name, array in arrays.items():
         if (nan_policy is None if check_finite is None else check_finite) and not np.isfinite(
             array
@@ -63,17 +71,49 @@ def _cleaned(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: 
             raise ValueError(f"The input contains nan values, in `{name}`.")
     if nan_policy != "omit":
         return xdata, ydata, sigma
-    if not is_array:
+    if not (is_array or _is_column(xdata)):
         raise ValueError('`nan_policy="omit"` needs an `xdata` that is an array.')
-    gaps = [np.isnan(v).reshape(-1, v.shape[-1]).any(axis=0) for v in (xdata, ydata)]
+    gaps = [np.isnan(v).reshape(-1, v.shape[-1]).any(axis=0) for v in (_as_data(xdata), ydata)]
     kept = ~(gaps[0] | gaps[1])
     if sigma is not None and sigma.size > 1:
         sigma = sigma[kept] if sigma.ndim == 1 else sigma[np.ix_(kept, kept)]
-    return xdata[..., kept], ydata[..., kept], sigma
+    xdata = xdata[kept] if is_table(xdata) else _as_data(xdata)[..., kept]
+    return xdata, ydata[..., kept], sigma
 
 
 def _is_column(value: Any) -> bool:
     return hasattr(value, "__array__") and np.ndim(value) == 1
+
+
+def _as_taken(f: Callable, xdata: Any, p0: Any) -> Any:
+    """`xdata` as it is, like SciPy; but a column as an array, for an `f` that takes only that."""
+    if isinstance(xdata, np.ndarray | jax.Array) or not _is_column(xdata):
+        return xdata
+    values = np.ones(len(p0)) if is_traced(p0) else np.array(p0, float).ravel()
+
+    def error_from(given: Any) -> Exception | None:
+        try:
+            with jax.enable_x64(True), fresh_copies():
+                f(given, *values)
+        except Exception as error:
+            return error
+        return None
+
+    error = error_from(xdata)
+    # JAX refuses a Series with a `TypeError`. In a trace it takes one, which keeps its meaning.
+    if error is None or (is_table(xdata) and isinstance(error, TypeError)):
+        return xdata
+    return xdata if error_from(np.asarray(xdata)) else _as_data(xdata)
+
+
+def _residuals(f: Callable, ydata: Any, whiten: Callable, p: Any, xdata: Any) -> Any:
+    misfit = f(xdata, *p) - ydata
+    return whiten(library_of(misfit).ravel(misfit))
+
+
+def _jacobian(jac: Callable, whiten: Callable, p: Any, xdata: Any) -> Any:
+    matrix = jac(xdata, *p)
+    return whiten(library_of(matrix).asarray(matrix))
 
 
 def _whitening(sigma: Any, size: int) -> Callable:
@@ -112,14 +152,14 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
 
 def _covariance(found: Fit, absolute_sigma: bool) -> Any:
     """As in SciPy, it takes no account of bounds."""
-    x, residuals = found.result.x, found.residuals
+    x, residuals = found.solved.result.x, found.residuals
     if residuals is None or found.options["loss"] != "linear":
         rows, jacobian = found.modified()
         # Equal residuals whose squares sum to twice the cost give SciPy's estimate of the variance.
-        level = (2 * found.result.fun / len(rows)) ** 0.5
+        level = (2 * found.solved.result.fun / len(rows)) ** 0.5
 
         def residuals(z: jax.Array) -> jax.Array:
-            return level + jacobian @ (z - x)
+            return level + dot(jacobian, z - x)
 
     return jqn.uncertainty.from_residuals(residuals, x, absolute_sigma=absolute_sigma).covariance
 
@@ -152,21 +192,18 @@ def curve_fit(
     """
     xdata, ydata, sigma = _cleaned(xdata, ydata, sigma, check_finite, nan_policy)
     whiten = _whitening(sigma, ydata.size)
-
-    def residuals(p: Any) -> Any:
-        return whiten((f(xdata, *p) - ydata).ravel())
-
-    def jacobian(p: Any) -> Any:
-        matrix = jac(xdata, *p)  # type: ignore[misc, operator]
-        return whiten(library_of(matrix).asarray(matrix))
-
     p0 = _first_guess(f, bounds) if p0 is None else p0
-    scheme = jacobian if callable(jac) else jac or "2-point"
-    found = fit(residuals, p0, scheme, bounds, method or "trf", **_options(kwargs))
-    result = found.result
+    if method is None:
+        sides = sides_of(bounds)
+        method = "trf" if is_traced(sides) or any(np.isfinite(v).any() for v in sides) else "lm"
+    residuals = functools.partial(_residuals, f, ydata, whiten)
+    scheme = functools.partial(_jacobian, jac, whiten) if callable(jac) else jac or "2-point"
+    options = _options(kwargs) | {"args": (_as_taken(f, xdata, as_start(p0)),)}
+    found = fit(residuals, p0, scheme, bounds, method, **options)
+    result = found.solved.result
     if not is_traced(result) and not result.success:
         raise RuntimeError(f"Optimal parameters not found: {result.message}")
-    with jax.enable_x64(found.x64):
+    with jax.enable_x64(found.solved.x64):
         popt, pcov = result.x, _covariance(found, absolute_sigma)
     if is_traced(result):
         popt, pcov = (jnp.where(result.success, v, jnp.nan) for v in (popt, pcov))

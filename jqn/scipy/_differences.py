@@ -1,68 +1,182 @@
-"""Gradients by finite differences that stay within the bounds."""
+"""Derivatives by finite differences that stay within the bounds."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from jqn.scipy._function import UserFunction
+from jqn.scipy._steps import UNSUITED, Line, Probe
+
 SCHEMES = ("2-point", "3-point", "cs")
-# A small start tells the scale of a parameter, but a tiny one is more likely a stand-in for zero.
-_LEAST_SIZE = 1e-4
+# A parameter that has grown or shrunk by this factor has its step found again.
+_CHANGE_OF_SCALE = 100.0
+# Within so many steps of where it was found, a step still holds.
+_NEARBY = 1e3
+_SMALLEST_SIZE = 1e-15
 
 
-def typical_sizes(x0: np.ndarray) -> np.ndarray:
-    return np.where(x0 == 0, 1, np.clip(np.abs(x0), _LEAST_SIZE, 1))
-
-
-@dataclasses.dataclass
-class Differences:
-    scheme: str
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    name: str
     absolute: Any  # SciPy's `eps`
     relative: Any  # SciPy's `finite_diff_rel_step`
-    sizes: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
     may_refine: bool  # the user has asked for no scheme or step
 
-    def _steps(self, x: np.ndarray, epsilon: float) -> np.ndarray:
-        power = 1 / 3 if self.scheme == "3-point" else 1 / 2
-        usual = epsilon**power * np.maximum(np.abs(x), self.sizes)
-        given = self.absolute if self.relative is None else np.multiply(self.relative, x)
-        return usual if given is None else np.where(x + given == x, usual, np.abs(given))
+    @staticmethod
+    def of(jac: Any, options: Mapping[str, Any]) -> "Scheme":
+        named = isinstance(jac, str) and jac in SCHEMES
+        absolute = None if named else options.get("eps")
+        relative = options.get("finite_diff_rel_step") if absolute is None else None
+        may_refine = not named and absolute is relative is None
+        return Scheme(jac if named else "2-point", absolute, relative, may_refine)
 
-    def gradient(
-        self, values_at: Callable[[list], list], x: np.ndarray, value: Any, epsilon: float
-    ) -> np.ndarray:
-        """`values_at` evaluates a list of points, with a relative rounding error of `epsilon`.
+    @property
+    def finds_steps(self) -> bool:
+        return self.absolute is self.relative is None and self.name != "cs"
 
-        For a vector `value` this is the Jacobian.
+
+class Differences:
+    """The derivative of one function: the user's own if there is one."""
+
+    def __init__(
+        self, function: UserFunction, scheme: Scheme, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
+        self.function, self.scheme = function, scheme
+        self.mapping: Callable = map
+        self._shape, self._lower, self._upper = lower.shape, lower.ravel(), upper.ravel()
+        self.fixed, self._free = lower == upper, np.flatnonzero(lower < upper)
+        self._probes: dict[int, Probe] = {}
+        self._probed_at = np.full(lower.size, np.nan)
+
+    def evaluate(self, x: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The value, and the gradient or the Jacobian."""
+        value, derivative = self.function(x)
+        if derivative is not None:
+            return value, derivative
+        shape = (len(value), x.size) if self.function.has_rows else x.shape
+        if not np.isfinite(value).all():
+            return value, np.full(shape, np.nan)
+        x, derivative = x.ravel(), np.zeros((*np.shape(value), x.size))
+        if self.scheme.finds_steps:
+            self._find_steps(x, value, [i for i in self._free if self._has_moved(i, x[i])])
+        derivative[..., self._free] = self._slopes(x, value)
+        for i, probe in self._probes.items():
+            if not probe.is_felt and derivative[..., i].any():
+                self._probed_at[i] = np.nan
+        return value, derivative.reshape(shape)
+
+    def refine(self, x: np.ndarray) -> None:
+        """Go over to central differences, with steps that suit `x`."""
+        if self.scheme.may_refine:
+            self.scheme = dataclasses.replace(self.scheme, name="3-point", may_refine=False)
+            self._review(x, searches_far=False)
+
+    def have_misled(self, x: np.ndarray) -> bool:
+        """Whether some step was far from suiting `x`, and now has a successor.
+
+        Only here is a parameter with no effect pushed far. Earlier, it may yet have gained one.
         """
-        steps, above, below = self._steps(x, epsilon), self.upper - x, x - self.lower
-        free, grad = np.flatnonzero(self.lower < self.upper), np.zeros((*np.shape(value), x.size))
+        return self._review(x, searches_far=True)
 
+    def _review(self, x: np.ndarray, searches_far: bool) -> bool:
+        if not self._probes or not np.isfinite(value := self.function(x).value).all():
+            return False
+        x, probes = x.ravel(), self._probes
+        moved = any(not abs(x[i] - self._probed_at[i]) <= _NEARBY * probes[i].step for i in probes)
+        due = [i for i in probes if moved or not probes[i].is_felt]
+        return self._find_steps(x, value, due, searches_far)
+
+    def _has_moved(self, i: int, x: float) -> bool:
+        before = abs(self._probed_at[i])
+        if np.isnan(before):
+            return True
+        step = self._probes[i].step
+        scale = max(before, step / self.function.epsilon ** (1 / 3))
+        shrunk = abs(x) * _CHANGE_OF_SCALE < before and before * _CHANGE_OF_SCALE > step
+        return shrunk or abs(x) > _CHANGE_OF_SCALE * scale
+
+    def _find_steps(self, x: np.ndarray, value: Any, due: list, searches_far: bool = False) -> bool:
+        usual, mended = self.function.epsilon ** (1 / 3), False
+        for i in due:
+            line = self._line(x, value, i)
+            step = self._probes[i].step if i in self._probes else usual * (abs(x[i]) or 1)
+            first = line.probe(max(step, line.shortest))
+            furthest = np.inf if searches_far else usual * max(abs(x[i]), 1)
+            cautious = line._replace(changes=_undefined_if_it_raises(line.changes))
+            self._probes[i], self._probed_at[i] = cautious.best_probe(first, furthest), x[i]
+            mended |= first.misfit > UNSUITED and self._probes[i] is not first
+        return mended
+
+    def _line(self, x: np.ndarray, value: Any, i: int) -> Line:
         def changes(targets: np.ndarray) -> np.ndarray:
-            points = [np.where(np.arange(x.size) == i, targets, x) for i in free]
-            return (np.reshape(values_at(points), (len(free), *np.shape(value))) - value).T
+            inside = np.clip(targets, self._lower[i], self._upper[i])
+            return self._changes(x, value, [i] * len(targets), inside)
 
-        def slopes(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            targets = np.clip(x + offsets, self.lower, self.upper)
-            return changes(targets) / (targets - x)[free], (targets - x)[free]
+        above, below = self._upper[i] - x[i], self._lower[i] - x[i]
+        room = above if above >= min(-below, abs(x[i]) or 1) else below
+        return Line(changes, x[i], room, np.abs(value).max(), self.function.epsilon)
 
-        if self.scheme == "cs":
-            grad[..., free] = changes(x + 1j * steps).imag / steps[free]
-            return grad
-        reach = 2 if self.scheme == "3-point" else 1
+    def _changes(self, x: np.ndarray, value: Any, entries: Any, targets: np.ndarray) -> np.ndarray:
+        """A row for each of the `entries`, set to its target."""
+        places, pairs = np.arange(x.size), zip(entries, targets, strict=True)
+        points = (np.where(places == i, target, x).reshape(self._shape) for i, target in pairs)
+        values = self.function.values_at(points, self.mapping)
+        with np.errstate(invalid="ignore"):
+            return np.reshape(values, (len(values), *np.shape(value))) - value
+
+    def _steps(self, x: np.ndarray) -> np.ndarray:
+        scheme, epsilon = self.scheme, self.function.epsilon
+        if scheme.finds_steps:
+            probes = [self._probes[i] for i in self._free]
+            return np.array([p.step if scheme.name == "3-point" else p.forward for p in probes])
+        if scheme.name == "cs":  # Nothing cancels, so no step is too short.
+            usual = epsilon * np.maximum(np.abs(x), _SMALLEST_SIZE)
+        else:
+            usual = epsilon ** (1 / 3 if scheme.name == "3-point" else 1 / 2) * np.maximum(
+                abs(x), 1
+            )
+        given = scheme.absolute if scheme.relative is None else np.multiply(scheme.relative, x)
+        steps = usual if given is None else np.where(x + given == x, usual, np.abs(given))
+        return steps[self._free]
+
+    def _slopes(self, x: np.ndarray, value: Any) -> np.ndarray:
+        """In the free parameters, along the last axis."""
+        steps, free = self._steps(x), self._free
+        own, lower, upper = x[free], self._lower[free], self._upper[free]
+        if self.scheme.name == "cs":
+            return self._changes(x, value, free, own + 1j * steps).T.imag / steps
+
+        def secants(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            targets = np.clip(own + offsets, lower, upper)
+            return self._changes(x, value, free, targets).T / (targets - own), targets - own
+
+        above, below, reach = upper - own, own - lower, 2 if self.scheme.name == "3-point" else 1
         upward = (above >= reach * steps) | (above >= below)
         one_sided = np.where(
             upward, np.minimum(steps, above / reach), -np.minimum(steps, below / reach)
         )
-        if self.scheme == "2-point":
-            grad[..., free] = slopes(one_sided)[0]
-            return grad
-        central = np.minimum(above, below) >= steps
-        first, a = slopes(np.where(central, steps, one_sided))
-        second, b = slopes(np.where(central, -steps, 2 * one_sided))
+        if self.scheme.name == "2-point":
+            return secants(one_sided)[0]
+        # Many functions are undefined past zero, whether or not a bound says so.
+        central = (np.minimum(above, below) >= steps) & (np.abs(own) > steps)
+        first, a = secants(np.where(central, steps, one_sided))
+        second, b = secants(np.where(central, -steps, 2 * one_sided))
         # The slope at `x` of the parabola through the three points.
-        grad[..., free] = first + (first - second) * np.divide(a, b - a, 0 * a, where=a != b)
-        return grad
+        with np.errstate(invalid="ignore"):
+            both = first + (first - second) * np.divide(a, b - a, 0 * a, where=a != b)
+        return np.where(np.isfinite(second), both, first)
+
+
+def _undefined_if_it_raises(changes: Callable) -> Callable:
+    """For steps far from the usual one, which SciPy would never have asked the function to bear."""
+
+    def guarded(targets: np.ndarray) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                return changes(targets)
+        except (ArithmeticError, ValueError, LookupError, AssertionError):
+            return np.full(len(targets), np.nan)
+
+    return guarded

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jqn
+from jqn._base.tree import is_traced
 from jqn.scipy._arguments import listener
-from jqn.scipy._differences import SCHEMES
-from jqn.scipy._host import HostFunction, differences_for, solve_on_host
-from jqn.scipy._paths import as_start, choose_path, is_transformed, library_of, wants_float64
-from jqn.scipy._result import OptimizeResult, is_traced
+from jqn.scipy._constraints import Constraints
+from jqn.scipy._differences import SCHEMES, Scheme
+from jqn.scipy._function import UserFunction
+from jqn.scipy._result import OptimizeResult
+from jqn.scipy._solve import Solved, Task, as_start, library_of
 
 _SCIPY_TOLERANCE = 1e-8  # The default rule meets it, whatever the units.
 _STATUSES = {
@@ -41,17 +43,26 @@ _CURVATURES: dict[str, Callable] = {
 class Fit:
     """A finished solve, and what can still be asked of its function."""
 
-    result: jqn.Result
-    path: str
-    x64: bool
+    solved: Solved
     options: dict[str, Any]
-    residuals: Callable | None  # if JAX can differentiate them
-    linearise: Callable[[], tuple]  # the residuals and the Jacobian at the solution
+    supplies_jacobian: bool
+
+    @property
+    def residuals(self) -> Callable | None:
+        """The function, if JAX can differentiate it."""
+        return None if self.supplies_jacobian else self.solved.compiled
+
+    def _linearised(self) -> tuple:
+        result, _, compiled, differences, rows = self.solved
+        if compiled is None:
+            return differences.evaluate(np.array(result.x))  # type: ignore[union-attr]
+        found = compiled(result.x) if self.supplies_jacobian else _with_jacobian(compiled, result.x)
+        return found[0] if rows is None else rows, found[1]
 
     def modified(self) -> tuple:
-        """`linearise()`, with the Jacobian whose square is the Hessian under the loss."""
-        with jax.enable_x64(self.x64):
-            rows, jacobian = self.linearise()
+        """The residuals at the solution, and the Jacobian whose square is the loss's Hessian."""
+        with jax.enable_x64(self.solved.x64):
+            rows, jacobian = self._linearised()
             library: Any = jnp if is_traced((rows, jacobian)) else np
             rows, jacobian = library.array(rows), library.array(jacobian)
         if self.options["loss"] == "linear":
@@ -89,7 +100,9 @@ def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dic
             "SciPy's named losses."
         )
     ours = {"loss": given["loss"], "f_scale": given["f_scale"], "max_evals": given["max_nfev"]}
-    for theirs, name in {"ftol": "ftol", "xtol": "xrtol", "gtol": "gtol"}.items():
+    # MINPACK's `xtol` and `gtol` are free of units, as the default rule is, which stands for them.
+    names = {"ftol": "ftol"} | ({} if method == "lm" else {"xtol": "xrtol", "gtol": "gtol"})
+    for theirs, name in names.items():
         if is_traced(given[theirs]) or given[theirs] not in (None, _SCIPY_TOLERANCE):
             ours[name] = given[theirs]
     lower, upper = sides_of(bounds)
@@ -102,14 +115,7 @@ def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dic
     return ours
 
 
-def _vector(value: Any) -> jax.Array:
-    value = jnp.atleast_1d(jnp.asarray(value))
-    if value.ndim != 1 or jnp.iscomplexobj(value):
-        raise ValueError(f"`fun` must return a real vector, got {value.dtype}{value.shape}.")
-    return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
-
-
-def _linearised(residuals: Callable, x: jax.Array) -> tuple:
+def _with_jacobian(residuals: Callable, x: jax.Array) -> tuple:
     try:
         return residuals(x), jax.jacfwd(residuals)(x)
     except TypeError:  # A `custom_vjp` has no forward mode.
@@ -120,62 +126,41 @@ def fit(fun: Callable, x0: Any, jac: Any, bounds: Any, method: str, **given: Any
     """`given` has every further argument of `least_squares`."""
     if not callable(jac) and jac not in SCHEMES:
         raise ValueError(f"`jac` must be a function or one of {SCHEMES}, got {jac!r}.")
-    x0, args, kwargs = as_start(x0), tuple(given["args"]), given["kwargs"] or {}
-    ours, listen = _translated(x0, bounds, method, given), listener(given["callback"], None, "cost")
-    fun = functools.partial(fun, **kwargs)
+    x0, kwargs = as_start(x0), given["kwargs"] or {}
+    ours = _translated(x0, bounds, method, given)
     jac = functools.partial(jac, **kwargs) if callable(jac) else jac
-
-    def residuals(x: jax.Array) -> Any:
-        rows = _vector(fun(x, *args))
-        return (rows, jnp.atleast_2d(jnp.asarray(jac(x, *args)))) if callable(jac) else rows
-
     differenced = given["diff_step"] is not None and not callable(jac)
-    if is_transformed((x0, args, kwargs, ours)):
-        if differenced:
-            raise ValueError("jqn cannot honour `diff_step` under `jit`, `vmap` or `grad`.")
-        path, x64 = "jax", wants_float64()
-    else:
-        calls = [(residuals, (), not callable(jac))]
-        path, x64 = ("host", True) if differenced else choose_path(calls, x0)
-
-    with jax.enable_x64(x64):
-        if path == "host":
-            own, start = HostFunction(fun, jac, args, has_rows=True), np.asarray(x0, float)
-            steps = {"finite_diff_rel_step": given["diff_step"]}
-            scheme = None if jac == "2-point" else jac  # SciPy's default, which may be refined.
-            differences = differences_for(scheme, start, ours.get("bounds"), steps)
-            if not isinstance(given["x_scale"], str | None):
-                differences.sizes = np.minimum(differences.sizes, given["x_scale"])
-            solver = jqn.least_squares.solver(None, **ours)
-            result = solve_on_host(
-                solver, own.evaluate, start, differences, listen, given["workers"]
-            )
-            found = Fit(
-                result, path, x64, ours, None, lambda: own.evaluate(np.array(result.x), differences)
-            )
-        else:
-            hear = None if listen is None else lambda iterate: listen(iterate.x, iterate.fun)
-            result = jqn.least_squares.run(
-                residuals, x0, value_and_grad=callable(jac), callback=hear, **ours
-            )
-            linearise = residuals if callable(jac) else functools.partial(_linearised, residuals)
-            found = Fit(
-                result,
-                path,
-                x64,
-                ours,
-                None if callable(jac) else residuals,
-                lambda: linearise(result.x),
-            )
+    solved = Task(
+        jqn.least_squares,
+        UserFunction(functools.partial(fun, **kwargs), jac, tuple(given["args"]), has_rows=True),
+        Constraints([]),
+        x0 if isinstance(x0, jax.Array) else x0.astype(float),
+        ours,
+        # "2-point" is SciPy's default, so it may be refined.
+        Scheme.of(None if jac == "2-point" else jac, {"finite_diff_rel_step": given["diff_step"]}),
+        listener(given["callback"], [], _progress),
+        given["workers"],
+        needs_values=["diff_step"] if differenced else [],
+    ).solve()
+    result = solved.result
     if not is_traced(result) and int(result.status) == jqn.Status.NONFINITE_START:
-        raise ValueError("Residuals are not finite in the initial point, or their Jacobian is not.")
+        raise ValueError(
+            f"The Jacobian is not finite in the initial point. {result.message}"
+            if np.isfinite(result.fun)
+            else "Residuals are not finite in the initial point."
+        )
     if given["verbose"]:
         jax.debug.callback(print, result) if is_traced(result) else print(result)
-    return found
+    return Fit(solved, ours, callable(jac))
+
+
+def _progress(iterate: jqn.Iterate) -> dict[str, Any]:
+    counts = {"nit": int(iterate.n_iter), "nfev": int(iterate.n_evals)}
+    return {"fun": np.array(iterate.aux), "cost": iterate.fun, **counts}
 
 
 def converted(found: Fit) -> OptimizeResult:
-    result, (rows, jacobian) = found.result, found.modified()
+    result, (rows, jacobian) = found.solved.result, found.modified()
     library: Any = jnp if is_traced(result) else np
     x, grad, status = (library.array(v) for v in (result.x, result.grad, result.status))
     lower, upper = found.options.get("bounds", (-np.inf, np.inf))
@@ -198,7 +183,7 @@ def converted(found: Fit) -> OptimizeResult:
         fields = {name: np.asarray(value)[()] for name, value in fields.items()}
         fields |= {name: fields[name].item() for name in ("nfev", "njev", "status", "success")}
         fields["message"] = result.message
-    return OptimizeResult(fields, result=result, evaluated_by=found.path)
+    return OptimizeResult(fields, result=result, evaluated_by=found.solved.path)
 
 
 def least_squares(
@@ -227,9 +212,9 @@ def least_squares(
     """Minimise the sum of squares of `fun(x, *args, **kwargs)`, with SciPy's arguments.
 
     Every `method` is `jqn.least_squares`, which needs no `x_scale`. Tolerances that are left at
-    SciPy's default give jqn's default rule. If JAX can trace `fun`, the solve is compiled and the
-    Jacobian is exact; any other `fun` is called on NumPy arrays. `status` is SciPy's, with −1 for a
-    failure that `message` explains.
+    SciPy's default give jqn's default rule. As in `minimize`, the solve is compiled and the Jacobian
+    exact if a trace of `fun` agrees with plain calls. `status` is SciPy's, with −1 for a failure
+    that `message` explains.
 
     >>> jqn.scipy.least_squares(lambda x: [x[0] - 1, x[0] * x[1] - 3], [2, 2]).x.round(3).tolist()
     [1.0, 3.0]

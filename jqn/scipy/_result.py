@@ -8,6 +8,8 @@ import numpy as np
 import scipy.optimize
 
 import jqn
+from jqn._base.tree import is_traced
+from jqn._boundary.exporting import register_node
 
 _STATUSES = {
     jqn.Status.MAX_ITER: 1,
@@ -21,10 +23,6 @@ _SLSQP_STATUSES = _STATUSES | {
     jqn.Status.INFEASIBLE: 4,
     jqn.Status.SEARCH_FAILED: 8,
 }
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -67,6 +65,9 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
     @classmethod
     def tree_unflatten(cls, names: tuple, values: Any) -> "OptimizeResult":
         return cls([*zip(names[0], values, strict=True), *names[1]])
+
+
+register_node(OptimizeResult)
 
 
 class _InverseHessian(scipy.optimize.LbfgsInvHessProduct):

@@ -1,0 +1,116 @@
+"""Name the parameter and the row whose derivative is not finite where the value is."""
+
+import contextlib
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._backend.compiling import eagerly, jit_is_disabled
+from jqn._backend.fingerprint import CALLBACKS, holds
+from jqn._backend.traced import Traced, work
+from jqn._base.layout import Layout, entry_name
+from jqn._base.status import Status
+from jqn._base.tree import PyTree
+from jqn._drivers.objective import Function
+from jqn._drivers.problem import Problem
+from jqn._iteration.state import State
+
+# A search steps back from such a derivative, so a solve stalls at the edge of where they occur.
+_STALLS = Status.SEARCH_FAILED, Status.IMPRECISE
+_POWERS_AHEAD = 0.5, 0.25, 0.125  # how far downhill of a stall to look, as powers of the last bit
+_MOST_NAMED = 3
+_ADVICE = (
+    "Look for an overflow, or a root, power, logarithm or norm of zero, even in a branch that "
+    "`jnp.where` discards. Give it a safe argument there, or start elsewhere."
+)
+
+
+def is_due(status: Array) -> bool:
+    return not jit_is_disabled() and int(status) in (Status.NONFINITE_START, *_STALLS)
+
+
+def nonfinite_entries(root: str, tree: PyTree) -> str:
+    names, count = [], 0
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        places = np.argwhere(~np.isfinite(leaf))
+        names += [f"`{entry_name(root, path, tuple(i))}`" for i in places[:_MOST_NAMED]]
+        count += len(places)
+    more = f" and {count - _MOST_NAMED:,} more" if count > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def of_gradient(grad: PyTree, is_a_fit: bool) -> str:
+    """What a result can tell by itself. In a Jacobian, one entry can spoil all the columns."""
+    if not (names := nonfinite_entries("x", grad)):
+        return ""
+    which = " A plain call, with no `jit` or `vmap`, names the residual." if is_a_fit else ""
+    return f"At the start f is finite, but its derivative in {names} is not.{which} {_ADVICE}"
+
+
+def _slopes(function: Function, x: Array) -> tuple[PyTree, PyTree, Array]:
+    """The outputs, a sum of derivatives for each of them, and one for each parameter.
+
+    Forward mode keeps the outputs apart, and reverse mode the parameters.
+    """
+    outputs, given, _ = function(x)
+    by_output, by_parameter = None, jnp.zeros_like(x)
+    if given is not None:
+        return outputs, given.sum(1) if function.has_rows else None, jnp.atleast_2d(given).sum(0)
+
+    def call(x: Array) -> PyTree:
+        return function(x).outputs
+
+    with contextlib.suppress(TypeError):  # A `custom_vjp` has no forward mode.
+        by_output = jax.jvp(call, (x,), (jnp.ones_like(x),))[1] if function.has_rows else None
+    with contextlib.suppress(ValueError):
+        by_parameter = jax.vjp(call, x)[1](jax.tree.map(jnp.ones_like, outputs))[0]
+    return outputs, by_output, by_parameter
+
+
+def _points(problem: Problem, state: State, looks_ahead: bool) -> list[Any]:
+    x, grad = np.asarray(state.point.x), np.nan_to_num(np.asarray(state.point.net_grad))
+    if not looks_ahead or not grad.any():
+        return [x]
+    sizes = np.where(x == 0, 1, np.abs(x))
+    steps = [state.layout.epsilon**power * sizes * np.sign(grad) for power in _POWERS_AHEAD]
+    return [x, *(problem.method.region.enter((x - step).astype(x.dtype)) for step in steps)]
+
+
+def _sentence(name: str, layout: Layout, is_start: bool, by_output: Any, by_parameter: Any) -> str:
+    parameters = nonfinite_entries("x", layout.unflatten(jnp.asarray(by_parameter)))
+    rows = nonfinite_entries(name, by_output)
+    if not (parameters or rows):
+        return ""
+    place = "At the start" if is_start else "The solve stalled. Just downhill,"
+    derivative = "the derivative" + (f" of {rows}" if rows else "")
+    derivative += f" in {parameters}" if parameters else ""
+    return f"{place} `{name}` is finite, but {derivative} is not. {_ADVICE}"
+
+
+def of_problem(problem: Problem, state: State, names: list[str]) -> str:
+    """The message for a solve that has failed on such a derivative; otherwise nothing."""
+    is_start, found = int(state.status) == Status.NONFINITE_START, ""
+    if not np.isfinite(state.point.x).all():
+        return found
+    for name, function in zip(names, problem.objective.functions, strict=True):
+        if holds(function.traced.jaxpr, *CALLBACKS):  # It would hear of uncounted evaluations.
+            continue
+
+        def slopes(x: Array, args: list, function: Function = function) -> tuple:
+            return _slopes(dataclasses.replace(function, args=args), x)
+
+        traced = Traced.of(slopes, state.point.x, function.args).shared(keeps_rules=False)
+        program = functools.partial(eagerly(Traced.__call__, traced, work(traced.jaxpr)), traced)
+        for x in _points(problem, state, looks_ahead=not is_start):
+            with jax.debug_nans(False):
+                outputs, *sums = jax.device_get(program(x, function.args))
+            if not nonfinite_entries(name, outputs):
+                found = found or _sentence(name, state.layout, is_start, *sums)
+            elif is_start:
+                return ""
+    return found

@@ -1,0 +1,1 @@
+"""pandas in a traced function: an operation has pandas' meaning, or is refused by name."""

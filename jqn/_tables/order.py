@@ -1,0 +1,74 @@
+"""Catch columns that are paired out of order after a JAX function has dropped their labels.
+
+In `jnp.exp(-k * x) - y`, pandas never sees `x` meet `y`. So each table is marked in the trace, and
+its labels are followed through the operations that work entry by entry.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jqn._backend.kernel import ELEMENTWISE
+from jqn._tables.table import misalignment
+
+_MARK = "jqn_labels_"
+_ENTRY_BY_ENTRY = ELEMENTWISE | {"copy", "erf", "erfc", "erf_inv", "igamma", "igammac", "name"}
+_CALLS = "jit", "custom_jvp_call", "custom_vjp_call"
+
+Axes = list | None
+_marks: contextvars.ContextVar[list[Axes]] = contextvars.ContextVar("marks")
+
+
+@contextlib.contextmanager
+def marking() -> Iterator[list[Axes]]:
+    token = _marks.set([])
+    try:
+        yield _marks.get()
+    finally:
+        _marks.reset(token)
+
+
+def marked(values: Array, axes: Axes) -> Array:
+    """A copy that has these labels; with `None`, one that goes by position."""
+    marks = _marks.get([])
+    marks.append(axes)
+    with jax.named_scope(f"{_MARK}{len(marks) - 1}"):
+        return jnp.array(values)
+
+
+def _check(labels: list[Axes]) -> Axes:
+    """Other labels altogether leave position as the only way to pair two arrays."""
+    first, *others = [axes for axes in labels if axes is not None] or [None]
+    for axes in others:
+        for a, b in zip(first, axes, strict=False):  # type: ignore[arg-type]
+            if len(a) == len(b) and not a.equals(b) and a.isin(b).all():
+                raise misalignment(a, b)
+    return first
+
+
+def check_order(jaxpr: Any, marks: list[Axes], inputs: list[Axes] | None = None) -> list[Axes]:
+    """The labels of the outputs."""
+    labels: dict[Any, Axes] = dict(zip(jaxpr.invars, inputs or (), strict=False))
+
+    def of(variables: Any) -> list[Axes]:
+        return [None if isinstance(v, Literal) else labels.get(v) for v in variables]
+
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, of(equation.invars)
+        scope = str(equation.source_info.name_stack).rpartition("/")[2]
+        found: list[Axes] = []
+        if name == "copy" and scope.startswith(_MARK) and int(scope[len(_MARK) :]) < len(marks):
+            axes = marks[int(scope[len(_MARK) :])]
+            found = [axes and _check([axes, *given])]
+        elif name in _ENTRY_BY_ENTRY:
+            found = [_check(given)]
+        elif name in _CALLS and any(axes is not None for axes in given):
+            found = check_order(next(jaxprs_in_params(equation.params)), marks, given)
+        labels.update(zip(equation.outvars, found, strict=False))
+    return of(jaxpr.outvars)
