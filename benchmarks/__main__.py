@@ -22,6 +22,7 @@ from benchmarks import (
     scipy_suite,
     single,
 )
+from benchmarks.as_written import table as as_written
 from benchmarks.cutest import tables
 
 
@@ -37,6 +38,7 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "growth": growth.run,
         "optax-step": single.optax_step,
         "scipy-suite": scipy_suite.run,
+        "as-written": as_written.run,
         "large": functools.partial(single.large, slow_peers),
         "derivatives": derivatives.run,
         "nist": least_squares.certified,

@@ -61,7 +61,7 @@ def solver(
     history, cautious = recipes.checked_history(history), recipes.checked_cautious(cautious)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        pairs = history or recipes.default_history(layout.size)
+        pairs = recipes.pairs_for(layout, history)
         model = LimitedMemory(
             first_limited(hess_inv0, layout), cautious, pairs, _DIAGONAL_AFTER[scaling]
         )

@@ -60,7 +60,7 @@ def solver(
         first = first_limited(hess_inv0, layout)
         if callable(first):
             raise ValueError("With bounds, `hess_inv0` must be a scalar or a diagonal.")
-        model = CompactMemory(first, None, history or recipes.default_history(layout.size))
+        model = CompactMemory(first, None, recipes.pairs_for(layout, history))
         return Method(model, linesearch.more_thuente(), checked_box(bounds, layout))
 
     return Solver(f, parts, options, solver)

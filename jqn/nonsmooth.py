@@ -66,7 +66,8 @@ def solver(
             first = recipes.dense_first(layout, hess_inv0, dense_limit)
             model: Any = Broyden(first, None, cautious, "none")
         else:
-            model = LimitedMemory(first_limited(hess_inv0, layout), cautious, history)
+            pairs = recipes.pairs_for(layout, history)
+            model = LimitedMemory(first_limited(hess_inv0, layout), cautious, pairs)
         return Method(model, linesearch.lewis_overton(), verdict=Nonsmooth())
 
     return Solver(f, parts, options, solver)

@@ -12,6 +12,8 @@ import optax
 from jax import Array
 
 import jqn
+from jqn._base.layout import fixed_of
+from jqn._base.tree import select
 
 __all__ = ["bfgs", "lbfgs"]
 
@@ -22,10 +24,19 @@ _LARGEST_RESCALING = 1e4
 PyTree = Any
 
 
+class _Leaves(NamedTuple):
+    """A solver's state as bare arrays.
+
+    `optax.tree.get` needs `grad` to be unique, and Flax's serialisers know no other classes.
+    """
+
+    leaves: list[Array]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Unnamed:
-    """A solver's state without its field names: `optax.tree.get` needs `grad` to be unique."""
+    """What stands for `_Leaves` in the pickled states of version 0.2.0."""
 
     leaves: list[Array]
     structure: Any = dataclasses.field(metadata={"static": True})
@@ -36,7 +47,16 @@ class _TransformationState(NamedTuple):
     value: Array
     grad: PyTree
     status: Array
-    solver: _Unnamed
+    solver: _Leaves | _Unnamed
+
+
+def _refilled(tree: PyTree, source: PyTree) -> PyTree:
+    return jax.tree.unflatten(jax.tree.structure(tree), jax.tree.leaves(source))
+
+
+def _all_optimised(tree: PyTree) -> PyTree:
+    """Flax's variables other than `Param` are fixed in `run`; here the caller has picked them."""
+    return tree if fixed_of(tree) is None else jax.tree.leaves(tree)
 
 
 def _accepted_by(value_fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:
@@ -52,7 +72,10 @@ def _tilt(slope: PyTree, origin: PyTree, params: PyTree, dtype: Any) -> Array:
     return sum((term.astype(dtype) for term in jax.tree.leaves(terms)), jnp.zeros((), dtype))
 
 
-def _objective(value_fn: Callable, params: PyTree, extra: dict, tilt: Any, like: Array) -> Array:
+def _objective(
+    value_fn: Callable, structure: Any, x: PyTree, extra: dict, tilt: Any, like: Array
+) -> Array:
+    params = jax.tree.unflatten(structure, jax.tree.leaves(x))
     value = jnp.asarray(value_fn(params, **extra)).astype(like.dtype)
     return value if tilt is None else value + _tilt(tilt[0], tilt[1], params, like.dtype)
 
@@ -95,25 +118,36 @@ def _transformation(
         if name in options:
             raise TypeError(f"`{name}` does not apply to an optax transformation: use `run`.")
 
-    def make_solver(f: Callable, count: Any, inner: _Unnamed | None = None) -> jqn.Solver:
+    def make_solver(f: Callable, rate: Any, leaves: list[Array] | None = None) -> jqn.Solver:
         own = dict(options)
-        if learning_rate is not None:
+        if rate is not None:
             search = own.get("line_search") or jqn.linesearch.more_thuente(strong=False)
-            rate = learning_rate(count) if callable(learning_rate) else learning_rate
-            own["line_search"] = _FromLearningRate(search, rate)
-        if inner is not None and isinstance(own.get("history"), jax.core.Tracer):
-            own["history"] = next(len(leaf) for leaf in inner.leaves if leaf.ndim == 2)
+            own["line_search"] = _FromLearningRate(search, jnp.where(rate == 0, 1, rate))
+        if leaves is not None and isinstance(own.get("history"), jax.core.Tracer):
+            own["history"] = next(len(leaf) for leaf in leaves if leaf.ndim == 2)
         return method.solver(f, **own)
+
+    def rate_at(count: Any) -> Any:
+        return learning_rate(count) if callable(learning_rate) else learning_rate
+
+    structures: dict[Any, Any] = {}
+
+    def unpacked(leaves: list[Array], params: PyTree, rate: Any) -> jqn.State:
+        key = jax.tree.structure(params), *map(jax.typeof, jax.tree.leaves(params))
+        if key not in structures:
+            structures[key] = make_solver(_constant, rate, leaves)._state_structure(params)
+        return jax.tree.unflatten(structures[key], leaves)
 
     if not isinstance(options.get("history"), jax.core.Tracer):
         method.solver(_constant, **options)  # It checks the options.
 
     def init(params: PyTree) -> _TransformationState:
-        state = make_solver(_constant, 0).init(params)
-        unnamed = _Unnamed(*jax.tree.flatten(state))
+        state = make_solver(_constant, rate_at(0)).init(_all_optimised(params))
+        leaves = _Leaves(jax.tree.leaves(state))
         running = jnp.zeros_like(state.status)
         # An infinite value tells `optax.value_and_grad_from_state` to evaluate.
-        return _TransformationState(state.n_iter, state.fun + jnp.inf, state.grad, running, unnamed)
+        value, grad = state.fun + jnp.inf, _refilled(params, state.grad)
+        return _TransformationState(state.n_iter, value, grad, running, leaves)
 
     def update(
         updates: PyTree,
@@ -127,29 +161,38 @@ def _transformation(
     ) -> tuple[PyTree, _TransformationState]:
         if params is None:
             raise ValueError("`update` needs `params`: the line search starts from them.")
-        inner = jax.tree.unflatten(state.solver.structure, state.solver.leaves)
+        rate, leaves = rate_at(state.count), state.solver.leaves
+        inner = unpacked(leaves, _all_optimised(params), rate)
         # An earlier link that only rescales the gradient moves no minimiser, and is ignored. Once
         # one has added to it, what it does enters as a linear term, so that the search sees a
         # function with that gradient. The state shows whether the last step had such a term.
         wanted, slope = jax.tree.map(jnp.conj, grad), None  # Optax conjugates gradients.
         if updates is not grad:
-            adds = _any(_adds, updates, grad) | _any(jnp.not_equal, inner.grad, state.grad)
+            adds = _any(_adds, updates, grad) | _any(
+                jnp.not_equal, _refilled(state.grad, inner.grad), state.grad
+            )
             slope = jax.tree.map(lambda u, g: jnp.where(adds, jnp.conj(u - g), 0), updates, grad)
             wanted = jax.tree.map(jnp.add, wanted, slope)
         tilt = None if slope is None else (slope, params)
 
         value = jnp.asarray(value).astype(state.value.dtype)
-        solver = make_solver(functools.partial(_objective, value_fn), state.count, state.solver)
+        objective = functools.partial(_objective, value_fn, jax.tree.structure(params))
+        solver = make_solver(objective, rate, leaves)
         args = _accepted_by(value_fn, extra), tilt, value
-        inner, moved = solver.step(inner, params, args, known=(value, wanted))
+        known = value, _all_optimised(wanted)
+        inner, moved = solver.step(inner, _all_optimised(params), args, known=known)
 
-        value, grad = inner.fun, inner.grad
+        value, grad, moved = inner.fun, _refilled(params, inner.grad), _refilled(params, moved)
         if slope is not None:
             value = value - _tilt(slope, params, moved, value.dtype)
             grad = jax.tree.map(jnp.subtract, grad, slope)
-        unnamed = _Unnamed(*jax.tree.flatten(inner))
-        state = _TransformationState(state.count + 1, value, grad, inner.status, unnamed)
-        return jax.tree.map(jnp.subtract, moved, params), state
+        new = _TransformationState(
+            state.count + 1, value, grad, inner.status, _refilled(state.solver, inner)
+        )
+        if rate is not None:  # A search cannot start from a step of zero, as in a warm-up.
+            waiting = state._replace(count=new.count, value=jnp.full_like(value, jnp.inf))
+            new, moved = select(jnp.asarray(rate == 0), (waiting, params), (new, moved))
+        return jax.tree.map(jnp.subtract, moved, params), new
 
     return optax.GradientTransformationExtraArgs(init, update)
 

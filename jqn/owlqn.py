@@ -57,7 +57,7 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         recipes.refuse_complex(layout, "l1")
-        pairs = history or recipes.default_history(layout.size)
+        pairs = recipes.pairs_for(layout, history)
         model = LimitedMemory(
             first_limited(hess_inv0, layout), None, pairs, whole_differences=False
         )

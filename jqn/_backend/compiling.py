@@ -10,13 +10,14 @@ import jax
 
 from jqn._backend.cache import Cache
 from jqn._backend.kernel import in_one_kernel_if_it_fits
+from jqn._backend.platforms import cpu_is_default
 from jqn._base.tree import PyTree
 
 # With less work an evaluation, thousands of them take less time than optimising their code would.
 LIGHT_WORK = 3e4
 _LEVEL = "xla_backend_optimization_level"
 _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
-_EFFORTS: dict[float, dict[str, Any] | None] = {
+_EFFORTS: dict[float, dict[str, Any]] = {
     LIGHT_WORK: {
         _LEVEL: 0,
         "xla_disable_hlo_passes": _LOOP_PASSES,
@@ -24,7 +25,7 @@ _EFFORTS: dict[float, dict[str, Any] | None] = {
         "xla_llvm_enable_noalias_metadata": False,
     },
     1e6: {_LEVEL: 1},  # It runs as fast as the default here, and compiles in half the time.
-    math.inf: None,
+    math.inf: {},
 }
 
 _programs = Cache(capacity=128)
@@ -51,15 +52,30 @@ def _jitted(function: Callable, **options: Any) -> Callable:
     return jax.jit(jqn, **options)
 
 
+@functools.cache
+def _accepts(*options: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except Exception:  # XLA's options come and go, and so may the error for an unknown one.
+        return False
+    return True
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any] | None:
+    if options and not _accepts(*options.items()):
+        options = {name: value for name, value in options.items() if _accepts((name, value))}
+    return options or None
+
+
 def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) -> Callable:
     """`function` for an eager call, compiled with the effort that `work` an evaluation merits."""
     if jit_is_disabled():
         return function
-    most = min(w for w in _EFFORTS if w >= work) if jax.default_backend() == "cpu" else math.inf
+    most = min(w for w in _EFFORTS if w >= work) if cpu_is_default() else math.inf
     fused = functools.partial(in_one_kernel_if_it_fits, function)
     return _programs.get(
         (function, jax.tree.structure(kind), most),
-        lambda: _jitted(fused, donate_argnums=donated, compiler_options=_EFFORTS[most]),
+        lambda: _jitted(fused, donate_argnums=donated, compiler_options=_accepted(_EFFORTS[most])),
     )
 
 

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+from jqn._backend.known import is_known
+from jqn._backend.platforms import DEFERRED
 from jqn._base.checks import PACKAGE
 
 # The primitives that carry a rule written in Python, and the parameter that holds their body.
@@ -74,14 +76,15 @@ def scan_groups(params: dict[str, Any]) -> tuple[int, int] | None:
 
 def is_opened(equation: Any, keeps_rules: bool) -> bool:
     name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        # A library's own constants never change, and a call with shardings must stay a call.
+    if name in CALLBACKS:  # It is bound again with all its parameters.
+        return not keeps_rules
+    if not is_known(equation):
+        return False
+    if name == "jit":  # A library's own constants never change.
         source = params["jaxpr"].jaxpr.debug_info.func_filename or ""
-        shardings = (*params["in_shardings"], *params["out_shardings"])
-        plain = not any(isinstance(s, jax.sharding.Sharding) for s in shardings)
         frozen = keeps_rules and has_rules(params["jaxpr"])
-        return plain and not frozen and not source.startswith(_LIBRARIES)
-    if name in RULES or name in CALLBACKS:
+        return not frozen and not source.startswith(_LIBRARIES)
+    if name in RULES:
         return not keeps_rules
     if name == "scan":
         return scan_groups(params) is not None
@@ -153,7 +156,9 @@ class Fingerprint:
 
     def _of_params(self, equation: Any, opened: bool, orders: int) -> Hashable:
         name, params = equation.primitive.name, equation.params
-        if name in RULES:
+        if name == DEFERRED and not self.keeps_rules:  # The version beside it tells what it is.
+            return None
+        if name in RULES and is_known(equation):
             body = self._of_jaxpr(params[RULES[name]], opened, orders)
             return body, self._of_rule(equation, orders) if self.keeps_rules else None
         if name == "jit" and self.keeps_rules and has_rules(params["jaxpr"]):

@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
+from jqn._backend.platforms import by_platform, for_cpu
 from jqn._base.tree import T
 
 _FIRST_UNTESTED_JAX = (0, 13)
@@ -64,7 +65,6 @@ def is_available(local: bool = False) -> bool:
     local = local or jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
     return (
         local
-        and jax.default_backend() == "cpu"
         and jax.__version_info__ < _FIRST_UNTESTED_JAX
         and os.environ.get("JQN_ONE_KERNEL") != "0"
     )
@@ -72,12 +72,18 @@ def is_available(local: bool = False) -> bool:
 
 def fits_one_kernel(function: Callable, argument: Any, local: bool = False) -> bool:
     """`function` should be jitted, so that this trace of it is reused."""
-    return is_available(local) and all(map(_is_supported, jax.make_jaxpr(function)(argument).eqns))
+    if not (for_cpu() and is_available(local)):
+        return False
+    return all(map(_is_supported, jax.make_jaxpr(function)(argument).eqns))
 
 
 def in_one_kernel_if_it_fits(function: Callable[..., T], *arguments: Any) -> T:
-    once = jax.jit(lambda arguments: function(*arguments))
-    return as_one_kernel(once, arguments) if fits_one_kernel(once, arguments) else once(arguments)
+    def call(*arguments: Any) -> T:
+        once = jax.jit(lambda arguments: function(*arguments))
+        fits = fits_one_kernel(once, arguments)
+        return as_one_kernel(once, arguments) if fits else once(arguments)
+
+    return by_platform(call, *arguments)
 
 
 def in_one_kernel_unless_mapped(function: Callable[..., T], *arguments: Any) -> T:
@@ -104,13 +110,9 @@ def as_one_kernel(function: Callable[[Any], T], argument: Any) -> T:
         outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*inputs)
         return outputs, [v.ravel()[:1] for v in (*constants, *inputs)]
 
-    def marked(constants: list, inputs: list) -> list:
-        outputs, entries = kernel(*lax.optimization_barrier((constants, inputs)))
-        # The attribute lands on the operation that produces the value, which is the call.
-        entries[0] = set_xla_metadata(entries[0], xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier((outputs, entries))[0]
-
-    # The program may be lowered for another platform than the default one, as by `jax.export`.
-    operands = list(closed.consts), jax.tree.leaves(argument)
-    outputs = lax.platform_dependent(*operands, cpu=marked, default=lambda *a: kernel(*a)[0])
+    operands = lax.optimization_barrier((list(closed.consts), jax.tree.leaves(argument)))
+    outputs, entries = kernel(*operands)
+    # The attribute lands on the operation that produces the value, which is the call.
+    entries[0] = set_xla_metadata(entries[0], xla_cpu_small_call="true", inlineable="false")
+    outputs = lax.optimization_barrier((outputs, entries))[0]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

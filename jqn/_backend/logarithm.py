@@ -20,8 +20,7 @@ _TERMS = 10  # of the series; with |s| < 0.172 the next is below a tenth of the 
 
 
 def is_faster(x: Array) -> bool:
-    vectorises = x.dtype == np.float64 and x.size >= _SHORTEST_VECTORISED
-    return vectorises and jax.__version_info__ < _FIRST_JAX_WITH_ITS_OWN
+    return x.size >= _SHORTEST_VECTORISED and jax.__version_info__ < _FIRST_JAX_WITH_ITS_OWN
 
 
 def _of_sum(x: Array, rest: Array | float) -> Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn._backend.platforms import for_cpu
 from jqn._backend.small_matrices import products, repeat
 from jqn._base.numerics import divide, dot, root
 
@@ -24,7 +25,7 @@ _MOST_ROWS, _MOST_GRAM_ROWS = 32, 12
 
 def _is_long(n: int, least: int = _LONG) -> bool:
     # Blocks would cut across the shards of a vector that is spread over devices.
-    return n >= least and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return n >= least and for_cpu() and jax.device_count() == 1
 
 
 def max_keeping_nan(v: Array) -> Array:

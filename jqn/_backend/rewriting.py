@@ -1,14 +1,15 @@
 """Operations that XLA's CPU backend does slowly, or not at all in one kernel, rewritten.
 
 It hands small products, index arrays and factorisations to a library or has no code for them
-there. The rewritten function is never differentiated, so custom rules are dropped.
+there. The rewritten function is never differentiated, so custom rules are dropped. Each rewrite
+must earn 1.3 times in `python -m benchmarks rewrites`.
 """
 
 import enum
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jax import Array, lax
 
 from jqn._backend import logarithm
 from jqn._backend.fingerprint import RULES
+from jqn._backend.known import is_known
 from jqn._backend.replay import interpret
 from jqn._backend.small_matrices import MOST_UNROLLED, cholesky, repeat, row, solve_lower
 from jqn._base.tree import T
@@ -25,6 +27,7 @@ _MOST_PRODUCTS = 2**15  # in one matrix product; beyond that a library is worth 
 _MOST_SLICES = 2**10
 _LARGEST_ORDER = 32
 _LARGEST_IN_LANES = 32  # entries of a factor; with fewer, a library call for each lane costs more
+_FLOATS, _INTEGERS = (np.float32, np.float64), (np.int32, np.int64)
 
 
 class Loop(enum.Enum):
@@ -34,7 +37,7 @@ class Loop(enum.Enum):
     POOL = enum.auto()  # under `vmap`
 
 
-def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array | None:
+def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array | None:
     """A product of two matrices, or a batch of products, as a sum of outer products."""
     (a_sum, b_sum), (a_batch, b_batch) = dimension_numbers
     batch, length = [a.shape[i] for i in a_batch], math.prod(a.shape[i] for i in a_sum)
@@ -48,8 +51,7 @@ def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -
     if not a.size or not b.size or (min(a.ndim, b.ndim) <= 1 and gives_a_vector):
         return None
     (a, a_free), (b, b_free) = stacked(a, a_sum, a_batch), stacked(b, b_sum, b_batch)
-    dtype = params.get("preferred_element_type") or a.dtype
-    if a.size * b.shape[2] > _MOST_PRODUCTS or not a.dtype == b.dtype == dtype:
+    if a.size * b.shape[2] > _MOST_PRODUCTS:
         return None
 
     def add(k: Array, total: Array) -> Array:
@@ -78,7 +80,7 @@ def _windows(operand: Array, indices: Array, axes: Sequence[int], sizes: Sequenc
 def _gather(operand: Array, indices: Array, **params: Any) -> Array | None:
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
     count = math.prod(indices.shape[:-1])
-    if numbers.operand_batching_dims or not 0 < count <= _MOST_SLICES or not math.prod(sizes):
+    if not 0 < count <= _MOST_SLICES or not math.prod(sizes):
         return None
     corner = _windows(operand, indices.reshape(count, -1), numbers.start_index_map, sizes)
 
@@ -99,7 +101,7 @@ def _scatter(
     combine: Callable, operand: Array, indices: Array, updates: Array, **params: Any
 ) -> Array | None:
     numbers, count = params["dimension_numbers"], math.prod(indices.shape[:-1])
-    if numbers.operand_batching_dims or not 0 < count <= _MOST_SLICES or not updates.size:
+    if not 0 < count <= _MOST_SLICES or not updates.size:
         return None
     updates = jnp.moveaxis(
         updates, numbers.update_window_dims, range(indices.ndim - 1, updates.ndim)
@@ -120,7 +122,7 @@ def _scatter(
 
 
 def _is_small(matrix: Array) -> bool:
-    return matrix.ndim == 2 and 0 < len(matrix) <= _LARGEST_ORDER and matrix.dtype.kind == "f"
+    return matrix.ndim == 2 and 0 < len(matrix) <= _LARGEST_ORDER
 
 
 def _cholesky(matrix: Array, **_: Any) -> Array | None:
@@ -150,43 +152,65 @@ def _tiny_product(a: Array, b: Array, **params: Any) -> Array | None:
     return _dot_general(a, b, **params) if is_tiny else None
 
 
-_Rewrites = dict[str, Callable[..., Array | None]]
-_IN_POOL: _Rewrites = {
-    "log": functools.partial(_logarithm, logarithm.log),
-    "log1p": functools.partial(_logarithm, logarithm.log1p),
-    "dot_general": _tiny_product,
+class Rewrite(NamedTuple):
+    """`known.py` lists the parameters that it handles. It declines a size with `None`."""
+
+    function: Callable[..., Array | None]
+    dtypes: tuple  # of its values, which must all have the same one
+    indices: int | None = None  # which operand holds indices
+
+    def handles(self, equation: Any) -> bool:
+        dtypes = [v.aval.dtype for v in (*equation.invars, *equation.outvars)]
+        if self.indices is not None and dtypes.pop(self.indices) not in _INTEGERS:
+            return False
+        return len(set(dtypes)) == 1 and dtypes[0] in self.dtypes
+
+
+_IN_POOL = {
+    "log": Rewrite(functools.partial(_logarithm, logarithm.log), (np.float64,)),
+    "log1p": Rewrite(functools.partial(_logarithm, logarithm.log1p), (np.float64,)),
+    "dot_general": Rewrite(_tiny_product, _FLOATS),
 }
-_IN_KERNEL: _Rewrites = _IN_POOL | {
-    "dot_general": _dot_general,
-    "gather": _gather,
-    "scatter": functools.partial(_scatter, lambda _, new: new),
-    "scatter-add": functools.partial(_scatter, lax.add),
-    "cholesky": _cholesky,
-    "triangular_solve": _triangular_solve,
+_IN_KERNEL = _IN_POOL | {
+    "dot_general": Rewrite(_dot_general, _FLOATS),
+    "gather": Rewrite(_gather, (*_FLOATS, *_INTEGERS, np.bool_), indices=1),
+    "scatter": Rewrite(functools.partial(_scatter, lambda _, new: new), _FLOATS, indices=1),
+    "scatter-add": Rewrite(functools.partial(_scatter, lax.add), _FLOATS, indices=1),
+    "cholesky": Rewrite(_cholesky, _FLOATS),
+    "triangular_solve": Rewrite(_triangular_solve, _FLOATS),
 }
+REWRITES = {Loop.POOL: _IN_POOL, Loop.KERNEL: _IN_KERNEL}
 
 
 def _replaced(loop: Loop, equation: Any, operands: list[Any]) -> Sequence[Any] | None:
     name, params = equation.primitive.name, equation.params
+    if not is_known(equation):
+        return None
     opened = functools.partial(interpret, replaced=functools.partial(_replaced, loop))
-    if rewrite := (_IN_POOL if loop is Loop.POOL else _IN_KERNEL).get(name):
-        output = rewrite(*map(jnp.asarray, operands), **params)
+    if (rewrite := REWRITES[loop].get(name)) and rewrite.handles(equation):
+        output = rewrite.function(*map(jnp.asarray, operands), **params)
         return None if output is None else [output]
     if name == "jit" or (name in RULES and (loop, name) != (Loop.POOL, "custom_vmap_call")):
         return opened(params[RULES.get(name, "jaxpr")], operands)
     if loop is Loop.POOL:
         return None
     if name == "cond" and params.get("branches_platforms"):
-        on_cpu = [not names or "cpu" in names for names in params["branches_platforms"]]
-        if any(on_cpu):
-            return opened(params["branches"][on_cpu.index(True)], operands[1:])
-    if name in ("platform_index", "empty2"):  # Nothing reads their values now.
+        branch = _cpu_branch(params["branches_platforms"])
+        return None if branch is None else opened(params["branches"][branch], operands[1:])
+    if name == "platform_index":
+        branch = _cpu_branch(params["platforms"])
+        return None if branch is None else [jnp.int32(branch)]
+    if name == "empty2":  # Its value is anything.
         return [jnp.zeros(v.aval.shape, v.aval.dtype) for v in equation.outvars]
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
         return opened(params["jaxprs"].solve, own + operands[sum(lengths) :])
     return None
+
+
+def _cpu_branch(platforms: Sequence[Any]) -> int | None:
+    return next((i for i, names in enumerate(platforms) if not names or "cpu" in names), None)
 
 
 def rewritten(loop: Loop, function: Callable[..., T], *arguments: Any) -> T:

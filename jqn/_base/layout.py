@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -30,23 +31,48 @@ def library_for(tree: PyTree) -> Any:
     return jnp if any(isinstance(v, Array) and stays(v) for v in jax.tree.leaves(tree)) else np
 
 
+def _where_fixed(params: PyTree, wanted: bool) -> PyTree:
+    """`params` with `None` for the leaves that are not as `wanted`."""
+    nnx: Any = sys.modules.get("flax.nnx")
+
+    def kept(tree: PyTree, fixed: bool) -> PyTree:
+        return jax.tree.map(lambda v: v if (fixed or callable(v)) == wanted else None, tree)
+
+    def is_variable(node: Any) -> bool:
+        return isinstance(node, nnx.Variable)
+
+    def is_of_flax(node: Any) -> bool:
+        return isinstance(node, nnx.Module | nnx.Variable)
+
+    def of_part(part: PyTree) -> PyTree:
+        if not is_of_flax(part):
+            return kept(part, False)
+        return jax.tree.map(
+            lambda v: kept(v, not isinstance(v, nnx.Param)), part, is_leaf=is_variable
+        )
+
+    # Variables among which there is no `Param` can only have been picked to be optimised.
+    if not (nnx and any(isinstance(v, nnx.Param) for v in jax.tree.leaves(params, is_variable))):
+        return kept(params, False)
+    return jax.tree.map(of_part, params, is_leaf=is_of_flax)
+
+
 def arrays_of(params: PyTree) -> PyTree:
-    """`params` with `None` for the functions that some models hold as leaves."""
-    return jax.tree.map(lambda leaf: None if callable(leaf) else leaf, params)
+    """What is optimised: no function, and in a Flax NNX model nothing but an `nnx.Param`."""
+    return _where_fixed(params, False)
 
 
-def functions_of(params: PyTree) -> PyTree:
-    """The rest of `params`, or `None` if it is all arrays."""
-    if not any(map(callable, jax.tree.leaves(params))):
-        return None
-    return jax.tree.map(lambda leaf: leaf if callable(leaf) else None, params)
+def fixed_of(params: PyTree) -> PyTree:
+    """The rest of `params`, or `None` if there is none."""
+    fixed = _where_fixed(params, True)
+    return fixed if jax.tree.leaves(fixed) else None
 
 
-def with_functions(arrays: PyTree, functions: PyTree) -> PyTree:
-    if functions is None:
+def with_fixed(arrays: PyTree, fixed: PyTree) -> PyTree:
+    if fixed is None:
         return arrays
     return jax.tree.map(
-        lambda a, f: f if a is None else a, arrays, functions, is_leaf=lambda leaf: leaf is None
+        lambda a, f: f if a is None else a, arrays, fixed, is_leaf=lambda leaf: leaf is None
     )
 
 

@@ -1,14 +1,24 @@
 """Named arrays in an `.npz` file."""
 
+import contextlib
+import io
 import os
 import shutil
 import tempfile
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_LONGEST_HEADER = 4096  # bytes; that of a plain array takes about a hundred
+_HEADER_READERS = {
+    (1, 0): np.lib.format.read_array_header_1_0,
+    (2, 0): np.lib.format.read_array_header_2_0,
+}
 
 
 def write(path: str | os.PathLike, arrays: dict[str, Any]) -> None:
@@ -25,13 +35,47 @@ def write(path: str | os.PathLike, arrays: dict[str, Any]) -> None:
         draft.replace(target)
 
 
-def read(path: str | os.PathLike) -> dict[str, np.ndarray] | None:
-    """`None` if the file is damaged."""
-    with open(path, "rb") as file:
-        try:
-            return {name: np.asarray(array) for name, array in np.load(file).items()}
-        except Exception:  # `zipfile`, `zlib` and NumPy's parser each have errors of their own.
-            return None
+class Damaged(Exception):
+    """The file is no whole archive of arrays."""
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Archive:
+    """An open file. Its `headers` come first, so that no array is read that is not wanted."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        with _as_damage():
+            self._zip = zipfile.ZipFile(file)
+            self.headers = {
+                name.removesuffix(".npy"): self._header(name) for name in self._zip.namelist()
+            }
+
+    def _header(self, name: str) -> Header:
+        with self._zip.open(name) as member:
+            start = io.BytesIO(member.read(_LONGEST_HEADER))
+        shape, _, dtype = _HEADER_READERS[np.lib.format.read_magic(start)](start)
+        return Header(shape, dtype)
+
+    def read(self, name: str) -> np.ndarray:
+        with _as_damage(), self._zip.open(f"{name}.npy") as member:
+            array = np.lib.format.read_array(member)
+            if member.read(1):  # Reaching the end also checks the sum.
+                raise Damaged
+        return array
+
+
+@contextlib.contextmanager
+def _as_damage() -> Iterator[None]:
+    try:
+        yield
+    except (
+        Exception
+    ) as error:  # `zipfile`, `zlib` and NumPy's parser each have errors of their own.
+        raise Damaged from error
 
 
 def _is_key(leaf: Any) -> bool:
@@ -42,14 +86,17 @@ def _plain(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
-def restored(array: np.ndarray, like: Any) -> Any:
-    """`array` in the dtype of `like`, where that is one that NumPy's files cannot name."""
-    if _is_key(like):
-        fits = (
-            array.dtype == np.uint32
-            and array.shape == jax.eval_shape(jax.random.key_data, like).shape
-        )
-        impl = jax.random.key_impl(jnp.zeros((), like.dtype))
-        return jax.random.wrap_key_data(jnp.asarray(array), impl=impl) if fits else array
-    unnamed = array.dtype.kind == like.dtype.kind == "V"
-    return array.view(like.dtype) if unnamed and array.itemsize == like.dtype.itemsize else array
+def stands_for(header: Header, like: Any) -> bool:
+    """Whether such an array holds `like`, whose dtype NumPy's files may be unable to name."""
+    like = jax.eval_shape(jax.random.key_data, like) if _is_key(like) else like
+    unnamed = header.dtype.kind == like.dtype.kind == "V"
+    fits = header.dtype.itemsize == like.dtype.itemsize if unnamed else header.dtype == like.dtype
+    return fits and header.shape == like.shape
+
+
+def restored(array: np.ndarray, like: Any) -> jax.Array:
+    """An array that stands for `like`, in its dtype."""
+    if not _is_key(like):
+        return jnp.asarray(array.view(like.dtype))
+    impl = jax.random.key_impl(jnp.zeros((), like.dtype))
+    return jax.random.wrap_key_data(jnp.asarray(array), impl=impl)

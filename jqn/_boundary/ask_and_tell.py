@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._base.layout import Layout, with_functions
+from jqn._base.layout import Layout, with_fixed
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, pytree, select, static
 from jqn._boundary.migration import adopted
@@ -33,6 +33,7 @@ class Solve:
     _search: Search
     _asked: PyTree
     _functions: Any = static(default=None)  # those among the parameters: (structure, leaves)
+    _constants: PyTree = None  # the arrays among them that are not optimised
 
     @property
     def done(self) -> Array:
@@ -54,9 +55,19 @@ class Solve:
         """The evaluations told so far."""
         return self.state.n_evals + self._search.count
 
-    def _with_functions(self, arrays: PyTree) -> PyTree:
+    def _with_fixed(self, arrays: PyTree) -> PyTree:
         functions = self._functions and jax.tree.unflatten(self._functions[0], self._functions[1:])
-        return with_functions(arrays, functions)
+        return with_fixed(with_fixed(arrays, functions), self._constants)
+
+    def _holding(self, fixed: PyTree) -> "Solve":
+        functions = jax.tree.map(lambda leaf: leaf if callable(leaf) else None, fixed)
+        constants = jax.tree.map(lambda leaf: None if callable(leaf) else leaf, fixed)
+        leaves, structure = jax.tree.flatten(functions)
+        return dataclasses.replace(
+            self,
+            _functions=(structure, *leaves) if leaves else None,
+            _constants=constants if jax.tree.leaves(constants) else None,
+        )
 
 
 def _first_state(method: Method, layout: Layout, x: Array, curvature: Any = None) -> State:
@@ -91,7 +102,8 @@ def tell(method: Method, solve: Solve, value: Array, grad: PyTree) -> Solve:
     state, search = iteration.conclude(method, state, search)
     search = iteration.aim(method, state, search)
     asked = layout.unflatten(iteration.ask(method, state, search))
-    return select(solve.done, solve, Solve(state, search, asked, solve._functions))
+    told = dataclasses.replace(solve, state=state, _search=search, _asked=asked)
+    return select(solve.done, solve, told)
 
 
 def _is_told_rows(solve: Solve) -> bool:

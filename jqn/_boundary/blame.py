@@ -20,8 +20,10 @@ from jqn._drivers.objective import Function
 from jqn._drivers.problem import Problem
 from jqn._iteration.state import State
 
-# A search steps back from such a derivative, so a solve stalls at the edge of where they occur.
+# A search steps back from such a derivative, so a solve stalls at the edge of where they occur,
+# or crawls along it at so many evaluations a step until its budget ends.
 _STALLS = Status.SEARCH_FAILED, Status.IMPRECISE
+_BUDGETS, _CRAWL = (Status.MAX_ITER, Status.MAX_EVALS), 4
 _POWERS_AHEAD = 0.5, 0.25, 0.125  # how far downhill of a stall to look, as powers of the last bit
 _MOST_NAMED = 3
 _ADVICE = (
@@ -30,8 +32,12 @@ _ADVICE = (
 )
 
 
-def is_due(status: Array) -> bool:
-    return not jit_is_disabled() and int(status) in (Status.NONFINITE_START, *_STALLS)
+def is_due(state: State) -> bool:
+    if jit_is_disabled():
+        return False
+    status = int(state.status)
+    crawled = status in _BUDGETS and int(state.n_evals) > _CRAWL * (int(state.n_iter) + _CRAWL)
+    return crawled or status in (Status.NONFINITE_START, *_STALLS)
 
 
 def nonfinite_entries(root: str, tree: PyTree) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jqn._backend import kernel
 from jqn._backend.compiling import LIGHT_WORK, eagerly
 from jqn._backend.rewriting import Loop
 from jqn._base.layout import Layout
@@ -40,9 +41,8 @@ def _unheard(problem: Problem) -> Problem:
     problem = dataclasses.replace(problem, observer=observer, lanes="auto", most_evaluations=0)
     # A Jacobian holds matrix products as a rule, and one kernel compiles in half the time.
     has_jacobian = any(function.has_rows for function in problem.objective.functions)
-    return (
-        problem.suited_to(Loop.KERNEL) if has_jacobian and _work(problem) <= LIGHT_WORK else problem
-    )
+    may_fit = kernel.is_available() and _work(problem) <= LIGHT_WORK
+    return problem.suited_to(Loop.KERNEL) if has_jacobian and may_fit else problem
 
 
 def _stops(callback: Callable, state: State) -> bool:

@@ -13,6 +13,7 @@ from jqn._backend.traced import Traced
 from jqn._base.layout import Layout, arrays_of
 from jqn._base.tree import PyTree
 from jqn._boundary.debugging import Plain
+from jqn._boundary.memory import check_memory
 from jqn._boundary.mesh import example, setting_of, tracing_mesh
 from jqn._boundary.options import as_int32, most_iterations
 from jqn._boundary.tracing import Role, on_vector, trace_function, trace_operator
@@ -108,6 +109,9 @@ def problem_of(
             objective = objective.with_each(lambda function: function.shared(keeps_rules=True))
 
     rows = most_iterations(options) + 1 if options["trace"] else 0
+    columns = 3 + (layout.size if options["trace"] == "full" else 0)
+    what = f"A trace of {rows:,} iterations"
+    check_memory(rows * columns * layout.dtype.itemsize, what, "Lower `max_iter`.")
     callback = None if options["callback"] is None else Same(options["callback"])
     observer = Observer(rows, options["trace"] == "full", callback, options["progress"])
     return Problem(objective, method, observer, layout, lanes=options["lanes"]), setting

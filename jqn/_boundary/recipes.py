@@ -7,10 +7,12 @@ from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._boundary.first_matrix import first_dense
+from jqn._boundary.memory import check_memory
 from jqn._curvature.broyden import SCALINGS, Broyden
 from jqn._iteration.method import Method
 
 DENSE_LIMIT = 10_000
+_TABLES = 8  # of products of the pairs, with the copies that an iteration makes
 
 
 def dense_first(layout: Layout, hess_inv0: Any, dense_limit: Any) -> Any:
@@ -46,9 +48,15 @@ def checked_history(history: Any) -> int | None:
     return None if history is None else checks.count("history", history, 1)
 
 
-def default_history(n: int) -> int:
-    """Long while the pairs are cheap to hold and read, and no longer than `n` can use."""
-    return min(max(2 * n, 4), 30) if n <= 10_000 else 10
+def pairs_for(layout: Layout, history: int | None) -> int:
+    """By default many while the pairs are cheap to hold and read, and no more than `n` can use."""
+    n = layout.size
+    if history is None:
+        return min(max(2 * n, 4), 30) if n <= 10_000 else 10
+    entries = 2 * history * n + _TABLES * history**2
+    what = f"`history`={history:,} on {n:,} parameters"
+    check_memory(entries * layout.dtype.itemsize, what, "Keep fewer pairs; 10 to 100 are usual.")
+    return history
 
 
 def refuse_complex(layout: Layout, option: str) -> None:

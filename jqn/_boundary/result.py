@@ -14,6 +14,7 @@ from jqn._base.point import Linearised
 from jqn._base.status import MESSAGES, Status
 from jqn._base.tree import PyTree, is_traced, pytree
 from jqn._boundary.blame import nonfinite_entries, of_gradient
+from jqn._boundary.memory import check_memory
 from jqn._drivers.observer import Trace
 from jqn._forms.constrained import Multipliers
 from jqn._iteration.state import State
@@ -49,6 +50,10 @@ class InverseHessian:
     def todense(self) -> Array:
         """The matrix, over the leaves end to end; a complex leaf's real parts come first."""
         layout = self._state.layout
+        entries = np.size(self._state.status) * layout.size**2
+        what = f"A dense matrix over {layout.size:,} parameters"
+        if not jax.export.is_symbolic_dim(entries):
+            check_memory(entries * layout.dtype.itemsize, what, "Use `hess_inv @ v`.")
 
         def dense(curvature: Any, preconditioner: Any) -> Array:
             identity = jnp.eye(layout.size, dtype=layout.dtype)

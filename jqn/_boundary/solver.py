@@ -12,7 +12,7 @@ import numpy as np
 from jqn._backend.compiling import Setting, eagerly, jit_is_disabled, transformable
 from jqn._backend.fingerprint import Same
 from jqn._backend.numpy_copies import fresh_copies
-from jqn._base.layout import Layout, arrays_of, functions_of, with_functions
+from jqn._base.layout import Layout, arrays_of, fixed_of, with_fixed
 from jqn._base.point import Linearised
 from jqn._base.tree import PyTree, is_traced
 from jqn._boundary import ask_and_tell, blame, eager, programs
@@ -98,7 +98,7 @@ class Solver:
             self._refuse("has_aux", why="needs `f` evaluated, so `known` cannot stand for it.")
         rest = state, np.int32(1), np.bool_(bool(args)), known
         state, moved = self._stepping(programs.step, eager.step, params, args, *rest)
-        return state, with_functions(moved, functions_of(params))
+        return state, with_fixed(moved, fixed_of(params))
 
     def start(self, x0: PyTree) -> Solve:
         """Begin a solve by `ask` and `tell`, with the budgets of `run`."""
@@ -106,12 +106,11 @@ class Solver:
         self._kept.clear()
         layout, warm = Layout.of(arrays_of(x0), "x0"), self._options["warm_start"]
         solve = self._told(ask_and_tell.start, layout, strongly_typed(x0), warm)
-        leaves, structure = jax.tree.flatten(functions_of(x0))
-        return dataclasses.replace(solve, _functions=(structure, *leaves) if leaves else None)
+        return solve._holding(fixed_of(x0))
 
     def ask(self, solve: Solve) -> PyTree:
         """The point at which to evaluate `f` next. Once the solve is done, its last point."""
-        return checked_solve(solve)._with_functions(solve._asked)
+        return checked_solve(solve)._with_fixed(solve._asked)
 
     def tell(self, solve: Solve, value: Any, grad: PyTree) -> Solve:
         """Go on with the value and gradient at `ask(solve)`; NaN if `f` is undefined there.
@@ -128,7 +127,7 @@ class Solver:
     def result(self, solve: Solve) -> Result:
         """The outcome, or the best accepted point so far."""
         result = self._told(ask_and_tell.result, checked_solve(solve).state.layout, solve)
-        return dataclasses.replace(result, x=solve._with_functions(result.x))
+        return dataclasses.replace(result, x=solve._with_fixed(result.x))
 
     def _refuse(self, *names: str, why: str) -> None:
         for name in names:
@@ -212,12 +211,18 @@ class Solver:
                 problem, linear = dataclasses.replace(problem, most_evaluations=most), None
             program = transformable(automatically_sharded(programs.run), problem, setting)
             result = program(problem, *start, linear)
-        result = dataclasses.replace(result, x=with_functions(result.x, functions_of(x0)))
-        if setting is Setting.EAGER and blame.is_due(result.status):
+        result = dataclasses.replace(result, x=with_fixed(result.x, fixed_of(x0)))
+        if setting is Setting.EAGER and blame.is_due(result.state):
             as_written = self._problem(layout, x0, args, options, Setting.STAGED)[0]
             cause = blame.of_problem(as_written, result.state, list(self._functions or ()))
             object.__setattr__(result, "_cause", cause)
         return result
+
+    def _state_structure(self, params: PyTree) -> Any:
+        layout = Layout.of(arrays_of(params), "params")
+        problem = self._problem(layout, params, (), self._options, Setting.STAGED)[0]
+        x: Any = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        return jax.tree.structure(dataclasses.replace(problem, x0=x).state_shapes())
 
     def _check_size(self, x0: PyTree, rows: int) -> None:
         layout = Layout.of(arrays_of(x0), "x0")
@@ -230,8 +235,10 @@ def _with_args(problem: Problem, data: list[Any]) -> Problem:
 
 
 def _signature(params: PyTree, args: tuple, setting: Setting, layout: Layout) -> Any:
-    """What a trace of `f` holds good for; `None` if `args` has an object that may have changed."""
-    leaves, structure = jax.tree.flatten((functions_of(params), args))
+    """What a trace of `f` holds good for; `None` if it holds data that may have changed."""
+    if not all(map(callable, jax.tree.leaves(fixed := fixed_of(params)))):
+        return None
+    leaves, structure = jax.tree.flatten((fixed, args))
     key: list[Any] = [setting, layout, structure, jax.enable_x64.value]
     for leaf in leaves:
         if is_data(leaf):

@@ -14,8 +14,12 @@ def named_leaves(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
+def describe(leaf: Any) -> str:
+    return f"{leaf.dtype}{list(leaf.shape)}"
+
+
 def describe_leaves(tree: PyTree) -> dict[str, str]:
-    return {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in named_leaves(tree).items()}
+    return {name: describe(leaf) for name, leaf in named_leaves(tree).items()}
 
 
 def check_leaves(name: str, found: dict[str, str], expected: dict[str, str]) -> None:

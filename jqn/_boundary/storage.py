@@ -1,24 +1,26 @@
 """A state or a pending solve in an `.npz` file, each leaf under its path."""
 
 import dataclasses
+import math
 import os
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jqn._base.status import Status
 from jqn._base.tree import zeros
 from jqn._boundary import archive
 from jqn._boundary.ask_and_tell import Solve
 from jqn._boundary.migration import migrated
-from jqn._boundary.state_check import check_leaves, describe_leaves, named_leaves
+from jqn._boundary.state_check import check_leaves, describe, describe_leaves, named_leaves
 from jqn._iteration.state import FORMAT, State, state_among
 from jqn._verdict.watch import Watch
 
 Saved = TypeVar("Saved", State, Solve)
 
 _PARAMETERS, _METHOD = "parameters", "method"
+_SPARE_BYTES = 2**20  # enough to read what another solver's file is, and say so
 # Working memory, which the format does not promise. Where it does not fit, it starts anew.
 _WATCH, _SEARCH = ("watch/", "state/watch/"), ("_search/", "_asked")
 
@@ -50,32 +52,67 @@ def load(path: str | os.PathLike, like: Saved) -> Saved:
         like: One of the same method, options and shapes: `solver.init(x0)` or `solver.start(x0)`.
     """
     _check_is_state("like", like)
-    arrays = archive.read(path) or {}
-    formats = arrays.get("format", arrays.get("state/format"))
-    if formats is None or formats.dtype != np.int32 or _PARAMETERS not in arrays:
-        raise ValueError(f"{path} is not a whole state written by `jqn.save`.")
-    version, parameters = np.max(formats, initial=0), str(arrays.pop(_PARAMETERS))
-    method = str(arrays.pop(_METHOD, state_among(like).method))  # Older files do not record it.
-    if version > FORMAT:
-        raise ValueError(f"{path} has format {version}, and this jqn reads {FORMAT}: upgrade jqn.")
-    if parameters != (wanted := _parameters(state_among(like))):
-        raise ValueError(f"{path} is for the parameters {parameters}, not {wanted}.")
+    with open(path, "rb") as file:
+        try:
+            return _read(archive.Archive(file), like, str(path))
+        except archive.Damaged:
+            raise ValueError(f"{path} is not a whole state written by `jqn.save`.") from None
 
-    if method != (wanted := state_among(like).method):
-        raise ValueError(f"{path} does not fit this solver: it is from `{method}`, not `{wanted}`.")
-    targets = named_leaves(like)
-    arrays |= {k: archive.restored(arrays[k], v) for k, v in targets.items() if k in arrays}
-    found, expected = describe_leaves(arrays), describe_leaves(like)
+
+def _check_origin(file: archive.Archive, like: State, prefix: str, path: str) -> None:
+    """Check the few small arrays that say what the file holds."""
+
+    def small(name: str, kind: str, expected_bytes: int) -> np.ndarray:
+        header = file.headers.get(name)
+        if header is None or header.dtype.kind != kind:
+            raise archive.Damaged
+        if math.prod(header.shape) * header.dtype.itemsize > expected_bytes + _SPARE_BYTES:
+            raise ValueError(f"{path} does not fit this solver: its `{name}` is far too large.")
+        return file.read(name)
+
+    formats, statuses, *counts = (
+        small(prefix + name, "i", 4 * like.status.size)
+        for name in ("format", "status", "n_iter", "n_evals")
+    )
+    if (version := np.max(formats, initial=0)) > FORMAT:
+        raise ValueError(f"{path} has format {version}, and this jqn reads {FORMAT}: upgrade jqn.")
+    impossible = {
+        "format": formats[formats < 1],
+        "status": np.setdiff1d(statuses, list(Status)),
+        "count": np.concatenate([count[count < 0] for count in counts]),
+    }
+    for name, values in impossible.items():
+        if values.size:
+            raise ValueError(f"{path} is damaged: no state has the {name} {values[0]}.")
+    wanted = _parameters(like)
+    if (parameters := str(small(_PARAMETERS, "U", 4 * len(wanted)))) != wanted:
+        raise ValueError(f"{path} is for the parameters {parameters}, not {wanted}.")
+    # Older files do not record the method.
+    if _METHOD in file.headers and (method := str(small(_METHOD, "U", 0))) != like.method:
+        raise ValueError(
+            f"{path} does not fit this solver: it is from `{method}`, not `{like.method}`."
+        )
+
+
+def _read(file: archive.Archive, like: Saved, path: str) -> Saved:
+    _check_origin(file, state_among(like), "state/" if "state/format" in file.headers else "", path)
+    targets, expected = named_leaves(like), describe_leaves(like)
+    found = {
+        name: expected[name]
+        if name in targets and archive.stands_for(header, targets[name])
+        else describe(header)
+        for name, header in file.headers.items()
+        if name not in (_PARAMETERS, _METHOD)
+    }
     unfit = {name for name in found | expected if found.get(name) != expected.get(name)}
     lost = tuple(
         p for part in (_WATCH, _SEARCH) if any(n.startswith(part) for n in unfit) for p in part
     )
     check_leaves(
-        str(path),
-        *({k: v for k, v in d.items() if not k.startswith(lost)} for d in (found, expected)),
+        path, *({k: v for k, v in d.items() if not k.startswith(lost)} for d in (found, expected))
     )
     leaves = [
-        zeros(v) if name.startswith(lost) else jnp.asarray(arrays[name])
+        zeros(v) if name.startswith(lost) else archive.restored(file.read(name), v)
         for name, v in targets.items()
     ]
     return _renewed(jax.tree.unflatten(jax.tree.structure(like), leaves), lost)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jqn._backend.jacobians import lacks_reverse_mode
 from jqn._backend.traced import Traced
-from jqn._base.layout import Layout, arrays_of, functions_of, is_numeric, with_functions
+from jqn._base.layout import Layout, arrays_of, fixed_of, is_numeric, with_fixed
 from jqn._base.tree import PyTree
 from jqn._boundary.explanations import explain
 from jqn._boundary.mesh import example_of
@@ -103,10 +103,10 @@ class Role(NamedTuple):
 
 def on_vector(f: Callable, layout: Layout, params: PyTree, role: Role) -> Callable:
     """`f(x, args)` on a flat `x`, giving its outputs, their derivative or `None`, and `aux`."""
-    functions, context = functions_of(params), "With `value_and_grad=True`"
+    fixed, context = fixed_of(params), "With `value_and_grad=True`"
 
     def call(x: Array, args: tuple) -> tuple[PyTree, Array | None, PyTree]:
-        value = f(with_functions(layout.unflatten(x), functions), *args)
+        value = f(with_fixed(layout.unflatten(x), fixed), *args)
         grad = aux = None
         if role.supplies_derivative:
             value, grad = _pair(value, "`value_and_grad=True`, `f` must return (value, gradient)")

@@ -1,6 +1,5 @@
 """A batch of problems, as the rule of `vmap` sees it."""
 
-import dataclasses
 import itertools
 import math
 from typing import Any
@@ -9,30 +8,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._base.tree import T
+from jqn._base.tree import T, pytree, static
 from jqn._drivers.problem import Problem
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Batch:
     """The leaves of a problem under nested `vmap`s. Each leads with the axes that it varies on."""
 
-    shape: tuple[int, ...]
-    varies: tuple[tuple[bool, ...], ...]
-    structure: Any
+    shape: tuple[int, ...] = static()
+    varies: tuple[tuple[bool, ...], ...] = static()
+    structure: Any = static()
     leaves: tuple[Any, ...]
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def has_symbolic_size(self) -> bool:
+        return jax.export.is_symbolic_dim(self.size)
+
     def take(self, index: Array) -> list[Array | None]:
         """The leaves of the problem at each flat `index`; `None` for those that all share."""
-        index = jnp.minimum(index, self.size - 1)
+        index = jnp.minimum(index, jnp.asarray(self.size - 1, jnp.int32))
         places: list[Array] = []
-        for size in self.shape[:0:-1]:
-            places.insert(0, lax.rem(index, jnp.int32(size)))
-            index = lax.div(index, jnp.int32(size))
+        for size in (jnp.asarray(size, jnp.int32) for size in self.shape[:0:-1]):
+            places.insert(0, lax.rem(index, size))
+            index = lax.div(index, size)
 
         def own(leaf: Array, varies: tuple[bool, ...]) -> Array:
             start = list(itertools.compress([index, *places], varies))

@@ -1,5 +1,6 @@
 """Send a solve, or a `vmap` of solves, to the loop that suits it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 from jax.custom_batching import custom_vmap
 
 from jqn._backend.kernel import as_one_kernel, fits_one_kernel
+from jqn._backend.platforms import by_platform, for_cpu
 from jqn._backend.rewriting import Loop
 from jqn._base.tree import total_bytes
 from jqn._drivers import loop
@@ -25,14 +27,15 @@ _BULKY_BYTES = 2**20
 
 def solve(problem: Problem) -> Outputs:
     leaves, structure = jax.tree.flatten(problem)
-    solve_one = jax.jit(lambda problem: loop.solve_one(problem))
+    # Each `vmap` traces the solve again, and these keep a platform's trace of it.
+    jitted = functools.cache(lambda on_cpu: jax.jit(lambda problem: loop.solve_one(problem)))
 
     def at_depth(
         shape: tuple[int, ...], varies: tuple[tuple[bool, ...], ...], leaves: Any
     ) -> Outputs:
         @custom_vmap
         def here(*leaves: Any) -> Outputs:
-            return _route(Batch(shape, varies, structure, leaves), solve_one)
+            return _route(Batch(shape, varies, structure, leaves), jitted)
 
         @here.def_vmap
         def one_deeper(size: int, batched: list[bool], *leaves: Any) -> tuple[Outputs, Any]:
@@ -45,28 +48,31 @@ def solve(problem: Problem) -> Outputs:
     return at_depth((), ((),) * len(leaves), leaves)
 
 
-def _route(batch: Batch, solve_one: Callable[[Problem], Outputs]) -> Outputs:
+def _route(batch: Batch, jitted: Callable[[bool], Callable]) -> Outputs:
+    def solve_share(batch: Batch, local: bool) -> Outputs:
+        return by_platform(lambda batch: _solve_share(batch, jitted(for_cpu()), local), batch)
+
+    # A callback or a bar speaks of the whole batch, so that stays in one loop.
+    if not batch.shape or batch.problem(batch.own_shapes()).observer.calls_host:
+        return solve_share(batch, False)
+    return solve_on_each_device(batch, solve_share)
+
+
+def _solve_share(batch: Batch, solve_one: Callable[[Problem], Outputs], local: bool) -> Outputs:
     problem = batch.problem(batch.own_shapes())
     in_kernel = jax.jit(lambda problem: solve_one(problem.suited_to(Loop.KERNEL)))
     if not batch.shape:
-        if not _fits(in_kernel, problem):
-            return solve_one(problem)
-        return as_one_kernel(in_kernel, problem)
-
-    # A callback or a bar speaks of the whole batch, so that stays in one loop.
-    if problem.observer.calls_host:
-        return solve_pooled(batch)
-    shapes = jax.eval_shape(lambda problem: problem, problem)
-
-    def solve_share(batch: Batch, local: bool) -> Outputs:
-        if batch.size and shapes.lanes == "auto":
-            if _fits(in_kernel, shapes, local):
-                return solve_queued(batch, in_kernel, True)
-            if _is_bulky(shapes):
-                return solve_queued(batch, solve_one, False)
-        return solve_pooled(batch)
-
-    return solve_on_each_device(batch, solve_share)
+        return (
+            as_one_kernel(in_kernel, problem) if _fits(in_kernel, problem) else solve_one(problem)
+        )
+    may_queue = for_cpu() and problem.lanes == "auto" and not problem.observer.calls_host
+    if may_queue and not batch.has_symbolic_size and batch.size:
+        shapes = jax.eval_shape(lambda problem: problem, problem)
+        if _fits(in_kernel, shapes, local):
+            return solve_queued(batch, in_kernel, True)
+        if _is_bulky(shapes):
+            return solve_queued(batch, solve_one, False)
+    return solve_pooled(batch)
 
 
 def _fits(in_kernel: Callable, problem: Problem, local: bool = False) -> bool:
@@ -80,6 +86,4 @@ def _fits(in_kernel: Callable, problem: Problem, local: bool = False) -> bool:
 def _is_bulky(problem: Problem) -> bool:
     """Whether a problem's state fills a CPU's cache and outweighs the data that `f` reads."""
     state = total_bytes(problem.state_shapes())
-    return jax.default_backend() == "cpu" and state > max(
-        _BULKY_BYTES, total_bytes((problem.objective, problem.method))
-    )
+    return state > max(_BULKY_BYTES, total_bytes((problem.objective, problem.method)))

@@ -4,7 +4,7 @@ A plain `vmap` makes every problem wait for the slowest, and holds all their sta
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._backend.control import varying_like
+from jqn._backend.platforms import for_cpu
 from jqn._backend.rewriting import Loop
 from jqn._base.tree import select, total_bytes
 from jqn._drivers.batch import Batch
@@ -36,10 +37,12 @@ class _Pool(NamedTuple):
     trace: Trace | None
 
 
-def _pool_width(lanes: int | str, problems: int, lane_bytes: int) -> int:
+def _pool_width(lanes: int | str, problems: Any, lane_bytes: int) -> Any:
+    if jax.export.is_symbolic_dim(problems):
+        return problems
     if isinstance(lanes, int):
         return min(lanes, problems)
-    if lanes == "all" or jax.default_backend() != "cpu":
+    if lanes == "all" or not for_cpu():
         return problems
     fits_cache = _CACHE_BYTES // lane_bytes
     # A slow problem that comes last holds up the whole pool, so keep it a small share of the batch.
@@ -108,11 +111,11 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
     trace = observer.blank_trace(one[0], batch.size)
     if batch.size:
         width = _pool_width(settings.lanes, batch.size, total_bytes((one, batch.own_shapes())))
-        refills = width < batch.size
+        refills = width != batch.size
         index = jnp.arange(width, dtype=jnp.int32)
         first_own = batch.take(index)
         state, search = jax.vmap(start)(first_own)
-        pool = _Pool(index, state, search, jnp.int32(width), results, trace)
+        pool = _Pool(index, state, search, jnp.asarray(width, jnp.int32), results, trace)
         pool = lax.while_loop(unfinished, run_round, varying_like(pool, batch.leaves))
         results, trace = pool.results if refills else pool.state, pool.trace
     return batch.unflattened((results, trace))

@@ -36,8 +36,6 @@ class Problem:
         return first_state(method, self.layout, self.x0, blank, curvature)
 
     def suited_to(self, loop: Loop) -> "Problem":
-        if jax.default_backend() != "cpu":
-            return self
         return dataclasses.replace(self, objective=dataclasses.replace(self.objective, loop=loop))
 
     def state_shapes(self) -> State:

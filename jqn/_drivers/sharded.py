@@ -17,7 +17,9 @@ def solve_on_each_device(batch: Batch, solve: Callable[[Batch, bool], T]) -> T:
     The second argument says that `solve` will not be partitioned any further.
     """
     depth, manual = len(batch.shape), jax.sharding.get_abstract_mesh().manual_axes
-    if jax.device_count() == 1 or manual or not batch.size:
+    # XLA's older partitioner aborts on the rule below.
+    can_partition = getattr(jax.config, "jax_use_shardy_partitioner", True) and not manual
+    if jax.device_count() == 1 or not can_partition or batch.has_symbolic_size or not batch.size:
         return solve(batch, False)
 
     # For each leaf, the batch axis that each of its leading axes is.

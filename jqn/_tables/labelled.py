@@ -49,10 +49,10 @@ def labelled(found: Any, kinds: tuple[str, ...] = ("Series",)) -> Any:
         return found
     if not is_traced(found.values):  # as under `jax.disable_jit`
         return found.stand_in(np.asarray(found.values)) if found.data is None else found.data
-    tracer = order.marked(found.values, found.gaps.axes)
+    tracer: Any = order.marked(found.values, found.gaps.axes)
     _tables[id(tracer)] = found._replace(values=order.marked(found.values, None))
     weakref.finalize(tracer, _tables.pop, id(tracer))
-    tracer.__class__ = _subclass(type(tracer))
+    tracer.__class__ = _subclass(tracer.__class__)
     return tracer
 
 

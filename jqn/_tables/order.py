@@ -44,12 +44,12 @@ def marked(values: Array, axes: Axes) -> Array:
 
 def _check(labels: list[Axes]) -> Axes:
     """Other labels altogether leave position as the only way to pair two arrays."""
-    first, *others = [axes for axes in labels if axes is not None] or [None]
-    for axes in others:
-        for a, b in zip(first, axes, strict=False):  # type: ignore[arg-type]
+    known = [axes for axes in labels if axes is not None]
+    for axes in known[1:]:
+        for a, b in zip(known[0], axes, strict=False):
             if len(a) == len(b) and not a.equals(b) and a.isin(b).all():
                 raise misalignment(a, b)
-    return first
+    return known[0] if known else None
 
 
 def check_order(jaxpr: Any, marks: list[Axes], inputs: list[Axes] | None = None) -> list[Axes]:

@@ -122,7 +122,7 @@ def _entries(operand: Any) -> Any:
 
 def combined(name: str, a: Any, b: Any) -> Table | Array:
     """A binary operator on a table, and another or anything that JAX takes."""
-    function, operands = getattr(operator, name), [_as_operand(v) for v in (a, b)]
+    function, operands = getattr(operator, name), (_as_operand(a), _as_operand(b))
     _check_labels(*operands, inner=name == "matmul")
     stand_ins, filled = zip(*map(_stand_in_and_filled, operands), strict=True)
     try:
@@ -196,7 +196,7 @@ def rearranged(table: Table, operation: Callable[[Any], Any]) -> Table | Array:
 
 
 def item(table: Table, key: Any) -> Table | Array:
-    """`table[key]`. A key that pandas does not take goes by position, unless it could be a label."""
+    """`table[key]`. A key that pandas refuses goes by position, unless it could be a label."""
     if not is_traced(key):
         try:
             return rearranged(table, operator.itemgetter(key))

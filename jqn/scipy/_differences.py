@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jqn.scipy._function import UserFunction
-from jqn.scipy._steps import UNSUITED, Line, Probe
+from jqn.scipy._steps import Line, Probe
 
 SCHEMES = ("2-point", "3-point", "cs")
 # A parameter that has grown or shrunk by this factor has its step found again.
@@ -46,7 +46,7 @@ class Differences:
         self.function, self.scheme = function, scheme
         self.mapping: Callable = map
         self._shape, self._lower, self._upper = lower.shape, lower.ravel(), upper.ravel()
-        self.fixed, self._free = lower == upper, np.flatnonzero(lower < upper)
+        self.fixed, self._free = lower == upper, np.flatnonzero(lower < upper).tolist()
         self._probes: dict[int, Probe] = {}
         self._probed_at = np.full(lower.size, np.nan)
 
@@ -106,7 +106,7 @@ class Differences:
             furthest = np.inf if searches_far else usual * max(abs(x[i]), 1)
             cautious = line._replace(changes=_undefined_if_it_raises(line.changes))
             self._probes[i], self._probed_at[i] = cautious.best_probe(first, furthest), x[i]
-            mended |= first.misfit > UNSUITED and self._probes[i] is not first
+            mended |= first.misleads and self._probes[i] is not first
         return mended
 
     def _line(self, x: np.ndarray, value: Any, i: int) -> Line:

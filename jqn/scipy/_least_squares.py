@@ -212,9 +212,9 @@ def least_squares(
     """Minimise the sum of squares of `fun(x, *args, **kwargs)`, with SciPy's arguments.
 
     Every `method` is `jqn.least_squares`, which needs no `x_scale`. Tolerances that are left at
-    SciPy's default give jqn's default rule. As in `minimize`, the solve is compiled and the Jacobian
-    exact if a trace of `fun` agrees with plain calls. `status` is SciPy's, with −1 for a failure
-    that `message` explains.
+    SciPy's default give jqn's default rule. As in `minimize`, the solve is compiled and the
+    Jacobian exact if a trace of `fun` agrees with plain calls. `status` is SciPy's, with −1 for a
+    failure that `message` explains.
 
     >>> jqn.scipy.least_squares(lambda x: [x[0] - 1, x[0] * x[1] - 3], [2, 2]).x.round(3).tolist()
     [1.0, 3.0]

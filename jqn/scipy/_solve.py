@@ -149,7 +149,7 @@ class Task:
         )
 
     def _as_written(self) -> Solved:
-        """Under `jit`, `vmap` or `grad` there are no values, and the functions mean their traces."""
+        """Under `jit`, `vmap` or `grad` there are no values: the functions are their traces."""
         for name in self.needs_values:
             raise ValueError(f"jqn cannot honour `{name}` under `jit`, `vmap` or `grad`.")
         functions = [functools.partial(_read, function) for function in self._functions]
@@ -163,7 +163,8 @@ class Task:
 
     def _host(self, sizes: list[int]) -> Host:
         """It refuses a problem that is too large, whoever is to solve it."""
-        joined, counts = operator.itemgetter(0), {}
+        joined: Callable = operator.itemgetter(0)
+        counts: dict[str, int] = {}
         if self.module is jqn.sqp:
             joined, counts = self.constraints.for_host(sizes[1:])
         with jax.enable_x64(True):

@@ -1,0 +1,1 @@
+"""Objectives and models as scientists write them, through SciPy and through `jqn.scipy`."""

@@ -1,0 +1,68 @@
+"""The one gate before all that is special to the CPU. What does not pass it is plain JAX.
+
+A program may be lowered for another platform than the default one, as by `jax.export`. So the gate
+holds a version for the CPU and a plain one, and the lowering takes the one that it needs.
+"""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
+
+from jqn._base.tree import T
+
+_for_cpu = contextvars.ContextVar("for_cpu", default=False)
+
+# Tracing a solver takes a third of the time to compile it. So the version that the default
+# platform does not need is traced only if it is lowered.
+DEFERRED = "jqn_deferred"
+_deferred = Primitive(DEFERRED)
+_deferred.multiple_results = True
+_deferred.def_abstract_eval(lambda *_, function, outputs: outputs)
+mlir.register_lowering(
+    _deferred, mlir.lower_fun(lambda *v, function, outputs: function(*v), multiple_results=True)
+)
+
+
+def for_cpu() -> bool:
+    """Whether what is being traced will run on a CPU and nowhere else."""
+    return _for_cpu.get()
+
+
+def cpu_is_default() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def by_platform(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, in which `for_cpu` tells the platform.
+
+    It must close over no tracer, and nothing may batch or differentiate the call.
+    """
+    (leaves, structure), x64 = jax.tree.flatten(arguments), jax.enable_x64.value
+
+    def version(on_cpu: bool, *leaves: Any) -> T:
+        token = _for_cpu.set(on_cpu)
+        try:
+            with jax.enable_x64(x64):
+                return function(*jax.tree.unflatten(structure, leaves))
+        finally:
+            _for_cpu.reset(token)
+
+    on_cpu = cpu_is_default()
+    closed: ClosedJaxpr
+    closed, shapes = jax.make_jaxpr(lambda *v: version(on_cpu, *v), return_shape=True)(*leaves)
+
+    def other(*leaves: Any) -> list:
+        return _deferred.bind(
+            *leaves,
+            function=lambda *v: jax.tree.leaves(version(not on_cpu, *v)),
+            outputs=tuple(closed.out_avals),
+        )
+
+    cpu, default = (jaxpr_as_fun(closed), other)[:: 1 if on_cpu else -1]
+    outputs = lax.platform_dependent(*leaves, cpu=cpu, default=default)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
