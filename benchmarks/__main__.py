@@ -19,6 +19,7 @@ from benchmarks import (
     first_call,
     growth,
     least_squares,
+    rewrites,
     scipy_suite,
     single,
 )
@@ -31,6 +32,7 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "batches": functools.partial(batches.speed, np.float64, slow_peers),
         "batches-float32": functools.partial(batches.speed, np.float32, slow_peers),
         "batch-scaling": batches.scaling,
+        "rewrites": rewrites.run,
         "everyday": everyday.run,
         "first-call": first_call.run,
         "small": single.small,

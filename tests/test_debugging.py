@@ -1,6 +1,7 @@
 """A user can find what went wrong in `f`."""
 
 import math
+import re
 import traceback
 
 import jax
@@ -76,3 +77,45 @@ def test_without_jit_f_sees_values():
         stepped = solver.step(solver.init(5.0), 5.0)[1]
     assert_close(result.x, 2.0, 1e-9)
     assert {-1.0, float(result.x), 5.0, float(stepped)} <= set(seen)
+
+
+T = np.arange(4.0)
+
+
+def stretched(p):
+    return {"decay": p["height"] * jnp.exp(-((T / p["tau"]) ** p["power"])) - 0.6**T**0.5}
+
+
+@pytest.mark.parametrize(
+    ("solve", "named"),
+    [
+        (
+            lambda: jqn.bfgs.run(lambda x: x[0] ** 2 + jnp.sqrt(x[1] ** 2), np.array([1.0, 0])),
+            r"At the start `f` is finite, but the derivative in `x\[1\]` is not",
+        ),
+        (
+            lambda: jqn.least_squares.run(stretched, {"height": 2.0, "tau": 1.0, "power": 0.5}),
+            r"the derivative of `decay\[0\]` in `tau` is not",
+        ),
+        (
+            lambda: jqn.least_squares.run(stretched, {"height": 2.0, "tau": 1.0, "power": 1.5}),
+            r"Just downhill.* of `decay\[0\]` in `tau` is not",
+        ),
+        (
+            lambda: jqn.sqp.run(jnp.sum, np.zeros(2), ineq=lambda x: 1 - jnp.linalg.norm(x)),
+            r"`ineq` is finite, but the derivative of `ineq` in `x\[0\]`, `x\[1\]` is not",
+        ),
+        (
+            lambda: jax.vmap(lambda b: jqn.bfgs.run(lambda p: p["b"] ** 0.5, {"a": b, "b": b}))(T),
+            "1 NONFINITE_START: At the start f is finite, but its derivative in `b` is not",
+        ),
+    ],
+)
+def test_a_derivative_that_is_not_finite_is_named(solve, named):
+    result = solve()
+    assert not np.all(result.success)
+    assert re.search(named, result.message), result.message
+
+
+def test_a_value_that_is_not_finite_is_not_blamed_on_the_derivative():
+    assert "Check `x0`" in jqn.bfgs.run(jnp.sqrt, -1.0).message

@@ -124,3 +124,61 @@ def test_a_derivative_through_an_ode_fit(x64, unit, tolerance):
 
     with jax.enable_x64(x64):
         assert_close(jax.jit(jax.grad(fitted))(1.0), rates.sum(), 0, tolerance)
+
+
+def test_only_the_params_of_a_flax_model_move():
+    nnx = pytest.importorskip("flax.nnx")
+    t, rngs = np.linspace(-1, 1, 9)[:, None], nnx.Rngs(0)
+    layers = nnx.Linear(1, 1, rngs=rngs), nnx.BatchNorm(1, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)
+    model = nnx.Sequential(*layers)
+    model.eval()
+
+    def loss(model):
+        return jnp.mean((model(t) - (2 * t + 1)) ** 2)
+
+    def rest(model):
+        return nnx.state(model, nnx.BatchStat, nnx.RngCount)
+
+    solver, asking = jqn.lbfgs.solver(loss), jqn.lbfgs.solver(None)
+    for trained in (
+        jqn.lbfgs.run(loss, model).x,
+        jax.jit(lambda model: jqn.lbfgs.run(loss, model).x)(model),
+    ):
+        assert loss(trained) < 1e-10
+        chex.assert_trees_all_equal(rest(trained), rest(model))
+    chex.assert_trees_all_equal(rest(asking.ask(asking.start(model))), rest(model))
+    state = solver.init(model)
+    model.layers[1].mean[...] += 3
+    state, stepped = solver.step(state, jax.tree.map(lambda v: v, jqn.lbfgs.run(loss, model).x))
+    assert_close(state.fun, loss(stepped), 1e-10)
+
+
+@pytest.mark.parametrize("name", ["lbfgs", "bfgs"])
+@pytest.mark.sampled("name")
+def test_flaxs_optimizer_takes_the_transformation(name):
+    nnx = pytest.importorskip("flax.nnx")
+    t, model = np.linspace(-1, 1, 9)[:, None], nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, getattr(jqn.optax, name)(), wrt=nnx.Param)
+
+    def loss(model):
+        return jnp.mean((model(t) - (2 * t + 1)) ** 2)
+
+    def step(model, optimizer):
+        graph, (value, grad) = nnx.graphdef(model), nnx.value_and_grad(loss)(model)
+        extra = {"value": value, "grad": grad, "value_fn": lambda s: loss(nnx.merge(graph, s))}
+        optimizer.update(model, grad, **extra)
+
+    step(model, optimizer)
+    step = nnx.jit(step)
+    for _ in range(8):
+        step(model, optimizer)
+    assert loss(model) < 1e-10
+
+
+def test_a_warm_up_from_zero_and_flaxs_serialiser():
+    serialization = pytest.importorskip("flax.serialization")
+    optimizer = jqn.optax.lbfgs(optax.linear_schedule(0.0, 1.0, 3))
+    (x, state), path = optax_loop(optimizer, rosenbrock, START, 80)
+    assert_close((path[1], x), (START, np.ones(2)), 1e-7)
+    restored = serialization.from_bytes(optimizer.init(START), serialization.to_bytes(state))
+    chex.assert_trees_all_equal(restored, state)

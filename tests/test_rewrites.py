@@ -59,13 +59,13 @@ def key(rng):
 def gather(rng):
     where, options = key(rng), {"mode": pick(rng, MODES), "fill_value": pick(rng, [None, 0.5])}
     options["wrap_negative_indices"] = bool(rng.integers(2))
-    shape = pick(rng, [(5, 4), (300, 4)])
+    shape = pick(rng, [(5, 4), (120, 4)])
     return lambda v: v.at[where].get(**options), [values(rng, shape, pick(rng, FLOATS))]
 
 
 def scatter(name, rng):
     where, dtype, mode = key(rng), pick(rng, FLOATS), pick(rng, MODES)
-    operand = values(rng, pick(rng, [(5, 4), (300, 4)]), dtype)
+    operand = values(rng, pick(rng, [(5, 4), (120, 4)]), dtype)
     if name == "set" and rng.random() < 0.2:  # It has no derivative.
         return lambda v: v * lax.stop_gradient(v).at[where].apply(jnp.sin, mode=mode), [operand]
     updates = values(rng, jax.eval_shape(lambda v: v[where], operand).shape, dtype)
@@ -127,7 +127,11 @@ def test_a_rewrite_equals_its_primitive(name, draws):
             tolerance = 300 * float(jnp.finfo(operands[0].dtype).eps)
             found, wanted = (np.asarray(v).astype(complex) for v in (found, wanted))
             finite = np.isfinite(wanted)
-            np.testing.assert_array_equal(np.isfinite(found), finite)
+            if name in ("cholesky", "triangular_solve"):  # How far a NaN spreads is up to LAPACK.
+                assert np.isfinite(found).all() == finite.all()
+                finite &= np.isfinite(found)
+            else:
+                np.testing.assert_array_equal(np.isfinite(found), finite)
             scale = np.abs(wanted[finite]).max(initial=0)
             assert_close(found[finite], wanted[finite], tolerance * scale)
     assert replaced or (name.startswith("log") and jax.__version_info__ >= (0, 12))

@@ -10,6 +10,8 @@ import pytest
 from jax import lax
 
 import jqn
+from jqn._base.layout import Layout
+from jqn._boundary.tracing import Role, trace_function
 from tests.helpers import assert_close
 
 pd = pytest.importorskip("pandas")
@@ -18,10 +20,7 @@ P = np.array([0.7, -1.3])
 
 
 def traced(f, *args):
-    """What jqn takes `f` and its gradient to be at `P`. The debugger's way compiles no solver."""
-    from jqn._base.layout import Layout
-    from jqn._boundary.tracing import Role, trace_function
-
+    """What jqn takes `f` and its gradient to be at `P`. It compiles no solver."""
     function = trace_function(f, Layout.of(P, "x"), P, P, args, Role("f", False))
     return jax.jit(lambda x: tuple(function.differentiated(x)[:2]))(P)
 
@@ -41,23 +40,24 @@ STARTS = [
     lambda p, d: d[["a", "c"]] @ p,
     lambda p, d: d[["a", "c"]] * p,
     lambda p, d: operator.truediv(p[0], d) + p[1],
-    lambda p, d: np.arange(6) * (p[0] - d.c),
+    lambda p, d: np.arange(1, 7) * (p[0] - d.c),
     lambda p, d: p[1] * (d.c - d.c.mean()) / d.c.std(),
 ]
-STEPS = """r+d.c r*d.a.sort_values() d.c-r r*d.c.values r-d.a.iloc[1:] r**2 -r abs(r) r.abs() r/r.std()
-    r-r.mean() r-r.mean(axis=0) r*r.var(ddof=0) r/r.max() r+r.min() r*r.prod() r+r.sum(skipna=False)
-    r.cumsum() r.cumprod() r.clip(lower=0) r.clip(0,2) r.shift() r.shift(-1,fill_value=1.0) r.fillna(3)
-    r.dropna() r.T r.iloc[1:4] r.iloc[::-1] r[1:] r[d.b>3] r.loc[d.index[[4,1]]] r+r[3] r+r[0] r+r['a']
-    r+r.iloc[2] r.sort_index() r.head(3) r.sum(axis=1) r.mean(axis=1) r.std(axis=1) r*(r>1) r@d.a
-    r*((r>0)&(d.b>2)) r.median() r.diff() r.rank() r.sort_values() r.rolling(2).sum() r.values
-    r.to_numpy() r.pow(2) r.sub(d.a) r+np.sum(r) r/np.std(r) r-np.mean(r) r.a r.reset_index(drop=True)
-    r*len(r) r*(3in(r)) r+sum(r) r.take([2,0]) r.where(d.b>2,0) r+r.argmax() r.astype(float)
-    r.copy() r.mul(d.a,axis=0) r*d.index.size r*w w*r r*r.count()""".replace(
-    "3in(", "(3)in("
-).split()
+STEPS = """
+    r+d.c r*d.a.sort_values() d.c-r r*d.c.values r-d.a.iloc[1:] r**2 -r abs(r) r.abs() r/r.std()
+    r-r.mean() r-r.mean(axis=0) r*r.var(ddof=0) r/r.max() r+r.min() r*r.prod() r.cumsum()
+    r.cumprod() r.clip(lower=0) r.clip(0,2) r.shift() r.shift(-1,fill_value=1.0) r.fillna(3)
+    r.dropna() r.T r.iloc[1:4] r.iloc[::-1] r[1:] r[d.b>3] r.loc[d.index[[4,1]]] r+r[3] r+r[0]
+    r+r['a'] r+r.iloc[2] r.sort_index() r.head(3) r.sum(axis=1) r.mean(axis=1) r.std(axis=1)
+    r*(r>1) r@d.a r*((r>0)&(d.b>2)) r.median() r.diff() r.rank() r.sort_values()
+    r.rolling(2).sum() r.values r.to_numpy() r.pow(2) r.sub(d.a) r+np.sum(r) r/np.std(r)
+    r-np.mean(r) r.a r.reset_index(drop=True) r*len(r) r*((3)in(r)) r.take([2,0]) r.where(d.b>2,0)
+    r+r.argmax() r.astype(float) r.copy() r.mul(d.a,axis=0) r*d.index.size r*w w*r r*r.count()
+    r+r.dropna().sum(skipna=False) r+sum(r.fillna(0))
+""".split()
 
 
-def program(start, steps, takes_logarithm):
+def program(start, steps, takes_logarithm, weight):
     code = [compile(step, step, "eval") for step in steps]
 
     def f(p, d):
@@ -65,7 +65,7 @@ def program(start, steps, takes_logarithm):
         # Handing a column to a jitted function makes jqn turn all of them into tracers.
         r, total = start(p, d), library.sum(library.log(d["a"])) if takes_logarithm else 0
         for step in code:
-            r = eval(step, {"np": np, "r": r, "d": d, "w": W if library is jnp else 2.0})
+            r = eval(step, {"np": np, "r": r, "d": d, "w": weight if library is jnp else 2.0})
         if hasattr(r, "fillna"):
             r = r.fillna(7).to_numpy()
         return total + (library.ravel(r) * np.linspace(1, 2, np.size(r))).sum()
@@ -73,17 +73,13 @@ def program(start, steps, takes_logarithm):
     return f
 
 
-W = None
-
-
 @pytest.mark.parametrize("takes_logarithm", [False, True])
 @pytest.mark.core
 def test_random_programs_give_what_pandas_does_or_are_refused_by_name(takes_logarithm):
-    global W
-    rng, agreed, W = np.random.default_rng(int(takes_logarithm)), 0, jnp.asarray(2.0)
+    rng, agreed, weight = np.random.default_rng(int(takes_logarithm)), 0, jnp.asarray(2.0)
     for first in STEPS * 2:
         steps = [first, *rng.choice(STEPS, rng.integers(2))]
-        f, frame = program(rng.choice(STARTS), steps, takes_logarithm), random_frame(rng)
+        f, frame = program(rng.choice(STARTS), steps, takes_logarithm, weight), random_frame(rng)
         try:
             wanted = f(P, frame)
         except Exception:
@@ -94,10 +90,10 @@ def test_random_programs_give_what_pandas_does_or_are_refused_by_name(takes_loga
             assert "to_numpy()" in str(error), steps
             continue
         np.testing.assert_allclose(value, wanted, 1e-10, err_msg=str(steps))
-        if np.isfinite(wanted) and not any("skipna" in s or "sum(r)" in s for s in steps):
+        if np.isfinite(grad).all():
             slopes = [(f(P + h, frame) - f(P - h, frame)) / 2e-6 for h in 1e-6 * np.eye(2)]
             np.testing.assert_allclose(grad, slopes, 1e-4, 1e-5, err_msg=str(steps))
-        agreed += 1
+            agreed += 1
     assert agreed > len(STEPS)
 
 

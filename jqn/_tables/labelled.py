@@ -21,7 +21,7 @@ from jqn._tables.table import Table, is_table, numbers_in
 
 _REDUCTIONS = "sum mean std var min max prod any all cumsum cumprod".split()
 _ENTRYWISE = "abs astype clip copy round".split()
-_REARRANGING = """dropna fillna head reindex repeat reset_index shift sort_index squeeze tail take
+_REARRANGING = """dropna head reindex repeat reset_index shift sort_index squeeze tail take
     to_frame transpose""".split()
 _NAMED_OPERATORS = {name: name for name in "add sub mul truediv pow".split()}
 _NAMED_OPERATORS |= {"div": "truediv", "dot": "matmul"}
@@ -97,6 +97,9 @@ def _method(table: Table, name: str, *args: Any, **options: Any) -> Any:
         return labelled(tables.reduced(name, table, *args, **options))
     if name in _NAMED_OPERATORS and len(args) == 1 and not options:
         return labelled(tables.combined(_NAMED_OPERATORS[name], table, _as_table(args[0])))
+    if name == "fillna" and len(args) == 1 and not options and jnp.isscalar(args[0]):
+        values = jnp.where(jnp.isnan(table.values), args[0], table.values)
+        return labelled(Table(values, table.gaps & False))
     if name in _ENTRYWISE or name.startswith("__"):
         others = {k: _as_table(v) for k, v in options.items()}
         name = "__abs__" if name == "abs" else name

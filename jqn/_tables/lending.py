@@ -40,11 +40,16 @@ def _classes() -> tuple[type, ...]:
     return tuple(getattr(sys.modules["pandas"], kind) for kind in _KINDS)
 
 
-def _deferring(meaning: Callable, original: Any) -> Callable:
+def _is_the_users(frame: Any) -> bool:
+    return not (asked_by(frame, "pandas") or asked_by(frame, "jqn"))
+
+
+def _deferring(meaning: Callable, hands_out_tracers: bool, original: Any) -> Callable:
     def method(self: Any, other: Any) -> Any:
         if isinstance(other, jax.Array):
             return meaning(self, other)
-        return NotImplemented if original is None else original.__get__(self, type(self))(other)
+        found = NotImplemented if original is None else original.__get__(self, type(self))(other)
+        return labelled(found) if hands_out_tracers and _is_the_users(sys._getframe(1)) else found
 
     return method
 
@@ -67,19 +72,19 @@ def _handing_out_tracers(original: Any) -> Callable:
         while frame.f_code.co_name == "__getattr__" or frame.f_globals is globals():
             frame = frame.f_back
         part = original.__get__(self, type(self))(as_data(key))
-        return part if asked_by(frame, "pandas") else labelled(part)
+        return labelled(part) if _is_the_users(frame) else part
 
     return method
 
 
 @contextlib.contextmanager
 def pandas_meeting_jax(columns: bool = False) -> Iterator[None]:
-    """With `columns`, a frame hands out tracers, which jitted functions take."""
+    """With `columns`, indexing and arithmetic hand out tracers, which jitted functions take."""
     if "pandas" not in sys.modules:
         yield
         return
     makers: dict[str, Callable] = {"__getattr__": _converting}
-    makers |= {name: functools.partial(_deferring, f) for name, f in operators().items()}
+    makers |= {name: functools.partial(_deferring, f, columns) for name, f in operators().items()}
     wanted = [(kind, name, make) for kind in _classes() for name, make in makers.items()]
     if columns:
         wanted.append((_classes()[1], "__getitem__", _handing_out_tracers))

@@ -15,6 +15,8 @@ _CHANGE_OF_SCALE = 100.0
 # Within so many steps of where it was found, a step still holds.
 _NEARBY = 1e3
 _SMALLEST_SIZE = 1e-15
+# The search for a step asks more of a function than SciPy would, so these only end that search.
+_OUT_OF_RANGE = ArithmeticError, ValueError, LookupError, AssertionError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,15 +106,18 @@ class Differences:
             step = self._probes[i].step if i in self._probes else usual * (abs(x[i]) or 1)
             first = line.probe(max(step, line.shortest))
             furthest = np.inf if searches_far else usual * max(abs(x[i]), 1)
-            cautious = line._replace(changes=_undefined_if_it_raises(line.changes))
-            self._probes[i], self._probed_at[i] = cautious.best_probe(first, furthest), x[i]
+            self._probes[i], self._probed_at[i] = line.best_probe(first, furthest), x[i]
             mended |= first.misleads and self._probes[i] is not first
         return mended
 
     def _line(self, x: np.ndarray, value: Any, i: int) -> Line:
         def changes(targets: np.ndarray) -> np.ndarray:
             inside = np.clip(targets, self._lower[i], self._upper[i])
-            return self._changes(x, value, [i] * len(targets), inside)
+            try:
+                with np.errstate(all="ignore"):
+                    return self._changes(x, value, [i] * len(targets), inside)
+            except _OUT_OF_RANGE:
+                return np.full(len(targets), np.nan)
 
         above, below = self._upper[i] - x[i], self._lower[i] - x[i]
         room = above if above >= min(-below, abs(x[i]) or 1) else below
@@ -167,16 +172,3 @@ class Differences:
         with np.errstate(invalid="ignore"):
             both = first + (first - second) * np.divide(a, b - a, 0 * a, where=a != b)
         return np.where(np.isfinite(second), both, first)
-
-
-def _undefined_if_it_raises(changes: Callable) -> Callable:
-    """For steps far from the usual one, which SciPy would never have asked the function to bear."""
-
-    def guarded(targets: np.ndarray) -> np.ndarray:
-        try:
-            with np.errstate(all="ignore"):
-                return changes(targets)
-        except (ArithmeticError, ValueError, LookupError, AssertionError):
-            return np.full(len(targets), np.nan)
-
-    return guarded
