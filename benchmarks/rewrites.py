@@ -67,7 +67,7 @@ def run() -> None:
         for name in REWRITES[loop]:
             work = works[name]
             functions = {without: _batch(work, loop, without) for without in (None, name)}
-            ours, plain = race(functions, work.x0, *work.args, rounds=9).values()
+            ours, plain = race(functions, work.x0, *work.args, rounds=5).values()
             earned, solved = plain.seconds / ours.seconds, 100 * np.mean(ours.output[1])
             cells = f"{earned:.2f}×", duration(ours.seconds), f"{solved:.1f}%"
             rows.append([f"`{name}`", loop.name.lower(), work.name, *cells])

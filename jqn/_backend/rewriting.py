@@ -20,14 +20,14 @@ from jqn._backend import logarithm
 from jqn._backend.fingerprint import RULES
 from jqn._backend.known import is_known
 from jqn._backend.replay import interpret
-from jqn._backend.small_matrices import MOST_UNROLLED, cholesky, repeat, row, solve_lower
+from jqn._backend.small_matrices import cholesky, repeat, row, solve_lower
 from jqn._base.tree import T
 
 _MOST_PRODUCTS = 2**15  # in one matrix product; beyond that a library is worth its call
 _MOST_SLICES = 2**10
 _LARGEST_ORDER = 32
-_LARGEST_IN_LANES = 32  # entries of a factor; with fewer, a library call for each lane costs more
 _FLOATS, _INTEGERS = (np.float32, np.float64), (np.int32, np.int64)
+_NUMBERS = *_FLOATS, *_INTEGERS, np.uint32
 
 
 class Loop(enum.Enum):
@@ -146,12 +146,6 @@ def _logarithm(function: Callable[[Array], Array], v: Array, **_: Any) -> Array 
     return function(v) if logarithm.is_faster(v) else None
 
 
-def _tiny_product(a: Array, b: Array, **params: Any) -> Array | None:
-    length = math.prod(a.shape[i] for i in params["dimension_numbers"][0][0])
-    is_tiny = max(a.size, b.size) <= _LARGEST_IN_LANES and length <= MOST_UNROLLED
-    return _dot_general(a, b, **params) if is_tiny else None
-
-
 class Rewrite(NamedTuple):
     """`known.py` lists the parameters that it handles. It declines a size with `None`."""
 
@@ -166,16 +160,13 @@ class Rewrite(NamedTuple):
         return len(set(dtypes)) == 1 and dtypes[0] in self.dtypes
 
 
-_IN_POOL = {
-    "log": Rewrite(functools.partial(_logarithm, logarithm.log), (np.float64,)),
-    "log1p": Rewrite(functools.partial(_logarithm, logarithm.log1p), (np.float64,)),
-    "dot_general": Rewrite(_tiny_product, _FLOATS),
-}
+_IN_POOL = {"log1p": Rewrite(functools.partial(_logarithm, logarithm.log1p), (np.float64,))}
 _IN_KERNEL = _IN_POOL | {
+    "log": Rewrite(functools.partial(_logarithm, logarithm.log), (np.float64,)),
     "dot_general": Rewrite(_dot_general, _FLOATS),
-    "gather": Rewrite(_gather, (*_FLOATS, *_INTEGERS, np.bool_), indices=1),
-    "scatter": Rewrite(functools.partial(_scatter, lambda _, new: new), _FLOATS, indices=1),
-    "scatter-add": Rewrite(functools.partial(_scatter, lax.add), _FLOATS, indices=1),
+    "gather": Rewrite(_gather, (*_NUMBERS, np.bool_), indices=1),
+    "scatter": Rewrite(functools.partial(_scatter, lambda _, new: new), _NUMBERS, indices=1),
+    "scatter-add": Rewrite(functools.partial(_scatter, lax.add), _NUMBERS, indices=1),
     "cholesky": Rewrite(_cholesky, _FLOATS),
     "triangular_solve": Rewrite(_triangular_solve, _FLOATS),
 }

@@ -13,7 +13,7 @@ from jqn._base.numerics import divide, dot
 LARGEST_ORDER = 64
 _LARGEST_ELIMINATION = 128  # LAPACK's LU spins the worst.
 _LARGEST_TABLE = 2**15
-MOST_UNROLLED = 6
+_MOST_UNROLLED = 6
 _VECTOR_WIDTH = 8  # Columns past a multiple of it are worked on one at a time.
 
 
@@ -27,7 +27,7 @@ def with_row(v: Array, new: Array, k: Array) -> Array:
 
 def repeat(count: int, body: Callable[[Array, Any], Any], start: Any, unrolls: bool = False) -> Any:
     """Only cheap bodies should unroll: a factorisation then takes seconds to compile."""
-    unroll = unrolls and count <= MOST_UNROLLED
+    unroll = unrolls and count <= _MOST_UNROLLED
     return lax.fori_loop(np.int32(0), np.int32(count), body, start, unroll=unroll)
 
 

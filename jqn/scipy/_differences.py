@@ -51,6 +51,14 @@ class Differences:
         self.fixed, self._free = lower == upper, np.flatnonzero(lower < upper).tolist()
         self._probes: dict[int, Probe] = {}
         self._probed_at = np.full(lower.size, np.nan)
+        self.keep_steps()
+
+    def keep_steps(self) -> None:
+        """The solve now stands where they were found. Those of a rejected trial are forgotten."""
+        self._kept = dict(self._probes), self._probed_at.copy()
+
+    def _recall_steps(self) -> None:
+        self._probes, self._probed_at = dict(self._kept[0]), self._kept[1].copy()
 
     def evaluate(self, x: np.ndarray) -> tuple[Any, np.ndarray]:
         """The value, and the gradient or the Jacobian."""
@@ -62,6 +70,7 @@ class Differences:
             return value, np.full(shape, np.nan)
         x, derivative = x.ravel(), np.zeros((*np.shape(value), x.size))
         if self.scheme.finds_steps:
+            self._recall_steps()
             self._find_steps(x, value, [i for i in self._free if self._has_moved(i, x[i])])
         derivative[..., self._free] = self._slopes(x, value)
         for i, probe in self._probes.items():
@@ -69,11 +78,13 @@ class Differences:
                 self._probed_at[i] = np.nan
         return value, derivative.reshape(shape)
 
-    def refine(self, x: np.ndarray) -> None:
-        """Go over to central differences, with steps that suit `x`."""
-        if self.scheme.may_refine:
-            self.scheme = dataclasses.replace(self.scheme, name="3-point", may_refine=False)
-            self._review(x, searches_far=False)
+    def refine(self, x: np.ndarray) -> bool:
+        """Go over to central differences, with steps that suit `x`, if that is left to do."""
+        if not self.scheme.may_refine or self.function.supplies_derivative:
+            return False
+        self.scheme = dataclasses.replace(self.scheme, name="3-point", may_refine=False)
+        self._review(x, searches_far=False)
+        return True
 
     def have_misled(self, x: np.ndarray) -> bool:
         """Whether some step was far from suiting `x`, and now has a successor.
@@ -83,12 +94,15 @@ class Differences:
         return self._review(x, searches_far=True)
 
     def _review(self, x: np.ndarray, searches_far: bool) -> bool:
+        self._recall_steps()
         if not self._probes or not np.isfinite(value := self.function(x).value).all():
             return False
         x, probes = x.ravel(), self._probes
         moved = any(not abs(x[i] - self._probed_at[i]) <= _NEARBY * probes[i].step for i in probes)
         due = [i for i in probes if moved or not probes[i].is_felt]
-        return self._find_steps(x, value, due, searches_far)
+        mended = self._find_steps(x, value, due, searches_far)
+        self.keep_steps()
+        return mended
 
     def _has_moved(self, i: int, x: float) -> bool:
         before = abs(self._probed_at[i])
@@ -102,12 +116,10 @@ class Differences:
     def _find_steps(self, x: np.ndarray, value: Any, due: list, searches_far: bool = False) -> bool:
         usual, mended = self.function.epsilon ** (1 / 3), False
         for i in due:
-            line = self._line(x, value, i)
             step = self._probes[i].step if i in self._probes else usual * (abs(x[i]) or 1)
-            first = line.probe(max(step, line.shortest))
             furthest = np.inf if searches_far else usual * max(abs(x[i]), 1)
-            self._probes[i], self._probed_at[i] = line.best_probe(first, furthest), x[i]
-            mended |= first.misleads and self._probes[i] is not first
+            self._probes[i], misled = self._line(x, value, i).search(step, furthest)
+            self._probed_at[i], mended = x[i], mended or misled
         return mended
 
     def _line(self, x: np.ndarray, value: Any, i: int) -> Line:

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import jqn
+from jqn._drivers.observer import hear
 from jqn.scipy._differences import Differences
 
 # Forward differences serve until a step gains less than this share of the descent so far, or a
 # search needs more trials than this. Then their error begins to matter.
 _LATE_GAIN, _MANY_TRIALS = 1e-6, 5
-# Each descent after the first follows a step that has been mended, which is rare twice over.
+# Each descent after the first has better differences, which is rarely needed twice.
 _MOST_DESCENTS = 4
+_MAY_BE_DUE_TO_DIFFERENCES = jqn.Status.SEARCH_FAILED, jqn.Status.GRADIENT_MISMATCH
 _ENDED_FROM_OUTSIDE = jqn.Status.MAX_ITER, jqn.Status.MAX_EVALS, jqn.Status.STOPPED
 
 
@@ -50,7 +52,10 @@ class Host:
                 x = np.array(result.x)
                 if int(result.status) in _ENDED_FROM_OUTSIDE:
                     break
-                if not any([each.have_misled(x) for each in self.differences]):
+                mended = [each.have_misled(x) for each in self.differences]
+                if int(result.status) in _MAY_BE_DUE_TO_DIFFERENCES:
+                    mended += [each.refine(x) for each in self.differences]
+                if not any(mended):
                     break
             else:
                 result = _ended(result, jqn.Status.SEARCH_FAILED)
@@ -67,36 +72,37 @@ class Host:
         solver, objective = self.module.solver(None, **options), self.differences[0].function
         solve = solver.start(x0 if before is None else np.array(before.x, float))
         values: list[float] = []
-        trials, ended = 0, None
+        steps, trials, ended = 0, 0, None
 
         while not solve.done and ended is None:
-            x, steps = np.array(solver.ask(solve)), int(solve.n_iter)
-            found = [each.evaluate(x) for each in self.differences]
-            solve = solver.tell(solve, *self.joined(found))
-            stepped = int(solve.n_iter) > steps
+            asked = np.array(solver.ask(solve))
+            solve = solver.tell(solve, *self.joined([d.evaluate(asked) for d in self.differences]))
+            x = np.array(solve.state.point.x).reshape(asked.shape)
+            stepped, steps = int(solve.n_iter) > steps, int(solve.n_iter)
             trials = 0 if stepped else trials + 1
             if stepped or not values:
                 values.append(float(solve.state.fun))
             if not solve.done and objective.calls >= self.most_calls:
                 ended = jqn.Status.MAX_EVALS
-            try:
-                if stepped and self.listen is not None:
-                    x, counts = (
-                        np.array(solve.state.x),
-                        (steps + 1 + n_iter, solve.n_evals + n_evals),
-                    )
-                    rows = objective(x).value if objective.has_rows else None
-                    self.listen(jqn.Iterate(x, values[-1], None, rows, None, *counts, ()))
-            except StopIteration:
+            if stepped and self._stops(x, values[-1], n_iter + steps, n_evals + solve.n_evals):
                 ended = jqn.Status.STOPPED
-            if ended is None and ((stepped and _is_late(values)) or trials > _MANY_TRIALS):
-                for each in self.differences:
-                    each.refine(x if stepped else np.array(solve.state.x))
+            for each in self.differences:
+                if np.array_equal(x, asked):
+                    each.keep_steps()
+                if ended is None and ((stepped and _is_late(values)) or trials > _MANY_TRIALS):
+                    each.refine(x)
 
         result = solver.result(solve)
         counts = jnp.int32(int(result.n_iter) + n_iter), jnp.int32(int(result.n_evals) + n_evals)
         result = dataclasses.replace(result, n_iter=counts[0], n_evals=counts[1])
         return result if ended is None else _ended(result, ended)
+
+    def _stops(self, x: np.ndarray, value: float, n_iter: int, n_evals: Any) -> bool:
+        if self.listen is None:
+            return False
+        objective = self.differences[0].function
+        rows = objective(x).value if objective.has_rows else None
+        return hear(self.listen, jqn.Iterate(x, value, None, rows, None, n_iter, n_evals, ()))
 
 
 def _is_late(values: list[float]) -> bool:

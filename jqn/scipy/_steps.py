@@ -74,7 +74,23 @@ class Line(NamedTuple):
     def shortest(self) -> float:
         return max(_SHORTEST, _LEAST_BITS * np.spacing(abs(self.x)))
 
-    def best_probe(self, first: Probe, furthest: float) -> Probe:
+    def search(self, step: float, furthest: float) -> tuple[Probe, bool]:
+        """The best probe, and whether `step` would mislead where that does not.
+
+        From far away many functions look like a line or a parabola, with another slope. So the
+        step first shrinks until it changes the function by less than itself, or noise takes over.
+        """
+        latest = kept = self.probe(max(step, self.shortest))
+        doubted = misled = False
+        while latest.change > 1 and latest.step > _RUNG * self.shortest:
+            doubted |= latest.misleads
+            latest = self.probe(latest.step / _RUNG)
+            if not latest.misleads or kept.misleads:
+                kept, misled = latest, doubted
+        best = self._best_probe(kept, furthest)
+        return best, best.error < _USELESS and (misled or (kept.misleads and best is not kept))
+
+    def _best_probe(self, first: Probe, furthest: float) -> Probe:
         """Of a function that ignores the parameter, no step beyond `furthest` is tried."""
         best, longest = first, min(_LONGEST, abs(self.room) / _OFFSETS.max())
 
