@@ -14,8 +14,6 @@ from jqn._backend import compiling, kernel, platforms
 from jqn._drivers import dispatch
 from tests.helpers import START, assert_close, rosenbrock
 
-pytestmark = pytest.mark.core
-
 
 def solve(a, **options):
     def f(x):
@@ -25,6 +23,7 @@ def solve(a, **options):
     return jqn.bfgs.run(f, START, **options).x[0]
 
 
+@pytest.mark.core
 def test_a_batch_is_exported_with_the_choices_of_its_platform():
     batch, centres = jax.jit(jax.vmap(solve)), np.linspace(0.5, 1.5, 777)
     text = jax.export.export(batch, platforms=["cuda"])(centres).mlir_module()
@@ -71,6 +70,7 @@ def test_a_batch_of_symbolic_size_and_a_scipy_result_are_exported():
     assert_close(found.x[:, 0], centres, 1e-8)
 
 
+@pytest.mark.core
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     efforts = compiling._EFFORTS[compiling.LIGHT_WORK]
     monkeypatch.setitem(efforts, "xla_option_of_another_release", True)

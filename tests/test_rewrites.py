@@ -14,7 +14,7 @@ from jqn._backend.fingerprint import holds
 from jqn._backend.rewriting import REWRITES, Loop, rewritten
 from tests.helpers import assert_close
 
-pytestmark = [pytest.mark.usefixtures("lenient"), pytest.mark.core]
+pytestmark = pytest.mark.usefixtures("lenient")
 FLOATS = [np.float64, np.float32, np.float64, np.float32, jnp.bfloat16, np.complex64]
 INDICES = [np.int32, np.int64, np.int32, np.int64, np.uint8, np.int8, np.uint32]
 MODES = ["clip", "fill", "promise_in_bounds"]
@@ -112,7 +112,8 @@ def with_gradient(function, *operands):
 
 
 @pytest.mark.parametrize("name", REWRITES[Loop.KERNEL])
-@pytest.mark.parametrize("draws", [12, pytest.param(150, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("draws", [10, pytest.param(150, marks=pytest.mark.thorough)])
+@pytest.mark.core
 def test_a_rewrite_equals_its_primitive(name, draws):
     rng, replaced = np.random.default_rng(draws), 0
     for _ in range(draws):

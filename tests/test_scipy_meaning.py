@@ -32,7 +32,7 @@ def sample(names, every):
     return [pytest.param(name, marks=marks[i % every]) for i, name in enumerate(names)]
 
 
-@pytest.mark.parametrize("name", sample(CASES, 5))
+@pytest.mark.parametrize("name", sample(CASES, 9))
 def test_code_as_scientists_write_it(name):
     assert (found := Comparison.of(name, seed=7)).verdict in ACCEPTABLE, found
 
@@ -112,6 +112,27 @@ def test_functions_written_for_jax_alone(f, path, dtype):
     found = minimize(f, [0, 0], args=(np.array([1.0, 2]),))
     assert (found.success, found.evaluated_by, found.x.dtype) == (True, path, dtype)
     assert_close(found.x, np.array([1.0, 2]), 1e-6)
+
+
+def test_random_numbers_are_those_of_the_users_precision():
+    def noise():
+        return jax.random.normal(jax.random.key(0), (2,))
+
+    assert_close(minimize(lambda x: jnp.sum((x - noise()) ** 2), [0, 0]).x, noise(), 1e-5)
+
+
+def test_args_need_be_no_pytree_and_a_passing_error_is_not_retried():
+    found = minimize(lambda x, table: (x[0] - table[1]) ** 2, [0], args=({1: 2.0, "a": 3},))
+    assert_close(found.x[0], 2, 1e-7)
+    failures = [RuntimeError("The instrument is busy.")]
+
+    def f(x):
+        if failures:
+            raise failures.pop()
+        return x @ x
+
+    with pytest.raises(RuntimeError, match="busy"):
+        minimize(f, [1, 1])
 
 
 LOG = []
@@ -230,6 +251,16 @@ def test_differences_suit_parameters_of_any_size(seed):
 
     slopes = minimize(f, start * sizes, options={"maxiter": 0}, jac="3-point").jac * sizes
     assert_close(slopes[:2], np.sinh(start - truth)[:2], 1e-6)
+
+
+def test_a_function_that_is_a_parabola_from_afar():
+    def f(p, size):
+        u = p[0] / size
+        return (u - 2) ** 2 + (p[1] / size - u) ** 2 + math.log1p(u**2) + 1
+
+    wanted = scipy.optimize.minimize(f, [0, 0], args=1.0, tol=1e-9).x
+    for size in (1e-15, 1e15):
+        assert_close(minimize(f, [0, 0], args=size).x / size, wanted, 1e-6)
 
 
 def test_a_parameter_that_is_large_beside_its_effect():

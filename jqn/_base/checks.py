@@ -1,5 +1,6 @@
 """Checks of single options, with errors that name them."""
 
+import contextlib
 import math
 import numbers
 import os
@@ -74,6 +75,6 @@ def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
 def warn(message: str) -> None:
     """Warn at the line that called jqn."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith((PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -29,6 +29,11 @@ _ADVICE = {
 }
 
 
+def refuses_a_table(error: Exception) -> bool:
+    """Whether a jitted function was handed a pandas object."""
+    return "__jax_array__" in str(error)
+
+
 def explain(error: Exception, f: Any, params: Any) -> None:
     """Rewrite an error that `f` raised, if tracing or a list of parameters is its likely cause."""
     frames = traceback.extract_tb(error.__traceback__)
@@ -42,7 +47,7 @@ def explain(error: Exception, f: Any, params: Any) -> None:
             "If it cannot be written in JAX, evaluate it yourself with `solver.ask` and "
             "`solver.tell`.",
         )
-    if "__jax_array__" in str(error):
+    if refuses_a_table(error):
         error.add_note("If this is a pandas object, wrap it in `jnp.asarray` where `f` uses it.")
     kind = type(params).__name__
     of_numbers = isinstance(params, list | tuple) and all(map(jax.numpy.isscalar, params))

@@ -14,7 +14,7 @@ from jqn._backend.jacobians import lacks_reverse_mode
 from jqn._backend.traced import Traced
 from jqn._base.layout import Layout, arrays_of, fixed_of, is_numeric, with_fixed
 from jqn._base.tree import PyTree
-from jqn._boundary.explanations import explain
+from jqn._boundary.explanations import explain, refuses_a_table
 from jqn._boundary.mesh import example_of
 from jqn._drivers.objective import Function
 from jqn._forms.form import row_count
@@ -178,12 +178,19 @@ def trace_function(
                 return attempt(way, data if way.traces_args else [])
         except Exception as error:
             failures[way] = error
-    # A refusal says what to write. Otherwise, this is the error closest to the user's own call.
-    refusals = [error for error in failures.values() if isinstance(error, TableError)]
-    unconverted = [error for way, error in failures.items() if not way.converts]
-    failure = (refusals or unconverted)[-1]
+    failure = _most_telling(failures)
     explain(failure, f, params)
     raise failure
+
+
+def _most_telling(failures: dict[Way, Exception]) -> Exception:
+    """A refusal says what to write. Otherwise the one closest to the user's own call does."""
+    refusals = [error for error in failures.values() if isinstance(error, TableError)]
+    closest = [error for way, error in failures.items() if not way.converts][-1]
+    if refuses_a_table(closest):
+        later = (error for way, error in failures.items() if way.converts)
+        closest = next((error for error in later if not refuses_a_table(error)), closest)
+    return refusals[-1] if refusals else closest
 
 
 def trace_operator(operator: Callable[[PyTree], PyTree], x: Any, layout: Layout) -> Traced:

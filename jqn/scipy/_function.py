@@ -14,9 +14,10 @@ from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.tree import is_traced
 from jqn._boundary.tracing import is_data
 
-# NumPy objects to these values, and JAX would let them pass: it clamps an index that is out of
-# range, for one. So such an error is the user's to see, and no sign of a function meant for JAX.
-_ABOUT_VALUES = LookupError, ArithmeticError, ValueError, Warning
+# What a function meant for JAX raises on a NumPy vector, or in another precision. Any other error
+# is the user's to see, since JAX might let it pass: it clamps an index out of range, for one.
+_ABOUT_TYPES = TypeError, AttributeError, AssertionError, jax.errors.JaxRuntimeError
+_TYPE_CHECKERS = "beartype", "typeguard"
 
 
 class Output(NamedTuple):
@@ -43,8 +44,9 @@ def _call(fun: Callable, args: tuple, dialect: _Dialect, x: np.ndarray) -> Any:
         return fun(x, *args)
 
 
-def is_about_values(error: Exception) -> bool:
-    return isinstance(error, _ABOUT_VALUES) or type(error).__module__.startswith("numpy")
+def is_about_types(error: Exception) -> bool:
+    package = type(error).__module__.partition(".")[0]
+    return package in _TYPE_CHECKERS or (isinstance(error, _ABOUT_TYPES) and package != "numpy")
 
 
 @dataclasses.dataclass
@@ -67,6 +69,11 @@ class UserFunction:
     def take_derivative_from(self, jac: Any) -> None:
         self.jac, self._last = jac, None
 
+    def in_precision(self, x64: bool) -> "UserFunction":
+        if x64 == self.dialect.x64:
+            return self
+        return dataclasses.replace(self, dialect=self.dialect._replace(x64=x64), _last=None)
+
     def first_call(self, x: np.ndarray) -> Output:
         """On a NumPy vector, or failing that in the way that a function for JAX alone needs."""
         errors = []
@@ -75,7 +82,7 @@ class UserFunction:
                 with fresh_copies():
                     return self(x)
             except Exception as error:
-                if is_about_values(error):
+                if not is_about_types(error):
                     raise
                 errors.append(error)
         raise errors[0]

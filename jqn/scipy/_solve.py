@@ -20,7 +20,7 @@ from jqn._boundary.regions import checked_box
 from jqn._boundary.tracing import ways_to_read
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import Differences, Scheme
-from jqn.scipy._function import UserFunction, is_about_values
+from jqn.scipy._function import UserFunction, is_about_types
 from jqn.scipy._host import Host
 from jqn.scipy._trace import Trace, pattern
 
@@ -88,14 +88,14 @@ class Task:
             raise TooLarge(error.fact, _ADVICE.get(self.module, error.advice)) from None
 
     def _solve(self) -> Solved:
-        given = self.x0, self.options, [function.args for function in self._functions]
-        if is_traced((given, jax.device_put(0))):
+        arguments = (v for function in self._functions for v in function.args)
+        if is_traced((self.x0, self.options, jax.device_put(0))) or any(map(_is_traced, arguments)):
             return self._as_written()
         try:
             outputs = [function.first_call(self._start) for function in self._functions]
         except Exception as error:
             # Where JAX's functions meet pandas no plain call is possible, and a trace is.
-            if is_about_values(error) or not (traces := self._unproved_traces()):
+            if not (is_about_types(error) and (traces := self._unproved_traces())):
                 raise
             with jax.enable_x64(True):
                 return Solved(self._run(traces, self._start), True, traces[0], None, None)
@@ -180,22 +180,23 @@ class Task:
         x64 = _x64_is_on() or jnp.finfo(self.x0.dtype).bits == 64
         x64 &= all(function.dialect.x64 for function in self._functions)
         traces = self._traces(x64)
-        if traces and x64 and not _x64_is_on() and any(trace.narrows for trace in traces):
+        if x64 and not _x64_is_on() and any(trace.narrows or trace.draws for trace in traces):
             traces = self._traces(x64 := False)
         if not traces:
             return None
         with jax.enable_x64(x64):
             result = self._run(traces, self.x0)
             x = self._plain(result.x)
-            if all(self._agrees(f, t, x) for f, t in zip(self._functions, traces, strict=True)):
-                return Solved(result, x64, traces[0], None, self.objective(x).value)
+            functions = [function.in_precision(x64) for function in self._functions]
+            if all(self._agrees(f, t, x) for f, t in zip(functions, traces, strict=True)):
+                return Solved(result, x64, traces[0], None, functions[0](x).value)
         return None
 
     def _traces(self, x64: bool) -> list[Trace]:
         traces = []
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), fresh_copies():
             for function in self._functions:
-                trace = self._faithful_trace(function)
+                trace = self._faithful_trace(function.in_precision(x64))
                 if trace is None:
                     return []
                 traces.append(trace)
@@ -208,13 +209,20 @@ class Task:
         for way in ways_to_read(traces_args_first=function.dialect.in_jax):
             trace = None if way.meets_pandas else Trace.attempted(function, self.x0, [way])
             if trace is not None:
-                return (
-                    trace if all(self._agrees(function, trace, x) for x in (start, aside)) else None
-                )
+                with np.errstate(all="ignore"):
+                    agrees = all(self._agrees(function, trace, x) for x in (start, aside))
+                return trace if agrees else None
         return None
 
     def _agrees(self, function: UserFunction, trace: Trace, x: np.ndarray) -> bool:
         return trace.agrees(function(x), x, np.maximum(np.abs(x), np.abs(self._start)))
+
+
+def _is_traced(argument: Any) -> bool:
+    try:
+        return is_traced(argument)
+    except (TypeError, ValueError):  # It is no pytree, as a dict whose keys cannot be sorted.
+        return False
 
 
 def _read(function: UserFunction, x: Array) -> Any:

@@ -6,7 +6,7 @@ is rounding if they are too short, and the function's own shape if they are too 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _MARKEDLY = 4.0  # Errors scatter, so only so much better is better.
 _SHORTEST, _LONGEST, _LEAST_BITS = 1e-22, 1e13, 16.0
 # A step that changes the function by this share of itself is lengthened only if it still misleads.
 _LARGE_CHANGE = 0.03
+# One that changes it by less than this share is local.
+_SMALL_CHANGE = 1e-3
 
 
 class Probe(NamedTuple):
@@ -30,6 +32,8 @@ class Probe(NamedTuple):
     change: float  # as a share of the function; zero if rounding hides it
     error: float = _USELESS
     suits: bool = False
+    slope: Any = np.nan
+    doubt: float = np.nan  # the error in that slope
 
     @property
     def is_felt(self) -> bool:
@@ -38,6 +42,9 @@ class Probe(NamedTuple):
     @property
     def misleads(self) -> bool:
         return self.error > _MISLEADING
+
+    def confirms(self, other: "Probe") -> bool:
+        return other is self or np.abs(other.slope - self.slope).max() <= _RUNG * self.doubt
 
 
 class Line(NamedTuple):
@@ -63,12 +70,17 @@ class Line(NamedTuple):
             bend = 2 * (at_b / b - at_a / a) / (b - a)
             slope = at_a / a - bend * a / 2
             error = np.abs(at_c - slope * c - bend * c**2 / 2).max()
-            error = max(error, self.epsilon * self.size / scale)
-            slope, bend = np.abs(slope).max(), np.abs(bend).max()
-            suits = error <= _OF_SLOPE * slope + _OF_BEND * bend
-            share = np.clip(2 * np.sqrt(error / bend), self.epsilon ** (1 / 6), 1)
+            change, unit = scale / self.size, scale / step
+            error = max(error, self.epsilon * (1 + 1 / change))
+            bend = np.abs(bend).max()
+            suits = error <= _OF_SLOPE * np.abs(slope).max() + _OF_BEND * bend
+            # One check can be luckily small, so a forward step changes no less than the usual one.
+            least = min(self.epsilon ** (1 / 6), self.epsilon**0.5 / change)
+            share = np.clip(2 * np.sqrt(error / bend), least, 1)
             forward = max(step * np.nan_to_num(share, nan=1), min(step, self.shortest))
-            return Probe(step, forward, scale / self.size, min(error, _USELESS), suits)
+            return Probe(
+                step, forward, change, min(error, _USELESS), suits, slope * unit, error * unit
+            )
 
     @property
     def shortest(self) -> float:
@@ -77,16 +89,16 @@ class Line(NamedTuple):
     def search(self, step: float, furthest: float) -> tuple[Probe, bool]:
         """The best probe, and whether `step` would mislead where that does not.
 
-        From far away many functions look like a line or a parabola, with another slope. So the
-        step first shrinks until it changes the function by less than itself, or noise takes over.
+        From far away many functions look like a line or a parabola, with another slope. So a step
+        that changes the function by more than itself must be confirmed by the shortest of use.
         """
-        latest = kept = self.probe(max(step, self.shortest))
-        doubted = misled = False
-        while latest.change > 1 and latest.step > _RUNG * self.shortest:
-            doubted |= latest.misleads
-            latest = self.probe(latest.step / _RUNG)
-            if not latest.misleads or kept.misleads:
-                kept, misled = latest, doubted
+        probes = [self.probe(max(step, self.shortest))]
+        most = _SMALL_CHANGE if probes[0].change > 1 else 1
+        while probes[-1].change > most and probes[-1].step > _RUNG * self.shortest:
+            probes.append(self.probe(probes[-1].step / _RUNG))
+        useful = [probe for probe in probes if not probe.misleads] or probes[-1:]
+        kept = min(filter(useful[-1].confirms, useful), key=lambda probe: probe.doubt)
+        misled = any(probe.misleads and probe.step > kept.step for probe in probes)
         best = self._best_probe(kept, furthest)
         return best, best.error < _USELESS and (misled or (kept.misleads and best is not kept))
 
@@ -95,10 +107,13 @@ class Line(NamedTuple):
         best, longest = first, min(_LONGEST, abs(self.room) / _OFFSETS.max())
 
         def kept(new: Probe) -> Probe:
-            return new if new.suits or new.error * _MARKEDLY < best.error else best
+            is_better = new.suits > best.suits or new.error * _MARKEDLY < best.error
+            return new if is_better else best
 
         latest = first
-        while not best.suits and latest.step > _RUNG * self.shortest and self._may_be_long(latest):
+        while latest.step > _RUNG * self.shortest and self._may_be_long(latest):
+            if best.suits and (best is not latest or best.change < _SMALL_CHANGE):
+                break
             latest = self.probe(latest.step / _RUNG)
             best = kept(latest)
             if latest.error > _MARKEDLY * best.error:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jqn._backend.compiling import eagerly
+from jqn._backend.fingerprint import holds
 from jqn._backend.numpy_copies import fresh_copies
 from jqn._backend.traced import work
 from jqn._base.layout import Layout
@@ -119,6 +120,11 @@ class Trace:
     def narrows(self) -> bool:
         """Whether the function rounds the parameters, or what comes of them, below float64."""
         return self._flow[0]
+
+    @property
+    def draws(self) -> bool:
+        """Whether it draws random numbers, which are others in another precision."""
+        return holds(self.function.traced.jaxpr, "random_bits")
 
     @functools.cached_property
     def _compiled(self) -> Callable:
