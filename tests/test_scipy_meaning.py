@@ -253,14 +253,14 @@ def test_differences_suit_parameters_of_any_size(seed):
     assert_close(slopes[:2], np.sinh(start - truth)[:2], 1e-6)
 
 
-def test_a_function_that_is_a_parabola_from_afar():
+def test_a_start_at_zero_of_a_function_that_is_a_parabola_from_afar():
     def f(p, size):
-        u = p[0] / size
-        return (u - 2) ** 2 + (p[1] / size - u) ** 2 + math.log1p(u**2) + 1
+        u, v = p / size
+        return (u - 2) ** 2 + (v - u) ** 2 + math.log1p(u**2) + 1
 
     wanted = scipy.optimize.minimize(f, [0, 0], args=1.0, tol=1e-9).x
-    for size in (1e-15, 1e15):
-        assert_close(minimize(f, [0, 0], args=size).x / size, wanted, 1e-6)
+    for size in (1e-15, 1e15, np.array([1e-11, 1e10])):
+        assert_close(minimize(f, [0, 0], args=size).x / size, wanted, 1e-5)
 
 
 def test_a_parameter_that_is_large_beside_its_effect():

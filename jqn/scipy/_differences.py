@@ -51,14 +51,16 @@ class Differences:
         self.fixed, self._free = lower == upper, np.flatnonzero(lower < upper).tolist()
         self._probes: dict[int, Probe] = {}
         self._probed_at = np.full(lower.size, np.nan)
+        self._size_at_review = self._terms = 0.0
         self.keep_steps()
 
     def keep_steps(self) -> None:
         """The solve now stands where they were found. Those of a rejected trial are forgotten."""
-        self._kept = dict(self._probes), self._probed_at.copy()
+        self._kept = dict(self._probes), self._probed_at.copy(), self._terms
 
     def _recall_steps(self) -> None:
-        self._probes, self._probed_at = dict(self._kept[0]), self._kept[1].copy()
+        probes, probed_at, self._terms = self._kept
+        self._probes, self._probed_at = dict(probes), probed_at.copy()
 
     def evaluate(self, x: np.ndarray) -> tuple[Any, np.ndarray]:
         """The value, and the gradient or the Jacobian."""
@@ -73,6 +75,8 @@ class Differences:
             self._recall_steps()
             self._find_steps(x, value, [i for i in self._free if self._has_moved(i, x[i])])
         derivative[..., self._free] = self._slopes(x, value)
+        if self.function.has_rows:  # They tend to zero, and their rounding does not.
+            self._terms = np.nan_to_num(np.abs(derivative * x), posinf=0).max(initial=0)
         for i, probe in self._probes.items():
             if not probe.is_felt and derivative[..., i].any():
                 self._probed_at[i] = np.nan
@@ -86,6 +90,13 @@ class Differences:
         self._review(x, searches_far=False)
         return True
 
+    def after_a_long_search(self, x: np.ndarray, value: float) -> None:
+        """Where the function tends to zero, so does its rounding, and shorter steps are better."""
+        if self.refine(x) or not self._probes or self.function.has_rows:
+            return
+        if abs(value) * _CHANGE_OF_SCALE**2 < self._size_at_review:
+            self._review(x, searches_far=False, is_due=True)
+
     def have_misled(self, x: np.ndarray) -> bool:
         """Whether some step was far from suiting `x`, and now has a successor.
 
@@ -93,13 +104,27 @@ class Differences:
         """
         return self._review(x, searches_far=True)
 
-    def _review(self, x: np.ndarray, searches_far: bool) -> bool:
+    def started_downhill(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        """`x`, with a step downhill in each parameter that is still near zero, yet on a slope.
+
+        Zero tells a solver nothing of a parameter's size, so it may never have felt this one.
+        """
+        if not self._probes:
+            return x
+        moved, grad, size = x.flatten(), grad.ravel(), abs(self.function(x).value)
+        for i, probe in self._probes.items():
+            if abs(moved[i]) < probe.step and probe.is_on_a_slope(grad[i], size):
+                moved[i] -= np.copysign(2 * probe.step, grad[i])
+        inside = (self._lower <= moved) & (moved <= self._upper)
+        return np.where(inside, moved, x.ravel()).reshape(x.shape)
+
+    def _review(self, x: np.ndarray, searches_far: bool, is_due: bool = False) -> bool:
         self._recall_steps()
         if not self._probes or not np.isfinite(value := self.function(x).value).all():
             return False
-        x, probes = x.ravel(), self._probes
+        x, probes, self._size_at_review = x.ravel(), self._probes, np.abs(value).max()
         moved = any(not abs(x[i] - self._probed_at[i]) <= _NEARBY * probes[i].step for i in probes)
-        due = [i for i in probes if moved or not probes[i].is_felt]
+        due = [i for i in probes if is_due or moved or not probes[i].is_felt]
         mended = self._find_steps(x, value, due, searches_far)
         self.keep_steps()
         return mended
@@ -133,7 +158,9 @@ class Differences:
 
         above, below = self._upper[i] - x[i], self._lower[i] - x[i]
         room = above if above >= min(-below, abs(x[i]) or 1) else below
-        return Line(changes, x[i], room, np.abs(value).max(), self.function.epsilon)
+        return Line(
+            changes, x[i], room, max(np.abs(value).max(), self._terms), self.function.epsilon
+        )
 
     def _changes(self, x: np.ndarray, value: Any, entries: Any, targets: np.ndarray) -> np.ndarray:
         """A row for each of the `entries`, set to its target."""

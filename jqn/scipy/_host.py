@@ -16,7 +16,7 @@ from jqn.scipy._differences import Differences
 # Forward differences serve until a step gains less than this share of the descent so far, or a
 # search needs more trials than this. Then their error begins to matter.
 _LATE_GAIN, _MANY_TRIALS = 1e-6, 5
-# Each descent after the first has better differences, which is rarely needed twice.
+# Each descent after the first has better differences or sizes, which is rarely needed twice.
 _MOST_DESCENTS = 4
 _MAY_BE_DUE_TO_DIFFERENCES = jqn.Status.SEARCH_FAILED, jqn.Status.GRADIENT_MISMATCH
 _ENDED_FROM_OUTSIDE = jqn.Status.MAX_ITER, jqn.Status.MAX_EVALS, jqn.Status.STOPPED
@@ -44,24 +44,35 @@ class Host:
 
     def solve(self, x0: np.ndarray, before: jqn.Result | None = None) -> jqn.Result:
         """Go on from a solve that came `before`, or else from `x0`."""
+        x = x0 if before is None else np.array(before.x, float)
         with _mapping(self.workers) as mapping:
             for each in self.differences:
                 each.mapping = mapping
             for _ in range(_MOST_DESCENTS):
-                result = before = self._descend(x0, before)
-                x = np.array(result.x)
-                if int(result.status) in _ENDED_FROM_OUTSIDE:
+                result = before = self._descend(x, before)
+                if (restart := self._restart(result)) is None:
                     break
-                mended = [each.have_misled(x) for each in self.differences]
-                if int(result.status) in _MAY_BE_DUE_TO_DIFFERENCES:
-                    mended += [each.refine(x) for each in self.differences]
-                if not any(mended):
-                    break
+                x = restart
             else:
                 result = _ended(result, jqn.Status.SEARCH_FAILED)
         for each in self.differences:
             each.mapping = map
         return result
+
+    def _restart(self, result: jqn.Result) -> np.ndarray | None:
+        """Where to descend again, if the search for steps has shown a reason to."""
+        x, status = np.array(result.x), int(result.status)
+        if status in _ENDED_FROM_OUTSIDE:
+            return None
+        mended = [each.have_misled(x) for each in self.differences]
+        if status in _MAY_BE_DUE_TO_DIFFERENCES:
+            mended += [each.refine(x) for each in self.differences]
+        if any(mended):
+            return x
+        if self.module in (jqn.sqp, jqn.least_squares):  # A slope may remain; a fit needs no sizes.
+            return None
+        moved = self.differences[0].started_downhill(x, np.array(result.grad))
+        return None if np.array_equal(moved, x, equal_nan=True) else moved
 
     def _descend(self, x0: np.ndarray, before: jqn.Result | None) -> jqn.Result:
         n_iter, n_evals = (0, 0) if before is None else (int(before.n_iter), int(before.n_evals))
@@ -70,7 +81,7 @@ class Host:
             if spent and options.get(name) is not None:
                 options[name] = max(options[name] - spent, least)
         solver, objective = self.module.solver(None, **options), self.differences[0].function
-        solve = solver.start(x0 if before is None else np.array(before.x, float))
+        solve = solver.start(x0)
         values: list[float] = []
         steps, trials, ended = 0, 0, None
 
@@ -89,8 +100,10 @@ class Host:
             for each in self.differences:
                 if np.array_equal(x, asked):
                     each.keep_steps()
-                if ended is None and ((stepped and _is_late(values)) or trials > _MANY_TRIALS):
+                if ended is None and stepped and _is_late(values):
                     each.refine(x)
+                elif ended is None and trials > _MANY_TRIALS:
+                    each.after_a_long_search(x, values[-1])
 
         result = solver.result(solve)
         counts = jnp.int32(int(result.n_iter) + n_iter), jnp.int32(int(result.n_evals) + n_evals)

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_OFFSETS = np.array([1.0, 2.0, 0.4])  # in steps; the last checks the parabola through the others
+# In steps. The last checks the parabola through the others. In simple ratios, they would let values
+# that are rounded to a grid fit it by chance.
+_OFFSETS = np.array([1.0, 3**0.5, 2**0.5 - 1])
 # A step suits if the parabola errs by less than these shares of its two terms. The slope is then
 # right to six digits. Some thousandfold range of steps does, so rungs this far apart find one.
 _OF_SLOPE, _OF_BEND, _RUNG = 1e-8, 1e-4, 32.0
@@ -43,6 +45,11 @@ class Probe(NamedTuple):
     def misleads(self) -> bool:
         return self.error > _MISLEADING
 
+    def is_on_a_slope(self, slope: float, size: float) -> bool:
+        """Whether `slope` explains nearly all the change, so that a minimiser is many steps off."""
+        explained = abs(slope) * _OFFSETS.max() * self.step
+        return not self.misleads and explained > (1 - _LARGE_CHANGE) * self.change * size
+
     def confirms(self, other: "Probe") -> bool:
         return other is self or np.abs(other.slope - self.slope).max() <= _RUNG * self.doubt
 
@@ -53,7 +60,7 @@ class Line(NamedTuple):
     changes: Callable[[np.ndarray], np.ndarray]  # for each value of the parameter, a row
     x: float
     room: float  # with the sign of that side
-    size: float  # of the function
+    size: float  # of the function, or of the terms that cancel in it
     epsilon: float
 
     def probe(self, step: float) -> Probe:
