@@ -135,6 +135,16 @@ def test_args_need_be_no_pytree_and_a_passing_error_is_not_retried():
         minimize(f, [1, 1])
 
 
+def test_pythons_arithmetic_errors_end_a_trial_and_are_raised_if_the_solve_stalls():
+    for f, answer in [
+        (lambda x: 9 * x[0] - math.log(x[0]), 1 / 9),
+        (lambda x: 4 * x[0] + (0.25 / float(x[0]) if x[0] > 0.1 else 1 / 0), 0.25),
+    ]:
+        assert_close(minimize(f, [1.0]).x[0], answer, 1e-7)
+    with pytest.raises(ValueError, match="math domain|expected a"):
+        minimize(lambda x: math.sqrt(x[0] - 1) + x[0], [2.0])
+
+
 LOG = []
 
 

@@ -19,6 +19,7 @@ _LATE_GAIN, _MANY_TRIALS = 1e-6, 5
 # Each descent after the first has better differences or sizes, which is rarely needed twice.
 _MOST_DESCENTS = 4
 _MAY_BE_DUE_TO_DIFFERENCES = jqn.Status.SEARCH_FAILED, jqn.Status.GRADIENT_MISMATCH
+_DOMAIN = "math domain error"
 _ENDED_FROM_OUTSIDE = jqn.Status.MAX_ITER, jqn.Status.MAX_EVALS, jqn.Status.STOPPED
 
 
@@ -41,6 +42,9 @@ class Host:
     listen: Callable[[jqn.Iterate], None] | None
     workers: Any
     most_calls: float  # of the objective, differences included
+    # Where NumPy gives NaN or infinity, Python's own arithmetic raises. Our trials are not SciPy's,
+    # so a search steps back from that too, and the error is raised only if the solve then stalls.
+    _undefined: Exception | None = None
 
     def solve(self, x0: np.ndarray, before: jqn.Result | None = None) -> jqn.Result:
         """Go on from a solve that came `before`, or else from `x0`."""
@@ -57,6 +61,8 @@ class Host:
                 result = _ended(result, jqn.Status.SEARCH_FAILED)
         for each in self.differences:
             each.mapping = map
+        if self._undefined is not None and int(result.status) == jqn.Status.SEARCH_FAILED:
+            raise self._undefined
         return result
 
     def _restart(self, result: jqn.Result) -> np.ndarray | None:
@@ -87,7 +93,13 @@ class Host:
 
         while not solve.done and ended is None:
             asked = np.array(solver.ask(solve))
-            solve = solver.tell(solve, *self.joined([d.evaluate(asked) for d in self.differences]))
+            try:
+                told = self.joined([each.evaluate(asked) for each in self.differences])
+            except (ZeroDivisionError, OverflowError, ValueError) as error:
+                if not values or (isinstance(error, ValueError) and _DOMAIN not in str(error)):
+                    raise
+                self._undefined, told = error, tuple(np.full(np.shape(v), np.nan) for v in told)
+            solve = solver.tell(solve, *told)
             x = np.array(solve.state.point.x).reshape(asked.shape)
             stepped, steps = int(solve.n_iter) > steps, int(solve.n_iter)
             trials = 0 if stepped else trials + 1
