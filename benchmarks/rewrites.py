@@ -11,7 +11,7 @@ import jqn
 from benchmarks import report, workloads
 from benchmarks.timing import duration, race
 from benchmarks.workloads import Workload
-from jqn._backend.rewriting import REWRITES, Loop
+from jqn._backend.rewriting import REWRITES
 
 
 def _log_normal(p: jax.Array, t: jax.Array, y: jax.Array) -> jax.Array:
@@ -35,16 +35,14 @@ def _chains(batch: int = 4_096) -> Workload:
     return Workload("pinned chain", _pinned_chain, jnp.zeros((batch, 12)), (loads,))
 
 
-def _batch(work: Workload, loop: Loop, without: str | None) -> Callable:
-    lanes = "auto" if loop is Loop.KERNEL else 128
-
+def _batch(work: Workload, without: str | None) -> Callable:
     def solve(x0: jax.Array, *args: jax.Array) -> tuple:
-        result = jqn.bfgs.run(work.f, x0, args, lanes=lanes)
+        result = jqn.bfgs.run(work.f, x0, args)
         return result.x, result.success
 
     def batch(*arguments: jax.Array) -> tuple:
-        kept = {name: rewrite for name, rewrite in REWRITES[loop].items() if name != without}
-        with mock.patch.dict(REWRITES[loop], kept, clear=True):
+        kept = {name: rewrite for name, rewrite in REWRITES.items() if name != without}
+        with mock.patch.dict(REWRITES, kept, clear=True):
             return jax.vmap(solve)(*arguments)
 
     return batch
@@ -63,12 +61,11 @@ def run() -> None:
         "triangular_solve": processes,
     }
     rows = []
-    for loop in (Loop.KERNEL, Loop.POOL):
-        for name in REWRITES[loop]:
-            work = works[name]
-            functions = {without: _batch(work, loop, without) for without in (None, name)}
-            ours, plain = race(functions, work.x0, *work.args, rounds=5).values()
-            earned, solved = plain.seconds / ours.seconds, 100 * np.mean(ours.output[1])
-            cells = f"{earned:.2f}×", duration(ours.seconds), f"{solved:.1f}%"
-            rows.append([f"`{name}`", loop.name.lower(), work.name, *cells])
-    report.table("rewrites", ["primitive", "loop", "batch", "earns", "time", "success"], rows)
+    for name in REWRITES:
+        work = works[name]
+        functions = {without: _batch(work, without) for without in (None, name)}
+        ours, plain = race(functions, work.x0, *work.args, rounds=5).values()
+        earned, solved = plain.seconds / ours.seconds, 100 * np.mean(ours.output[1])
+        cells = f"{earned:.2f}×", duration(ours.seconds), f"{solved:.1f}%"
+        rows.append([f"`{name}`", work.name, *cells])
+    report.table("rewrites", ["primitive", "batch", "earns", "time", "success"], rows)

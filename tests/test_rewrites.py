@@ -11,7 +11,7 @@ from jax import lax
 import jqn
 from jqn._backend import known
 from jqn._backend.fingerprint import holds
-from jqn._backend.rewriting import REWRITES, Loop, rewritten
+from jqn._backend.rewriting import REWRITES, rewritten
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -111,7 +111,7 @@ def with_gradient(function, *operands):
     return value, *pull(jnp.cos(jnp.arange(value.size)).reshape(value.shape).astype(value.dtype))
 
 
-@pytest.mark.parametrize("name", REWRITES[Loop.KERNEL])
+@pytest.mark.parametrize("name", REWRITES)
 @pytest.mark.parametrize("draws", [10, pytest.param(150, marks=pytest.mark.thorough)])
 @pytest.mark.core
 def test_a_rewrite_equals_its_primitive(name, draws):
@@ -119,9 +119,9 @@ def test_a_rewrite_equals_its_primitive(name, draws):
     for _ in range(draws):
         function, operands = OPERATIONS[name](rng)
         plain = functools.partial(with_gradient, function)
-        ours = functools.partial(rewritten, Loop.KERNEL, plain)
+        ours = functools.partial(rewritten, plain)
         replaced += not holds(
-            jax.make_jaxpr(functools.partial(rewritten, Loop.KERNEL, function))(*operands), name
+            jax.make_jaxpr(functools.partial(rewritten, function))(*operands), name
         )
         for found, wanted in zip(jax.jit(ours)(*operands), jax.jit(plain)(*operands), strict=True):
             assert found.dtype == wanted.dtype
@@ -143,7 +143,7 @@ def test_an_unknown_parameter_leaves_the_primitive_alone(monkeypatch):
         return lax.scan(lambda c, _: (c * 2, None), x[np.array([1, 0])], length=2)[0]
 
     def survivors():
-        changed = jax.make_jaxpr(lambda x: rewritten(Loop.KERNEL, lambda x: f(x), x))(np.ones(3))
+        changed = jax.make_jaxpr(lambda x: rewritten(lambda x: f(x), x))(np.ones(3))
         return holds(changed, "gather")
 
     assert not survivors()

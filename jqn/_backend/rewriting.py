@@ -1,11 +1,10 @@
-"""Operations that XLA's CPU backend does slowly, or not at all in one kernel, rewritten.
+"""Operations that XLA's CPU backend does slowly or not at all in one kernel, rewritten.
 
 It hands small products, index arrays and factorisations to a library or has no code for them
 there. The rewritten function is never differentiated, so custom rules are dropped. Each rewrite
 must earn 1.3 times in `python -m benchmarks rewrites`.
 """
 
-import enum
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -28,13 +27,6 @@ _MOST_SLICES = 2**10
 _LARGEST_ORDER = 32
 _FLOATS, _INTEGERS = (np.float32, np.float64), (np.int32, np.int64)
 _NUMBERS = *_FLOATS, *_INTEGERS, np.uint32
-
-
-class Loop(enum.Enum):
-    """Where the rewritten function will run."""
-
-    KERNEL = enum.auto()
-    POOL = enum.auto()  # under `vmap`
 
 
 def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Array | None:
@@ -160,8 +152,8 @@ class Rewrite(NamedTuple):
         return len(set(dtypes)) == 1 and dtypes[0] in self.dtypes
 
 
-_IN_POOL = {"log1p": Rewrite(functools.partial(_logarithm, logarithm.log1p), (np.float64,))}
-_IN_KERNEL = _IN_POOL | {
+REWRITES = {
+    "log1p": Rewrite(functools.partial(_logarithm, logarithm.log1p), (np.float64,)),
     "log": Rewrite(functools.partial(_logarithm, logarithm.log), (np.float64,)),
     "dot_general": Rewrite(_dot_general, _FLOATS),
     "gather": Rewrite(_gather, (*_NUMBERS, np.bool_), indices=1),
@@ -170,21 +162,18 @@ _IN_KERNEL = _IN_POOL | {
     "cholesky": Rewrite(_cholesky, _FLOATS),
     "triangular_solve": Rewrite(_triangular_solve, _FLOATS),
 }
-REWRITES = {Loop.POOL: _IN_POOL, Loop.KERNEL: _IN_KERNEL}
 
 
-def _replaced(loop: Loop, equation: Any, operands: list[Any]) -> Sequence[Any] | None:
+def _replaced(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
     name, params = equation.primitive.name, equation.params
     if not is_known(equation):
         return None
-    opened = functools.partial(interpret, replaced=functools.partial(_replaced, loop))
-    if (rewrite := REWRITES[loop].get(name)) and rewrite.handles(equation):
+    opened = functools.partial(interpret, replaced=_replaced)
+    if (rewrite := REWRITES.get(name)) and rewrite.handles(equation):
         output = rewrite.function(*map(jnp.asarray, operands), **params)
         return None if output is None else [output]
-    if name == "jit" or (name in RULES and (loop, name) != (Loop.POOL, "custom_vmap_call")):
+    if name == "jit" or name in RULES:
         return opened(params[RULES.get(name, "jaxpr")], operands)
-    if loop is Loop.POOL:
-        return None
     if name == "cond" and params.get("branches_platforms"):
         branch = _cpu_branch(params["branches_platforms"])
         return None if branch is None else opened(params["branches"][branch], operands[1:])
@@ -204,8 +193,8 @@ def _cpu_branch(platforms: Sequence[Any]) -> int | None:
     return next((i for i, names in enumerate(platforms) if not names or "cpu" in names), None)
 
 
-def rewritten(loop: Loop, function: Callable[..., T], *arguments: Any) -> T:
+def rewritten(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)` with those operations replaced, outside its loops and branches."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    outputs = interpret(closed, jax.tree.leaves(arguments), functools.partial(_replaced, loop))
+    outputs = interpret(closed, jax.tree.leaves(arguments), _replaced)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

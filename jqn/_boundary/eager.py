@@ -9,7 +9,6 @@ import numpy as np
 
 from jqn._backend import kernel
 from jqn._backend.compiling import LIGHT_WORK, eagerly
-from jqn._backend.rewriting import Loop
 from jqn._base.layout import Layout
 from jqn._base.status import Status
 from jqn._base.tree import PyTree
@@ -42,7 +41,7 @@ def _unheard(problem: Problem) -> Problem:
     # A Jacobian holds matrix products as a rule, and one kernel compiles in half the time.
     has_jacobian = any(function.has_rows for function in problem.objective.functions)
     may_fit = kernel.is_available() and _work(problem) <= LIGHT_WORK
-    return problem.suited_to(Loop.KERNEL) if has_jacobian and may_fit else problem
+    return problem.for_kernel() if has_jacobian and may_fit else problem
 
 
 def _stops(callback: Callable, state: State) -> bool:

@@ -9,7 +9,6 @@ from jax.custom_batching import custom_vmap
 
 from jqn._backend.kernel import as_one_kernel, fits_one_kernel
 from jqn._backend.platforms import by_platform, for_cpu
-from jqn._backend.rewriting import Loop
 from jqn._base.tree import total_bytes
 from jqn._drivers import loop
 from jqn._drivers.batch import Batch
@@ -60,7 +59,7 @@ def _route(batch: Batch, jitted: Callable[[bool], Callable]) -> Outputs:
 
 def _solve_share(batch: Batch, solve_one: Callable[[Problem], Outputs], local: bool) -> Outputs:
     problem = batch.problem(batch.own_shapes())
-    in_kernel = jax.jit(lambda problem: solve_one(problem.suited_to(Loop.KERNEL)))
+    in_kernel = jax.jit(lambda problem: solve_one(problem.for_kernel()))
     if not batch.shape:
         return (
             as_one_kernel(in_kernel, problem) if _fits(in_kernel, problem) else solve_one(problem)
@@ -77,7 +76,7 @@ def _solve_share(batch: Batch, solve_one: Callable[[Problem], Outputs], local: b
 
 def _fits(in_kernel: Callable, problem: Problem, local: bool = False) -> bool:
     def evaluate(problem: Problem) -> Any:
-        return problem.suited_to(Loop.KERNEL).objective.evaluate(problem.x0)
+        return problem.for_kernel().objective.evaluate(problem.x0)
 
     # The objective alone is far quicker to trace, and is what fails as a rule.
     return fits_one_kernel(evaluate, problem, local) and fits_one_kernel(in_kernel, problem, local)

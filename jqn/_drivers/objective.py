@@ -10,7 +10,7 @@ from jqn._backend.fingerprint import has_rules
 from jqn._backend.forward import through_jacobians
 from jqn._backend.jacobians import jacobian, lacks_forward_mode, mended
 from jqn._backend.platforms import for_cpu
-from jqn._backend.rewriting import Loop, rewritten
+from jqn._backend.rewriting import rewritten
 from jqn._backend.traced import Traced, work
 from jqn._base.numerics import dot
 from jqn._base.point import Point
@@ -110,7 +110,7 @@ class Objective:
     f: Function
     constraints: tuple[Function, ...]
     form: Form
-    loop: Loop | None = static(default=None)  # on a CPU, take the operations that suit this
+    for_kernel: bool = static(default=False)  # on a CPU, take the operations that suit one kernel
     second: Traced | None = None  # the Hessian, where it has been traced already
 
     @property
@@ -140,8 +140,8 @@ class Objective:
         return jax.jacrev(self.gradient)(x) if self.second is None else self.second(x, self.f.args)
 
     def evaluate(self, x: Array) -> Point:
-        if self.loop and for_cpu():
-            return rewritten(self.loop, Objective.evaluate, dataclasses.replace(self, loop=None), x)
+        if self.for_kernel and for_cpu():
+            return rewritten(Objective.evaluate, dataclasses.replace(self, for_kernel=False), x)
         return self.form.point(x, *(function.differentiated(x) for function in self.functions))
 
     def blank_point(self, x: Array) -> Point:

@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jqn._backend.control import varying_like
 from jqn._backend.platforms import for_cpu
-from jqn._backend.rewriting import Loop
 from jqn._base.tree import select, total_bytes
 from jqn._drivers.batch import Batch
 from jqn._drivers.loop import trip
@@ -63,7 +62,7 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
     def advance(
         own: list[Array | None], state: State, search: Search
     ) -> tuple[State, Search, Array]:
-        problem = batch.problem(own).suited_to(Loop.POOL)
+        problem = batch.problem(own)
         state, search = trip(problem, state, search)
         return state, search, gradient_size(problem.method.region, state)
 

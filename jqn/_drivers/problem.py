@@ -6,7 +6,6 @@ from typing import Any
 import jax
 from jax import Array
 
-from jqn._backend.rewriting import Loop
 from jqn._base.layout import Layout
 from jqn._base.tree import pytree, static
 from jqn._curvature.exact import ExactFirst, definite_inverse
@@ -35,8 +34,9 @@ class Problem:
         blank = self.objective.blank_point(self.x0)
         return first_state(method, self.layout, self.x0, blank, curvature)
 
-    def suited_to(self, loop: Loop) -> "Problem":
-        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, loop=loop))
+    def for_kernel(self) -> "Problem":
+        objective = dataclasses.replace(self.objective, for_kernel=True)
+        return dataclasses.replace(self, objective=objective)
 
     def state_shapes(self) -> State:
         return jax.eval_shape(Problem.first_state, self)
