@@ -58,7 +58,11 @@ class Notebook:
         return minimize(lambda x: ((x - self.a) ** 2).sum(), [0, 0]).x, True
 
     def scipy_on_the_host(self):
-        return minimize(lambda x: float(jnp.sum(jnp.subtract(x, self.a) ** 2)), [0, 0]).x, True
+        def f(x):
+            return float(jnp.sum(jnp.subtract(x, self.a) ** 2))
+
+        # Forward differences would err by as much as a float32 copy.
+        return minimize(f, [0, 0], jac="3-point").x, True
 
 
 def test_random_sequences_of_calls_and_edits():
@@ -72,7 +76,7 @@ def test_random_sequences_of_calls_and_edits():
             with jax.enable_x64(x64 := bool(rng.integers(2))):
                 outcome = action()
         found, in_float64 = outcome
-        assert_close(np.asarray(found, float), book.a, 5e-8 if x64 or in_float64 else 1e-5)
+        assert_close(np.asarray(found, float), book.a, 1e-9 if x64 or in_float64 else 1e-5)
 
 
 def test_the_listed_cases():
