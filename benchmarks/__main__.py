@@ -25,10 +25,12 @@ from benchmarks import (
 )
 from benchmarks.as_written import table as as_written
 from benchmarks.cutest import tables
+from benchmarks.scoreboard import table as scoreboard
 
 
 def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
     return {
+        "scoreboard": scoreboard.run,
         "batches": functools.partial(batches.speed, np.float64, slow_peers),
         "batches-float32": functools.partial(batches.speed, np.float32, slow_peers),
         "batch-scaling": batches.scaling,

@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,31 +77,39 @@ def _judged(solver: Callable, problem: System, seed: int) -> tuple:
     return value[0], lack.max(), success, len(seen)
 
 
-def hock_schittkowski() -> None:
-    solvers, starts = {"SciPy SLSQP": _slsqp, "jqn.sqp": _jqn}, {"standard": 0, "moved": 1}
+_SOLVERS, _STARTS = {"SciPy SLSQP": _slsqp, "jqn.sqp": _jqn}, {"standard": 0, "moved": 1}
+
+
+class Scores(NamedTuple):
+    """By start, solver and problem."""
+
+    solved: np.ndarray
+    claimed_infeasible: np.ndarray
+    cost: np.ndarray
+
+
+def scores() -> Scores:
     problems = systems.load("constrained")
     runs = [
-        [[_judged(s, p, i) for p in problems] for s in solvers.values()] for i in starts.values()
+        [[_judged(s, p, i) for p in problems] for s in _SOLVERS.values()] for i in _STARTS.values()
     ]
     value, lack, success, cost = np.moveaxis(np.array(runs, float), -1, 0)
     feasible, success = lack <= _TOLERANCE, success > 0
     best = np.where(feasible & success, value, np.inf).min(axis=(0, 1))
     best = np.fmin(best, [problem.published for problem in problems])
     solved = feasible & (np.abs(value - best) <= _TOLERANCE * np.maximum(np.abs(best), 1))
-    rows = []
-    for i, start in enumerate(starts):
+    return Scores(solved, success & ~feasible, cost)
+
+
+def hock_schittkowski() -> None:
+    (solved, false, cost), rows = scores(), []
+    for i, start in enumerate(_STARTS):
         both = solved[i].all(axis=0)
-        for j, name in enumerate(solvers):
+        for j, name in enumerate(_SOLVERS):
             ratio = np.exp(np.log(cost[i, j] / cost[i, 0])[both].mean())
-            false = np.sum(success[i, j] & ~feasible[i, j])
-            rows.append([start, name, solved[i, j].sum(), f"{ratio:.2f}", false])
-    header = [
-        "starts",
-        "solver",
-        f"solved of {len(problems)}",
-        "evaluations",
-        "infeasible successes",
-    ]
+            rows.append([start, name, solved[i, j].sum(), f"{ratio:.2f}", false[i, j].sum()])
+    count = f"solved of {solved.shape[-1]}"
+    header = ["starts", "solver", count, "evaluations", "infeasible successes"]
     report.table("hock-schittkowski", header, rows)
 
 

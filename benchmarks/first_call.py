@@ -16,7 +16,6 @@ from benchmarks import peers, report
 from benchmarks.timing import duration
 from benchmarks.workloads import rosenbrock
 
-_ROUNDS = 3
 _LEAVES = 200
 
 
@@ -32,10 +31,12 @@ def _leaf_by_leaf(leaves: list) -> Any:
     return sum((1 + i / 50) * jnp.sum(jnp.cosh(leaf - i / 100)) for i, leaf in enumerate(leaves))
 
 
-_OPTAX = "optax L-BFGS under `jit`"
+OPTAX = "optax L-BFGS under `jit`"
+PLAIN = ["`jqn.bfgs.run`", "`jqn.lbfgs.run`"]
+UNDER_JIT = [f"{name} under `jit`" for name in PLAIN]
 _GRADIENT = "its gradient under `jit`"
 _CALLS: dict[str, Callable] = {
-    _OPTAX: jax.jit(lambda x: peers.optax_lbfgs(rosenbrock, x, (), 1e-6, 5_000)[0]),
+    OPTAX: jax.jit(lambda x: peers.optax_lbfgs(rosenbrock, x, (), 1e-6, 5_000)[0]),
     "`jqn.bfgs.run`": lambda x: jqn.bfgs.run(rosenbrock, x).x,
     "`jqn.lbfgs.run`": lambda x: jqn.lbfgs.run(rosenbrock, x).x,
     "`init` and five steps": _steps,
@@ -62,32 +63,34 @@ def _time_here(name: str, n: int, cache: str) -> None:
         print(time.perf_counter() - start)
 
 
-def _times(names: list[str], n: int, cache: str = "") -> dict[str, tuple[float, float]]:
+def times(
+    names: list[str], n: int, cache: str = "", rounds: int = 3
+) -> dict[str, tuple[float, float]]:
     """The first call and a later one, each the fastest of a few processes that take turns."""
     runs: dict[str, list] = {name: [] for name in names}
-    for name in names * _ROUNDS:
+    for name in names * rounds:
         command = [sys.executable, "-m", "benchmarks.first_call", name, str(n), cache]
         runs[name].append(list(map(float, subprocess.check_output(command).split())))
     return {name: (np.min(t, axis=0)[0], np.min(np.array(t)[:, 1:])) for name, t in runs.items()}
 
 
 def run() -> None:
-    columns = [_times(list(_CALLS), n) for n in (5, 100)]
+    columns = [times(list(_CALLS), n) for n in (5, 100)]
     rows = [
         [
             name,
             *(
-                f"{c[name][0]:.2f} s, **{c[name][0] / c[_OPTAX][0]:.2f}**; {duration(c[name][1])}"
+                f"{c[name][0]:.2f} s, **{c[name][0] / c[OPTAX][0]:.2f}**; {duration(c[name][1])}"
                 for c in columns
             ),
         ]
         for name in _CALLS
     ]
     with tempfile.TemporaryDirectory() as cache:
-        (cached,) = _times(["`jqn.lbfgs.run`"], 100, cache).values()
+        (cached,) = times(["`jqn.lbfgs.run`"], 100, cache).values()
     rows.append(["`jqn.lbfgs.run`, from the persistent cache", "", f"{cached[0]:.2f} s"])
     leaves = "; ".join(
-        f"{name} {t[0]:.1f} s" for name, t in _times(list(_ON_LEAVES), _LEAVES).items()
+        f"{name} {t[0]:.1f} s" for name, t in times(list(_ON_LEAVES), _LEAVES).items()
     )
     rows.append([f"an `f` over {_LEAVES} separate leaves", "", leaves])
     report.table("first-call", ["Rosenbrock", "n = 5", "n = 100"], rows)

@@ -101,29 +101,35 @@ def _typical(counts: Any) -> str:
     return f"{np.exp(np.log(counts).mean()):.0f}"
 
 
-def certified() -> None:
-    host, runs, errors = _OnHost(), {name: [] for name in _SOLVERS}, []
+def certified_runs(solvers: list[str]) -> np.ndarray:
+    """For each solver and start: whether it has six digits with success, and its evaluations."""
+    host, runs = _OnHost(), {name: [] for name in solvers}
     for fit in nist.load():
         evaluate = jax.jit(lambda b, f=fit.residuals: (f(b), jax.jacfwd(f)(b)))
+        for name in solvers:
+            for x0 in fit.starts:
+                x, success, count = host.solve(_SOLVERS[name], evaluate, x0)
+                runs[name].append((success and _digits(x, fit.certified) >= 6, count))
+    return np.array(list(runs.values()))
+
+
+def certified() -> None:
+    runs = zip(_SOLVERS, certified_runs(list(_SOLVERS)), strict=True)
+    rows = [[name, done[:, 0].sum(), _typical(done[:, 1])] for name, done in runs]
+    report.table("nist", ["solver", "of 54, to six digits with success", "evaluations"], rows)
+    errors = []
+    for fit in nist.load():
         found = jqn.uncertainty.from_residuals(fit.residuals, fit.certified)
         errors.append((_digits(found.stderr, fit.deviations), fit.name))
-        for name, solver in _SOLVERS.items():
-            for x0 in fit.starts:
-                x, success, count = host.solve(solver, evaluate, x0)
-                runs[name].append((success and _digits(x, fit.certified) >= 6, count))
-    rows = [
-        [name, sum(right for right, _ in done), _typical([count for _, count in done])]
-        for name, done in runs.items()
-    ]
-    report.table("nist", ["solver", "of 54, to six digits with success", "evaluations"], rows)
     missed = ", ".join(name for digits, name in errors if digits < 3) or "none"
     matched = sum(digits >= 3 for digits, _ in errors)
     report.table("nist-errors", ["of 27, to three digits", "missed"], [[matched, missed]])
 
 
-def equations() -> None:
-    host, runs = _OnHost(), {name: [] for name in _SOLVERS}
-    for problem in systems.load("equations"):
+def equation_runs(solvers: list[str], problems: list[systems.System]) -> np.ndarray:
+    """For each solver and problem: solved, claimed, falsely claimed, and the evaluations."""
+    host, runs = _OnHost(), {name: [] for name in solvers}
+    for problem in problems:
 
         def cost(x: np.ndarray, problem: systems.System = problem) -> float:
             return np.nan_to_num(np.sum(problem.evaluate(x)[0] ** 2) / 2, nan=np.inf)
@@ -133,18 +139,22 @@ def equations() -> None:
 
         if problem.is_bounded or not np.isfinite(cost(problem.x0)):
             continue
-        ends = {name: host.solve(s, problem.evaluate, problem.x0) for name, s in _SOLVERS.items()}
+        ends = {name: host.solve(_SOLVERS[name], problem.evaluate, problem.x0) for name in solvers}
         best = min(cost(x) for x, _, _ in ends.values())
         for name, (x, success, count) in ends.items():
             false = success and is_above(cost(x), cost(_scipy(problem.evaluate, x, 1e-15)[0]))
             runs[name].append((not is_above(cost(x), best), success, false, count))
             if name in next(iter(_SOLVERS)) and (false or not (success and runs[name][-1][0])):
                 print(problem.name, runs[name][-1], f"{cost(x):.8g} against {best:.8g}", flush=True)
-    table = np.array(list(runs.values()))
+    return np.array(list(runs.values()))
+
+
+def equations() -> None:
+    table = equation_runs(list(_SOLVERS), systems.load("equations"))
     common = table[..., 0].all(axis=0)
     rows = [
         [name, t[:, 0].sum(), t[:, 2].sum(), (t[:, 0] > t[:, 1]).sum(), _typical(t[common, 3])]
-        for name, t in zip(runs, table, strict=True)
+        for name, t in zip(_SOLVERS, table, strict=True)
     ]
     solved = f"solved of {table.shape[1]}"
     header = ["solver", solved, "false successes", "false failures", "evaluations"]

@@ -6,19 +6,37 @@ from pathlib import Path
 from typing import Any
 
 DOCS = Path(__file__).parent.parent / "docs"
+_PAGE = DOCS / "benchmarks.md"
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def _place(name: str) -> re.Match:
+    """What stands between `<!-- name -->` and `<!-- end -->` in the benchmarks page."""
+    found = re.search(
+        f"<!-- {re.escape(name)} -->\n(.*?)<!-- end -->", _PAGE.read_text(), re.DOTALL
+    )
+    if not found:
+        raise ValueError(f"{_PAGE} has no place marked for the table {name!r}.")
+    return found
+
+
+def recorded(name: str) -> list[list[str]]:
+    return [line[2:-2].split(" | ") for line in _place(name)[1].splitlines()[2:]]
+
+
+def record(name: str, text: str) -> None:
+    place = _place(name)
+    _PAGE.write_text(f"{place.string[: place.start(1)]}{text}\n{place.string[place.end(1) :]}")
 
 
 def table(name: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """Replace what stands between `<!-- name -->` and `<!-- end -->` in the benchmarks page."""
-    lines = [header, ["---"] * len(header), *rows]
-    text = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    text = markdown(header, rows)
     print(f"\n{name}\n{text}", flush=True)
-    page = DOCS / "benchmarks.md"
-    pattern = re.compile(f"(<!-- {re.escape(name)} -->\n).*?(<!-- end -->)", re.DOTALL)
-    new, found = pattern.subn(lambda m: f"{m[1]}{text}\n{m[2]}", page.read_text())
-    if not found:
-        raise ValueError(f"{page} has no place marked for the table {name!r}.")
-    page.write_text(new)
+    record(name, text)
 
 
 def figure(name: str, drawn: Any) -> None:

@@ -32,7 +32,7 @@ SETS = {
 }
 
 
-def _runs(group: str, seed: int, solver: str, loaded: list, reuse: bool) -> list[scoring.Run]:
+def cached_runs(group: str, seed: int, solver: str, loaded: list, reuse: bool) -> list[scoring.Run]:
     path = CACHE / "runs" / f"{group}.{seed}.{solver}.pickle"
     if not (reuse and path.exists()):
         runs = scoring.run_all(SOLVERS[solver], loaded, seed)
@@ -60,7 +60,7 @@ def run(name: str, reuse: bool) -> None:
     jax.config.update("jax_enable_x64", group != "float32")
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # The callbacks call JAX.
     loaded = problems.load(group)
-    runs = {solver: _runs(group, seed, solver, loaded, reuse) for solver in solvers}
+    runs = {solver: cached_runs(group, seed, solver, loaded, reuse) for solver in solvers}
     scores = scoring.score(runs, 1e-4 if group == "float32" else 1e-8)
 
     def named(mask: np.ndarray) -> str:

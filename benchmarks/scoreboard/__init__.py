@@ -1,0 +1,1 @@
+"""The figures that no change may give away, in one table."""

@@ -1,0 +1,52 @@
+"""Measure each part in a process of its own, and set the figures beside those of the last run."""
+
+import concurrent.futures
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+
+import jax
+
+from benchmarks import report
+from benchmarks.scoreboard import minimisers, solved, speed
+
+Rows = list[tuple[str, str, str]]  # what is measured, its target, and the figure
+
+# Counts have no noise, so two are taken at a time. The longest come first.
+_COUNTED: dict[str, Callable[[], Rows]] = {
+    "float32": minimisers.single,
+    "small": solved.small,
+    "float64": minimisers.double,
+    "everyday": minimisers.everyday_fits,
+    "large": solved.large,
+    "bounded": solved.bounded,
+    "fits": solved.fits,
+    "constrained": solved.constrained,
+    "memory": speed.memory,
+}
+_TIMED: dict[str, Callable[[], Rows]] = {"batches": speed.batches, "compile": speed.compiling}
+_ORDER = "float64 float32 everyday batches compile memory small large bounded fits constrained"
+
+
+def _measured(part: str) -> Rows:
+    output = subprocess.check_output([sys.executable, "-m", __name__, part], text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def run() -> None:
+    solved.fetch_problems()
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        parts = dict(zip(_COUNTED, pool.map(_measured, _COUNTED), strict=True))
+    parts |= {part: _measured(part) for part in _TIMED}
+    rows = [row for part in _ORDER.split() for row in parts[part]]
+    last = {row[0]: row[-1] for row in report.recorded("scoreboard")}
+    header = ["at default options", "target", "measured"]
+    beside = [[*row, last.get(row[0], "")] for row in rows]
+    print(report.markdown([*header, "at the last run"], beside))
+    report.record("scoreboard", report.markdown(header, rows))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps((_COUNTED | _TIMED)[sys.argv[1]]()))
