@@ -15,6 +15,7 @@ from jqn._curvature.cholesky import CholeskyBFGS
 from jqn._curvature.dense import DEFERRED_FROM
 from jqn._curvature.factored import FactoredBFGS
 from jqn._iteration.method import Method
+from jqn._iteration.quasi_newton import QuasiNewton
 
 __all__ = ["run", "solver"]
 
@@ -77,6 +78,6 @@ def solver(
             model = FactoredBFGS(first, cautious, **scaled)
         else:
             model = Broyden(first, None, cautious, **scaled)
-        return Method(model, linesearch.more_thuente(strong=False))
+        return QuasiNewton(model, linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver)

@@ -13,10 +13,13 @@ from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
 from jqn._curvature.ring import LimitedMemory
 from jqn._iteration.method import Method
+from jqn._iteration.quasi_newton import QuasiNewton
 
 __all__ = ["run", "solver"]
 
 _DIAGONAL_AFTER = {"auto": 100, "scalar": None, "diagonal": 1}
+# The pairs tell each parameter's scale if they are about as many, and cheap to read once more.
+_MOST_BALANCED = 64
 
 
 def run(
@@ -37,7 +40,8 @@ def run(
         args: Further arguments of `f`.
         history: How many pairs to keep. `None` picks by the number of parameters.
         scaling: The matrix that the pairs update. `"scalar"` is the textbook `(sᵀy/yᵀy)·I`;
-            `"diagonal"` learns a scale for each parameter; `"auto"` starts to after 100 pairs.
+            `"diagonal"` learns a scale for each parameter; `"auto"` does so after 8 pairs
+            if the parameters are few, and otherwise after 100.
         cautious: Update only if `sᵀy > cautious·‖g‖·sᵀs`; 1e-6 is usual. It depends on units.
         **options: See `jqn.Options`.
 
@@ -62,9 +66,11 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         pairs = recipes.pairs_for(layout, history)
-        model = LimitedMemory(
-            first_limited(hess_inv0, layout), cautious, pairs, _DIAGONAL_AFTER[scaling]
+        first = first_limited(hess_inv0, layout)
+        balances = (
+            scaling == "auto" and first is None and layout.size <= min(2 * pairs, _MOST_BALANCED)
         )
-        return Method(model, linesearch.more_thuente(strong=False))
+        model = LimitedMemory(first, cautious, pairs, _DIAGONAL_AFTER[scaling], balances)
+        return QuasiNewton(model, linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver, shards=True)

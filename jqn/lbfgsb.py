@@ -13,6 +13,7 @@ from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
 from jqn._curvature.compact import CompactMemory
 from jqn._iteration.method import Method
+from jqn._iteration.quasi_newton import QuasiNewton
 
 __all__ = ["run", "solver"]
 
@@ -61,6 +62,6 @@ def solver(
         if callable(first):
             raise ValueError("With bounds, `hess_inv0` must be a scalar or a diagonal.")
         model = CompactMemory(first, None, recipes.pairs_for(layout, history))
-        return Method(model, linesearch.more_thuente(), checked_box(bounds, layout))
+        return QuasiNewton(model, linesearch.more_thuente(), checked_box(bounds, layout))
 
     return Solver(f, parts, options, solver)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._boundary import recipes
@@ -13,10 +12,11 @@ from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
 from jqn._curvature.gauss_newton import GaussNewton
 from jqn._forms.squares import JACOBIAN_LIMIT, LOSSES, Squares
+from jqn._iteration.limits import Limits
 from jqn._iteration.method import Method
+from jqn._iteration.trust_region import LevenbergMarquardt
 from jqn._regions.region import Region
 from jqn._regions.trusted_box import TrustedBox
-from jqn._verdict.fit import Fit
 
 __all__ = ["run", "solver"]
 
@@ -81,6 +81,7 @@ def solver(
             recipes.refuse_complex(layout, "bounds")
             box = checked_box(bounds, layout)
             region = TrustedBox(box.lower, box.upper)
-        return Method(GaussNewton(None), linesearch.more_thuente(strong=False), region, Fit(), form)
+        # A sum of squares has a natural zero, so `ftol` is relative.
+        return LevenbergMarquardt(GaussNewton(None), None, region, form, Limits(least_level=0.0))
 
     return Solver(residuals, parts, options, solver)

@@ -11,6 +11,7 @@ from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
 from jqn._curvature.exact import Exact
 from jqn._iteration.method import Method
+from jqn._iteration.quasi_newton import QuasiNewton
 
 __all__ = ["run", "solver"]
 
@@ -51,6 +52,6 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         first = recipes.dense_first(layout, hess_inv0, dense_limit)
-        return Method(Exact(first), linesearch.more_thuente(strong=False))
+        return QuasiNewton(Exact(first), linesearch.more_thuente(strong=False))
 
     return Solver(f, parts, options, solver)

@@ -13,7 +13,7 @@ from jqn._boundary.solver import Solver
 from jqn._curvature.broyden import Broyden
 from jqn._curvature.ring import LimitedMemory
 from jqn._iteration.method import Method
-from jqn._verdict.nonsmooth import Nonsmooth
+from jqn._iteration.nonsmooth import Nonsmooth
 
 __all__ = ["run", "solver"]
 
@@ -68,6 +68,6 @@ def solver(
         else:
             pairs = recipes.pairs_for(layout, history)
             model = LimitedMemory(first_limited(hess_inv0, layout), cautious, pairs)
-        return Method(model, linesearch.lewis_overton(), verdict=Nonsmooth())
+        return Nonsmooth(model, linesearch.lewis_overton())
 
     return Solver(f, parts, options, solver)

@@ -13,6 +13,7 @@ from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
 from jqn._curvature.ring import LimitedMemory
 from jqn._iteration.method import Method
+from jqn._iteration.quasi_newton import QuasiNewton
 
 __all__ = ["run", "solver"]
 
@@ -62,6 +63,8 @@ def solver(
             first_limited(hess_inv0, layout), None, pairs, whole_differences=False
         )
         # The path bends where a variable reaches zero, so the strong condition may never hold.
-        return Method(model, linesearch.more_thuente(strong=False), checked_orthant(l1, layout))
+        return QuasiNewton(
+            model, linesearch.more_thuente(strong=False), checked_orthant(l1, layout)
+        )
 
     return Solver(f, parts, options, solver, shards=True)

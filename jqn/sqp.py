@@ -16,8 +16,7 @@ from jqn._curvature.exact import ExactFirst
 from jqn._curvature.factored import FactoredBFGS
 from jqn._forms.constrained import Multipliers, WithConstraints
 from jqn._iteration.method import Method
-from jqn._regions.feasible import Feasible
-from jqn._verdict.constrained import Optimality
+from jqn._sqp.step import SQP
 
 __all__ = ["ConstrainedResult", "Multipliers", "run", "solver"]
 
@@ -90,7 +89,7 @@ def solver(
     if size_limit is not None:
         size_limit = checks.count("size_limit", size_limit, 1)
     form = WithConstraints(tuple(given), size_limit, counts)
-    verdict = Optimality(ctol=None if ctol is None else checks.number("ctol", ctol))
+    ctol = None if ctol is None else checks.number("ctol", ctol)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         form.check_size(layout.size, [1, *counts])
@@ -101,6 +100,6 @@ def solver(
                 '`hess_inv0="exact"` does not apply: the multipliers are not known yet.'
             )
         model = FactoredBFGS(first, None, **recipes.scaling_options("auto", first))
-        return Method(model, linesearch.armijo(), Feasible(box.lower, box.upper), verdict, form)
+        return SQP(model, linesearch.armijo(), box, form, ctol=ctol)
 
     return Solver(f, parts, options, solver, **given)

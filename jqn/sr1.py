@@ -5,7 +5,6 @@ from typing import Any, Unpack
 
 from jax import Array
 
-from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._boundary import recipes
@@ -14,6 +13,7 @@ from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
 from jqn._curvature.sr1 import SR1
 from jqn._iteration.method import Method
+from jqn._iteration.trust_region import TrustRegion
 
 __all__ = ["run", "solver"]
 
@@ -30,7 +30,7 @@ def run(
     """Minimise `f(x, *args)` with `B⁺ = B + rrᵀ/rᵀs`, `r = y − Bs`, which may be indefinite.
 
     Rejected trials also update `B`, and count as evaluations but not as iterations.
-    `line_search` judges each trial, and searches only in a restart.
+    `line_search` has no effect.
 
     Args:
         f: Returns a real scalar.
@@ -60,6 +60,6 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         first = recipes.dense_first(layout, hess_inv0, dense_limit)
-        return Method(SR1(first, radius), linesearch.armijo())
+        return TrustRegion(SR1(first, radius), None)
 
     return Solver(f, parts, options, solver)

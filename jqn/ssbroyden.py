@@ -11,6 +11,7 @@ from jqn._boundary.result import Result
 from jqn._boundary.solver import Solver
 from jqn._curvature.broyden import SelfScaledBroyden
 from jqn._iteration.method import Method
+from jqn._iteration.quasi_newton import QuasiNewton
 
 __all__ = ["run", "solver"]
 
@@ -53,7 +54,7 @@ def solver(
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
         first = recipes.dense_first(layout, hess_inv0, dense_limit)
-        return Method(
+        return QuasiNewton(
             SelfScaledBroyden(first, None, cautious, "self"), linesearch.more_thuente(strong=False)
         )
 

@@ -94,6 +94,12 @@ def max_abs(v: Array) -> Array:
     return in_one_pass([], [jnp.abs(v)])[0]
 
 
+def none_of(mask: Array) -> Array:
+    """`~mask.any()`, as a product, which compiles far faster than a reduction does."""
+    ones = mask.astype(jnp.float32)
+    return inner(ones, ones) == 0
+
+
 def norm(v: Array) -> Array:
     """The Euclidean norm, safe from overflow and underflow."""
     scale = max_abs(v)

@@ -11,6 +11,8 @@ from jax import Array, lax
 # Accelerators would otherwise multiply float32 in fewer bits than the updates need.
 dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
+_GOLDEN = 2654435769  # 2³² over the golden ratio, whose multiples are the most evenly spread
+
 
 def epsilon(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
@@ -93,3 +95,11 @@ def diagonal_of(matrix: Array) -> Array:
 def length(v: Array) -> Array:
     """The Euclidean norm of a vector whose square is known not to overflow."""
     return root(dot(v, v))
+
+
+def pattern(like: Array, seed: Array | int = 0) -> Array:
+    """A fixed vector that no symmetry preserves: its sizes, from 1/2 to 1, all differ."""
+    index = jnp.arange(1, like.size + 1, dtype=jnp.int32) + seed
+    golden = jnp.int32(_GOLDEN - 2**32)
+    share = (index * golden).astype(like.dtype) * 2.0**-33
+    return where(index * index * index * golden < 0, 0.75 + share, -0.75 - share)

@@ -1,5 +1,7 @@
 """A flat point, with what `f` gave there."""
 
+import functools
+import operator
 from typing import Any
 
 from jax import Array
@@ -23,6 +25,10 @@ class Point:
     def net_grad(self) -> Array:
         """The part of the gradient that no constraint other than a bound bears."""
         return self.grad
+
+    def differs_from(self, other: Any) -> Array:
+        pairs = zip(self.readings, other.readings, strict=True)
+        return functools.reduce(operator.or_, [(a != b).any() for a, b in pairs])
 
     def is_no_worse_than(self, other: Any) -> Array:
         return self.value <= other.value

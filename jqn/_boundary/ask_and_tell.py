@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jqn._base.layout import Layout, with_fixed
+from jqn._base.numerics import where
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, pytree, select, static
 from jqn._boundary.migration import adopted
@@ -16,10 +17,11 @@ from jqn._boundary.programs import result_of
 from jqn._boundary.result import Result
 from jqn._boundary.state_check import check_state
 from jqn._boundary.tracing import flat_gradient, flat_jacobian
-from jqn._iteration import iteration
+from jqn._drivers.run import Run
 from jqn._iteration.method import Method
 from jqn._iteration.search import Search
-from jqn._iteration.state import State, first_state
+from jqn._iteration.state import State
+from jqn._verdict.leg import Leg, swapped
 
 
 @pytree
@@ -30,7 +32,7 @@ class Solve:
     """
 
     state: State
-    _search: Search
+    _search: tuple[Search, Leg | None]
     _asked: PyTree
     _functions: Any = static(default=None)  # those among the parameters: (structure, leaves)
     _constants: PyTree = None  # the arrays among them that are not optimised
@@ -53,7 +55,7 @@ class Solve:
     @property
     def n_evals(self) -> Array:
         """The evaluations told so far."""
-        return self.state.n_evals + self._search.count
+        return self.state.n_evals + self._search[0].count
 
     def _with_fixed(self, arrays: PyTree) -> PyTree:
         functions = self._functions and jax.tree.unflatten(self._functions[0], self._functions[1:])
@@ -72,7 +74,7 @@ class Solve:
 
 def _first_state(method: Method, layout: Layout, x: Array, curvature: Any = None) -> State:
     blank = method.form.blank_point(x, *method.form.told_shapes(x))
-    return first_state(method, layout, x, blank, curvature)
+    return method.first_state(layout, x, blank, curvature)
 
 
 def _check(name: str, state: State, method: Method, layout: Layout, *part: Any) -> None:
@@ -86,7 +88,7 @@ def start(method: Method, x0: PyTree, warm: State | None) -> Solve:
         warm = adopted(warm, method)
         _check("warm_start", warm, method, layout, lambda state: state.curvature)
     state = _first_state(method, layout, layout.flatten(x0), warm and warm.curvature)
-    return Solve(state, Search.at_start(method, state), state.x)
+    return Solve(state, Run.at(method, state)[1:], state.x)
 
 
 def tell(method: Method, solve: Solve, value: Array, grad: PyTree) -> Solve:
@@ -98,11 +100,12 @@ def tell(method: Method, solve: Solve, value: Array, grad: PyTree) -> Solve:
     else:
         grad = flat_gradient(grad, layout, "In `tell`")
     trial = method.form.point(layout.flatten(solve._asked), *method.form.told(value, grad))
-    search = iteration.tell(method, state, solve._search, trial)
-    state, search = iteration.conclude(method, state, search)
-    search = iteration.aim(method, state, search)
-    asked = layout.unflatten(iteration.ask(method, state, search))
-    told = dataclasses.replace(solve, state=state, _search=search, _asked=asked)
+    state, leg = swapped(state, solve._search[1])
+    run = Run(state, method.tell(state, solve._search[0], trial), leg)
+    run = run.concluded(method).aimed(method, live=~state.done)
+    state, leg = swapped(run.state, run.leg)
+    asked = layout.unflatten(where(state.done, state.point.x, method.ask(run.state, run.search)))
+    told = dataclasses.replace(solve, state=state, _search=(run.search, leg), _asked=asked)
     return select(solve.done, solve, told)
 
 

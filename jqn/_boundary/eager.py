@@ -17,6 +17,7 @@ from jqn._boundary.result import Result
 from jqn._drivers import host
 from jqn._drivers.observer import Observer, finish_trace, hear, iterate_of
 from jqn._drivers.problem import Problem
+from jqn._drivers.run import Run
 from jqn._iteration.method import Method
 from jqn._iteration.state import State
 
@@ -44,9 +45,12 @@ def _unheard(problem: Problem) -> Problem:
     return problem.for_kernel() if has_jacobian and may_fit else problem
 
 
-def _stops(callback: Callable, state: State) -> bool:
-    iterate = eagerly(iterate_of, state, 0)(state)
-    return hear(callback, iterate)
+def _iterate(run: Run) -> Any:
+    return iterate_of(run.shown)
+
+
+def _stops(callback: Callable, run: Run) -> bool:
+    return hear(callback, eagerly(_iterate, run, 0)(run))
 
 
 def run(problem: Problem, x0: PyTree, warm: State | None) -> Result:
@@ -56,13 +60,14 @@ def run(problem: Problem, x0: PyTree, warm: State | None) -> Result:
     # The data moves to the device once, and not for each spell.
     placed = unheard if load <= LIGHT_WORK else jax.device_put(unheard)
     advance = eagerly(programs.spell, unheard, load, donated=(1,))
-    (state, _, trace), result = host.drive(
+    carry, result = host.drive(
         lambda carry, orders: advance(placed, carry, orders),
         carry,
         _FIRST_LIGHT_SPELL if load <= LIGHT_WORK else 1,
-        None if callback is None else lambda carry: _stops(callback.value, carry[0]),
+        None if callback is None else lambda carry: _stops(callback.value, carry.run),
         problem.observer.progress,
     )
+    state, trace = carry.run.state, carry.trace
     if trace is not None:
         trace = eagerly(_only_trace, state, load)(trace, state)
     preconditioner = jax.tree.map(jax.numpy.array, problem.method.model.preconditioner())
@@ -76,7 +81,7 @@ def _only_trace(traces: Any, state: State) -> Any:
 def init(problem: Problem, params: PyTree, warm: State | None) -> State:
     """A step of no iterations, so that the iteration is compiled once."""
     unheard = _unheard(problem)
-    state = eagerly(programs.start, unheard, _work(problem))(unheard, params, warm)[0]
+    state = eagerly(programs.start, unheard, _work(problem))(unheard, params, warm).run.state
     return step(problem, params, state, np.int32(0), np.True_, None)[0]
 
 
@@ -85,6 +90,10 @@ def step(problem: Problem, params: PyTree, old: State, *rest: Any) -> tuple[Stat
     state, params = eagerly(programs.step, unheard, _work(problem))(unheard, params, old, *rest)
     # Waiting keeps NumPy inputs unchanged, and callbacks in `f` alive, while they are in use.
     state.status.block_until_ready()
-    if callback is not None and state.n_iter > old.n_iter and _stops(callback.value, state):
+    if (
+        callback is not None
+        and state.n_iter > old.n_iter
+        and _stops(callback.value, Run(state, None, None))
+    ):
         state = dataclasses.replace(state, status=jax.numpy.int32(Status.STOPPED.value))
     return state, params

@@ -15,10 +15,10 @@ from jqn._curvature.ring import Ring
 from jqn._curvature.sr1 import TrustedHessian
 from jqn._drivers.observer import Trace
 from jqn._forms.constrained import Constrained, Multipliers, Plan
+from jqn._iteration.hull import Bundle
 from jqn._iteration.state import State
-from jqn._verdict.hull import Bundle
-from jqn._verdict.record import Record
-from jqn._verdict.watch import Watch
+from jqn._iteration.watch import Watch
+from jqn._sqp.record import Record
 
 _CURVATURES = DenseInverse, DeferredInverse, FactoredInverse, Factors, TrustedHessian, Ring
 

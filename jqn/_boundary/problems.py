@@ -23,7 +23,6 @@ from jqn._drivers.observer import Observer
 from jqn._drivers.problem import Problem
 from jqn._iteration.method import Method
 from jqn._regions.box import Box
-from jqn._verdict.thresholds import Precision
 from jqn.linesearch._fixed import Fixed
 from jqn.linesearch._foreign import Foreign
 from jqn.linesearch._protocol import DescentSearch
@@ -46,7 +45,7 @@ def method_of(
         model = dataclasses.replace(model, first=trace_operator(model.first, x, layout))
     if isinstance(search, Fixed):  # A fixed step is meant in the problem's own units.
         model = dataclasses.replace(model, starts_at_identity=True)
-    elif not isinstance(search, DescentSearch):
+    elif not isinstance(search, DescentSearch | None):
         search = Foreign.of(search, example((), layout.dtype, varies_as))
     if setting is not Setting.STAGED:
         model, search = jax.tree.map(
@@ -58,9 +57,15 @@ def method_of(
     limits |= {name: as_int32(options[name]) for name in ("max_iter", "max_evals")}
     if limits["gtol"] is not None and layout.has_complex:
         limits["gtol"] /= 2**0.5  # The solver sees real and imaginary parts, not the modulus.
-    limits["checks_gradient"] = options["value_and_grad"] and not method.verdict.allows_kinks
-    verdict = dataclasses.replace(method.verdict, precision=Precision(layout.epsilon), **limits)
-    return Method(model, search, method.region, verdict, method.form, options["module"])
+    return dataclasses.replace(
+        method,
+        model=model,
+        line_search=search,
+        limits=dataclasses.replace(method.limits, **limits),
+        name=options["module"],
+        epsilon=layout.epsilon,
+        supplied_gradient=options["value_and_grad"] and not method.allows_kinks,
+    )
 
 
 def _roles(names: Iterable[str], method: Method, options: Mapping) -> list[Role]:

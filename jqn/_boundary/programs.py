@@ -27,7 +27,7 @@ from jqn._drivers.problem import Problem
 from jqn._forms.constrained import Constrained
 from jqn._iteration.method import Method
 from jqn._iteration.state import State
-from jqn._verdict.thresholds import CHECKS
+from jqn._verdict.thresholds import MOST_SHORTENINGS
 
 
 def placed(problem: Problem, params: PyTree, warm_start: State | None = None) -> Problem:
@@ -45,7 +45,7 @@ def result_of(method: Method, state: State, trace: Trace | None, implicit: bool 
     layout = state.layout
     point = state.point
     if state.best is not None:
-        point = select(method.verdict.returns_best(state.status), state.best, point)
+        point = select(method.returns_best(state.status), state.best, point)
     if state.best is not None and implicit:
         # Only `state.point` carries the implicit derivative, which is NaN after a failure.
         point = jax.tree.map(_with_derivative_of, point, state.point)
@@ -88,7 +88,7 @@ def run(problem: Problem, x0: PyTree, warm: State | None, linear: LinearSolver |
 
 def init(problem: Problem, params: PyTree, warm: State | None) -> State:
     state = placed(problem, params, warm).first_state()
-    problem = dataclasses.replace(problem, most_evaluations=1 + CHECKS)
+    problem = dataclasses.replace(problem, most_evaluations=2 + MOST_SHORTENINGS)
     return step(problem, params, state, np.int32(0), np.True_, None)[0]
 
 
@@ -116,5 +116,5 @@ def start(problem: Problem, x0: PyTree, warm: State | None) -> loop.Carry:
 def spell(problem: Problem, carry: loop.Carry, orders: Array) -> tuple[loop.Carry, Array, Result]:
     """The result lacks the state, which is in the carry: returning it twice would copy it."""
     carry, tally = host.spell(problem, carry, orders)
-    result = result_of(problem.method, carry[0], None)
+    result = result_of(problem.method, carry.run.shown, None)
     return carry, tally, dataclasses.replace(result, state=None, _preconditioner=None)  # type: ignore[arg-type]

@@ -10,6 +10,7 @@ from jqn._boundary.first_matrix import first_dense
 from jqn._boundary.memory import check_memory
 from jqn._curvature.broyden import SCALINGS, Broyden
 from jqn._iteration.method import Method
+from jqn._iteration.quasi_newton import QuasiNewton
 
 DENSE_LIMIT = 10_000
 _TABLES = 8  # of products of the pairs, with the copies that an iteration makes
@@ -79,6 +80,6 @@ def broyden_class(phi: Any, scaling: Any, cautious: Any, dense_limit: Any) -> Ca
         first = dense_first(layout, hess_inv0, dense_limit)
         model = Broyden(first, phi, cautious, **scaling_options(scaling, first))
         # Close to DFP the update no longer corrects itself, and needs a nearly exact search.
-        return Method(model, linesearch.more_thuente(c2=0.9 - 0.8 * phi**8))
+        return QuasiNewton(model, linesearch.more_thuente(c2=0.9 - 0.8 * phi**8))
 
     return parts

@@ -15,7 +15,7 @@ from jqn._boundary.ask_and_tell import Solve
 from jqn._boundary.migration import migrated
 from jqn._boundary.state_check import check_leaves, describe, describe_leaves, named_leaves
 from jqn._iteration.state import FORMAT, State, state_among
-from jqn._verdict.watch import Watch
+from jqn._iteration.watch import Watch
 
 Saved = TypeVar("Saved", State, Solve)
 

@@ -17,6 +17,8 @@ SCALINGS = ("auto", "self", "initial", "none")
 # The first step sees the stiffest curvature, and BFGS mends a matrix that is too large faster
 # than one that is too small.
 _FIRST_BOOST = 3.0
+# While some directions have not been met, a step that shows the matrix too small understates it.
+_EARLY_BOOST = 8.0
 # A slope may be small by accident, so no entry of the first matrix exceeds another by more.
 _WIDEST_SHAPE = 1e3
 # Each entry that is too large takes a step to mend, which many parameters cannot afford.
@@ -26,11 +28,13 @@ _MOST_SHAPED = 64
 Inverse = DenseInverse | DeferredInverse
 
 
-def scale_factor(scaling: str, blank: Array, b: Array, h: Array) -> Array:
+def scale_factor(scaling: str, blank: Array, pair: SecantPair, b: Array, h: Array) -> Array:
     """What multiplies `H` before an update, from `b = sᵀBs/sᵀy` and `h = yᵀHy/sᵀy`."""
     if scaling == "none":
         return jnp.ones_like(h)
     first = divide(_FIRST_BOOST if scaling == "auto" else 1.0, h, 1.0)
+    if scaling == "auto" and pair.s.size <= _MOST_SHAPED:
+        b = where(pair.is_early, b * jnp.clip(b, 1, _EARLY_BOOST**0.5) ** 2, b)
     return where(blank, first, 1 if scaling == "initial" else jnp.maximum(b, 1))
 
 
@@ -62,7 +66,7 @@ def model_ratios(pair: SecantPair, used: Array, yhy: Array) -> tuple[Array, Arra
     """`1/sᵀy`, `b` and `h`; or 0, 1 and 1 for a pair that is not used."""
     rho = divide(1.0, where(used, pair.sy, 0))
     b = -pair.step * pair.predicted * rho
-    return rho, where(used & pair.follows_model, b, 1), where(used, yhy * rho, 1)
+    return rho, where(used, b, 1), where(used, yhy * rho, 1)
 
 
 @pytree
@@ -80,9 +84,11 @@ class Broyden(Model):
     def direction(self, state: Inverse, grad: Array, flow: Flow) -> Array:
         return -state.times_gradient(grad)
 
-    def coefficients(self, blank: Array, b: Array, h: Array, n: int) -> tuple[Array, Array | None]:
+    def coefficients(
+        self, blank: Array, pair: SecantPair, b: Array, h: Array
+    ) -> tuple[Array, Array | None]:
         """`1/τ`, and the weight `(1 − θ)/σ` of the BFGS term, `None` where it is always 1."""
-        scale = scale_factor(self.scaling, blank, b, h)
+        scale = scale_factor(self.scaling, blank, pair, b, h)
         if self.phi is None:
             return scale, None
         phi = jnp.asarray(self.phi, b.dtype)
@@ -103,7 +109,7 @@ class Broyden(Model):
             state = DenseInverse(matrix, state.blank)
         hy, state = state.times_change(y, pair, used)
         rho, b, h = model_ratios(pair, used, dot(y, hy))
-        scale, weight = self.coefficients(state.blank, b, h, s.size)
+        scale, weight = self.coefficients(state.blank, pair, b, h)
         scale = where(used, scale, 1)
 
         # Every member is scale·H plus one rank-two term in s and Hy.
@@ -120,7 +126,7 @@ class Broyden(Model):
     def restart(self, state: Inverse, roots: Array, blank: Array) -> Inverse:
         return state.of(diagonal_matrix(roots**2), blank)
 
-    def arrive(self, state: Inverse, point: Point) -> Inverse:
+    def arrive(self, state: Inverse, point: Point, jump: Array) -> Inverse:
         return state.at_gradient(point.grad)
 
 
@@ -128,8 +134,10 @@ class Broyden(Model):
 class SelfScaledBroyden(Broyden):
     """Al-Baali's choice of both `θ` and `τ` at every update."""
 
-    def coefficients(self, blank: Array, b: Array, h: Array, n: int) -> tuple[Array, Array]:
-        a = jnp.maximum(b * h - 1, 0)
+    def coefficients(
+        self, blank: Array, pair: SecantPair, b: Array, h: Array
+    ) -> tuple[Array, Array]:
+        a, n = jnp.maximum(b * h - 1, 0), pair.s.size
         # With a = 0 all members agree, and the formulas for θ are 0/0.
         distinct = (a > 16 * epsilon(a)) & (n > 1)
         low = jnp.minimum(1, divide(1.0, b * (1 + root(a / (1 + a))), 1.0))

@@ -57,7 +57,7 @@ class CholeskyBFGS(Model):
         state = Factors(state.lower, pivots, state.blank)
         p = _forward(state.lower, y)
         _, b, h = model_ratios(pair, used, dot(p, p / state.pivots))
-        scale = where(used, scale_factor(self.scaling, state.blank, b, h), 1)
+        scale = where(used, scale_factor(self.scaling, state.blank, pair, b, h), 1)
         pivots = state.pivots / scale
         bs = dot(state.lower, pivots * dot(s, state.lower))
 

@@ -67,8 +67,8 @@ class CompactMemory(LimitedMemory):
     ) -> RingWithProducts:
         return dataclasses.replace(state, ring=super().restart(state.ring, roots, blank))
 
-    def arrive(self, state: RingWithProducts, point: Point) -> RingWithProducts:  # type: ignore[override]
-        return dataclasses.replace(state, ring=super().arrive(state.ring, point))
+    def arrive(self, state: RingWithProducts, point: Point, jump: Array) -> RingWithProducts:  # type: ignore[override]
+        return dataclasses.replace(state, ring=super().arrive(state.ring, point, jump))
 
 
 class CompactHessian:

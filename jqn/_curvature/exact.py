@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._backend.control import Flow, when
-from jqn._base.numerics import divide, epsilon, outer, root, where
+from jqn._base.numerics import diagonal_matrix, divide, epsilon, outer, root, where
 from jqn._base.tree import pytree
 from jqn._curvature.dense import DenseInverse
 from jqn._curvature.model import Model, SecantPair
@@ -27,7 +27,7 @@ class Exact(Model):
         return state
 
     def restart(self, state: DenseInverse, roots: Array, blank: Array) -> DenseInverse:
-        return state
+        return DenseInverse(diagonal_matrix(roots**2), state.blank)
 
 
 def needs_hessians(model: Model) -> bool:

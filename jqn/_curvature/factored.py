@@ -41,10 +41,9 @@ class FactoredBFGS(Model):
             self.scaling, state.blank & used, pair, flow, _shape, (state.matrix, grad)
         )
         state = FactoredInverse(matrix, state.blank)
-        grad = where(pair.follows_model, grad, -y)  # For any other step this is DFP's update.
         zy, u = dot(y, state.matrix), dot(grad, state.matrix)
         rho, b, h = model_ratios(pair, used, dot(zy, zy))
-        scale = root(where(used, scale_factor(self.scaling, state.blank, b, h), 1))
+        scale = root(where(used, scale_factor(self.scaling, state.blank, pair, b, h), 1))
         u *= divide(-1.0, norm(u))
         right = root(rho) * u - scale * rho * (zy - dot(zy, u) * u)
         kept = state.matrix - outer(dot(state.matrix, u), u)

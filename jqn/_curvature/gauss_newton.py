@@ -5,7 +5,6 @@ from the steps, and takes part only while it predicts them better than `JᵀJ` a
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -106,7 +105,7 @@ def _secant_update(second: Array, s: Array, y: Array, target: Array) -> Array:
 
 @pytree
 class GaussNewton(Model):
-    is_trust_region = True
+    preconditions = False
 
     def init(self, x: Array) -> Structured:
         matrix, zeros, no = jnp.zeros((x.size,) * 2, x.dtype), jnp.zeros_like(x), jnp.asarray(False)
@@ -116,11 +115,8 @@ class GaussNewton(Model):
     def direction(self, state: Structured, grad: Array, flow: Flow) -> Array:
         return state.units * state.vetted(step_in_ball(state.model(flow), state.radius, True, flow))
 
-    def inverse(self, state: Structured) -> Callable[[Array], Array]:
-        return state.apply
-
     def update(self, state: Structured, pair: SecantPair, flow: Flow) -> Structured:
-        tried = pair.valid & pair.follows_model
+        tried = pair.valid
         z = state.scales * where(pair.valid, pair.s, 0)
         reach, plain = length(z), Linear(state.factor, state.projected).change(z)
         both = plain + dot(z, dot(state.second, z)) / 2
@@ -163,14 +159,17 @@ class GaussNewton(Model):
     def restart(self, state: Structured, roots: Array, blank: Array) -> Structured:
         return dataclasses.replace(self.init(roots), blank=jnp.zeros_like(blank))
 
-    def arrive(self, state: Structured, point: Any) -> Structured:
+    def arrive(self, state: Structured, point: Any, jump: Array) -> Structured:
         state = _at(state, point)
         # The first region reaches as far as the start is from zero. One that has collapsed, or a
         # start near zero, says nothing, and then the step may be as long as the residuals.
         own, misfit = length(state.scales * point.x), length(point.projected)
         least = epsilon(own) ** 0.5 * jnp.maximum(own, misfit)
         first = where(own > _NEAR_ZERO * misfit, own, misfit)
-        return dataclasses.replace(state, radius=where(state.radius > least, state.radius, first))
+        radius = where(state.radius > least, state.radius, first)
+        return dataclasses.replace(
+            state, radius=jnp.maximum(radius, 2 * length(state.scales * jump))
+        )
 
 
 def _at(state: Structured, point: Any) -> Structured:

@@ -1,7 +1,6 @@
 """What every curvature model takes and offers."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,8 +29,7 @@ class SecantPair:
     old_grad: Array
     origin: Any  # the points at both ends, for a model that reads more than their gradients
     trial: Any
-    follows_model: Array  # s lies along −Hg
-    sets_scale: Array  # a search that got nowhere has met only the stiffest curvature
+    is_early: Array  # the descent has taken fewer steps than there are parameters
     valid: Array  # a search has ended, and the model should learn from it
     taken: Array  # and the solve has moved by s
 
@@ -42,15 +40,6 @@ class SecantPair:
             weight = jnp.asarray(cautious, self.sy.dtype)
             floor = jnp.maximum(floor, weight * norm(self.old_grad) * dot(self.s, self.s))
         return self.valid & (self.sy > floor) & jnp.isfinite(self.sy)
-
-
-class Restart(NamedTuple):
-    """How a model goes on after a search that was no ordinary step."""
-
-    wanted: Array
-    afresh: Array  # the point or the data is new
-    moved: Array
-    roots: Array  # of the diagonal inverse Hessian to start from, which itself may underflow
 
 
 @pytree
@@ -64,8 +53,7 @@ class Model:
     # The first matrix is `I` whatever the units, as in the textbooks.
     starts_at_identity: bool = static(default=False, kw_only=True)
 
-    # The model limits its own steps, so each direction is tried once and not searched.
-    is_trust_region = False
+    preconditions = True  # `apply` is positive definite, and cheap
 
     def init(self, x: Array) -> Any:
         raise NotImplementedError
@@ -80,21 +68,27 @@ class Model:
         """
         raise NotImplementedError
 
-    def arrive(self, state: Any, point: Point) -> Any:
-        """Refresh what depends on the point, which no secant pair has led to."""
+    def arrive(self, state: Any, point: Point, jump: Array) -> Any:
+        """Refresh what depends on the point, which a `jump` has led to and no secant pair."""
         return state
 
-    def resume(self, state: Any, point: Point, restart: Restart) -> Any:
-        wanted = restart.wanted | (restart.afresh & state.blank & (not self.starts_at_identity))
-        state = select(wanted, self.restart(state, restart.roots, restart.afresh), state)
-        return select(wanted | restart.afresh | restart.moved, self.arrive(state, point), state)
+    def resume(
+        self,
+        state: Any,
+        point: Point,
+        is_new: Array,
+        has_jumped: Array,
+        restarts: Array,
+        roots: Array,
+        jump: Array,
+    ) -> Any:
+        """At the start of a descent. A blank state takes `roots` if the problem `is_new`."""
+        restarts = (restarts & has_jumped) | (is_new & state.blank & (not self.starts_at_identity))
+        state = select(restarts, self.restart(state, roots, is_new), state)
+        return select(is_new | has_jumped, self.arrive(state, point, jump), state)
 
     def direction(self, state: Any, grad: Array, flow: Flow) -> Array:
         return -state.apply(grad)
-
-    def inverse(self, state: Any) -> Callable[[Array], Array] | None:
-        """`H` as a function, unless it may be indefinite."""
-        return None if self.is_trust_region else lambda v: state.apply(v, self.preconditioner())
 
     def preconditioner(self) -> Any:
         """The second argument of the state's `apply`, where a model needs one."""

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jqn._backend.control import Flow
 from jqn._backend.reductions import combine_rows, max_abs, row_products, row_products_and
 from jqn._backend.traced import Traced
-from jqn._base.numerics import divide, dot, where
+from jqn._base.numerics import divide, dot, root, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree, static
 from jqn._curvature.model import Model, SecantPair
@@ -23,6 +23,8 @@ from jqn._curvature.model import Model, SecantPair
 # A scatter skips an unused row without reading the old one, but has no place in a small kernel.
 _SCATTERED_ABOVE = 2**15
 _MOST_CHANGE = 1e3
+# The first pairs show the start more than the problem, and fewer than four show only themselves.
+_BALANCED_AFTER, _LEAST_BALANCED = 8, 4
 
 
 @pytree
@@ -72,6 +74,7 @@ class LimitedMemory(Model):
     cautious: Any
     history: int = static()
     diagonal_after: int | None = static(default=None)  # pairs, before H₀ learns a diagonal
+    balances: bool = static(default=False)  # H₀ is worked out from the pairs themselves
     # Each y is the whole change in the gradient, so Sᵀy follows from two products with gradients.
     whole_differences: bool = static(default=True)
 
@@ -127,9 +130,14 @@ class LimitedMemory(Model):
         r_inverse = where(slot[:, None], 0, state.r_inverse)
         r_inverse = where(slot[None, :], column[:, None], r_inverse)
 
-        gamma = state.gamma * where(used & pair.sets_scale, divide(pair.sy, yhy, 1.0), 1)
-        diagonal = state.diagonal
-        if self.diagonal_after is not None and self.preconditioner() is None:
+        gamma = state.gamma * where(used, divide(pair.sy, yhy, 1.0), 1)
+        diagonal, sy = state.diagonal, where(slot, pair.sy, state.sy)
+        if self.balances:
+            enough = (sy > 0).sum(dtype=jnp.int32) >= min(self.history, _LEAST_BALANCED)
+            due = used & enough & (state.count >= _BALANCED_AFTER)
+            diagonal = where(due, _balanced_diagonal(s, y, sy, gamma * diagonal), diagonal)
+            gamma = where(due, 1, gamma)
+        elif self.diagonal_after is not None and self.preconditioner() is None:
             diagonal = flow.when(
                 used & (state.count >= self.diagonal_after),
                 lambda old: _learned_diagonal(old, gamma, stored(s), stored(y), rho),
@@ -138,7 +146,7 @@ class LimitedMemory(Model):
         return Ring(
             s=s,
             y=y,
-            sy=where(slot, pair.sy, state.sy),
+            sy=sy,
             r_inverse=r_inverse,
             s_grad=s_grad,
             count=state.count + used.astype(jnp.int32),
@@ -158,8 +166,15 @@ class LimitedMemory(Model):
             state, gamma=gamma, diagonal=roots * (roots * divide(1.0, gamma))
         )
 
-    def arrive(self, state: Ring, point: Point) -> Ring:
+    def arrive(self, state: Ring, point: Point, jump: Array) -> Ring:
         return dataclasses.replace(state, s_grad=row_products(state.s, point.grad))
+
+
+def _balanced_diagonal(s: Array, y: Array, sy: Array, old: Array) -> Array:
+    """The diagonal that makes the steps and the changes in the gradient alike in each parameter."""
+    weights = divide(1.0, root(sy))[:, None]
+    steps, changes = (root(jnp.sum((v * weights) ** 2, axis=0)) for v in (s, y))
+    return where(steps > 0, divide(steps, changes, old), old)
 
 
 def _learned_diagonal(diagonal: Array, gamma: Array, s: Array, y: Array, rho: Array) -> Array:

@@ -65,7 +65,7 @@ def _truncated_cg(matrix: Array, grad: Array, flow: Flow) -> Array:
 class SR1(Model):
     radius: Any
 
-    is_trust_region = True
+    preconditions = False
 
     def init(self, x: Array) -> TrustedHessian:
         hessian = self.first_matrix(x)
@@ -110,11 +110,12 @@ class SR1(Model):
         radius = jnp.zeros_like(state.radius)
         return TrustedHessian(diagonal_matrix(divide(1.0, roots**2, 1.0)), radius, axes, blank)
 
-    def arrive(self, state: TrustedHessian, point: Point) -> TrustedHessian:
+    def arrive(self, state: TrustedHessian, point: Point, jump: Array) -> TrustedHessian:
         # The length of a Newton step on the diagonal. A collapsed region must not hold a new start.
         natural = norm(divide(point.grad, jnp.abs(jnp.diagonal(state.hessian))) / state.axes)
         first, x = natural, point.x
         if self.radius is not None:
             first = jnp.asarray(self.radius, x.dtype)
         collapsed = state.radius <= epsilon(x) ** 0.5 * norm(x / state.axes)
-        return dataclasses.replace(state, radius=where(collapsed, first, state.radius))
+        radius = jnp.maximum(where(collapsed, first, state.radius), 2 * norm(jump / state.axes))
+        return dataclasses.replace(state, radius=radius)

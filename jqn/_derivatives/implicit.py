@@ -20,7 +20,7 @@ from jqn._drivers.observer import Trace
 from jqn._drivers.problem import Problem
 from jqn._forms.constrained import Constrained
 from jqn._iteration.state import State
-from jqn._verdict.optimality import Solution
+from jqn._sqp.optimality import Solution
 
 
 @jax.custom_jvp
@@ -70,8 +70,7 @@ class _Stationary(NamedTuple):
         if not isinstance(point, Constrained):
             return _Stationary(point.x, fixed.point.grad, size)
         box: Any = lax.stop_gradient(method.region)
-        stiffness, precision = fixed.bundle.stiffness, method.verdict.precision
-        found = Solution.of(box, fixed.point, fixed.watch, stiffness, precision)
+        found = Solution.of(box, fixed.point, fixed.watch, fixed.bundle.stiffness, method.epsilon)
         x, multipliers = found.x + (point.x - fixed.point.x), point.plan.multipliers
         grad, curvatures = (
             jnp.pad(v, (0, multipliers.size)) for v in (fixed.point.net_grad, found.curvatures)
@@ -87,7 +86,7 @@ def _point_change(problem: Problem, tangent: tuple, state: State, linear: Linear
     model, n, sound = problem.method.model, problem.layout.size, state.success
     at = _Stationary.of(problem, state)
     linear = linear.for_system(n, is_definite=at.active is None)
-    preconditioned = linear.kind == "cg" and not model.is_trust_region
+    preconditioned = linear.kind == "cg" and model.preconditions
     curvature = (state.curvature, model.preconditioner()) if preconditioned else None
     data, at, curvature = with_stand_ins(sound, (_data(problem), at, lax.stop_gradient(curvature)))
     inputs, given, rebuild = perturbed(data, tangent)
@@ -136,7 +135,7 @@ def _point_change(problem: Problem, tangent: tuple, state: State, linear: Linear
         aux, d_aux = jax.jvp(lambda x, i: rebuild(i)[0].aux(x), *moving)
         d_aux = jax.tree.map(lambda a, t: t if is_inexact(a) else None, aux, d_aux)
 
-    if problem.method.verdict.allows_kinks:
+    if problem.method.allows_kinks:
         sound &= is_smooth_at(second, at.size)
     fields = {"x": dz[:n], "grad": d_grad, "aux": d_aux}
     d_value = {"value": second.value_change(changes)}

@@ -1,7 +1,6 @@
 """A compiled loop run from Python in short spells, so that Ctrl-C and callbacks get their turn."""
 
 import contextlib
-import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jqn._base.status import Status
+from jqn._base.tree import select
 from jqn._drivers.loop import Carry, iterate
 from jqn._drivers.problem import Problem
 from jqn._drivers.progress import Bar
@@ -26,16 +26,15 @@ def spell(problem: Problem, carry: Carry, orders: Array) -> tuple[Carry, Array]:
 
     It also returns the evaluations and iterations so far, and whether the solve is done.
     """
-    state, search, trace = carry
-    status = jnp.where(orders[2] > 0, Status.STOPPED.value, state.status)
-    state, search, trace = iterate(
-        problem,
-        (dataclasses.replace(state, status=status), search, trace),
-        lambda state, _: state.n_iter >= orders[1],
-        lambda state, search: state.n_evals + search.count >= orders[0],
+    run = carry.run.with_status(
+        jnp.where(orders[2] > 0, Status.STOPPED.value, carry.run.state.status)
     )
-    tally = jnp.stack([state.n_evals + search.count, state.n_iter, state.done.astype(jnp.int32)])
-    return (state, search, trace), tally
+    carry = iterate(
+        problem, Carry(run, carry.trace), lambda run: run.shown.n_iter >= orders[1], orders[0]
+    )
+    state, count = carry.run.shown, carry.run.search.count
+    carry = Carry(select(state.done, carry.run.finished, carry.run), carry.trace)
+    return carry, jnp.stack([state.n_evals + count, state.n_iter, state.done.astype(jnp.int32)])
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,19 @@ from jax import Array, lax
 
 from jqn._backend.control import reversible_loop, varying_like
 from jqn._base.point import Point
-from jqn._base.tree import is_inexact
+from jqn._base.tree import is_inexact, select
 from jqn._curvature.dense import DenseInverse
 from jqn._curvature.exact import Exact, definite_inverse
 from jqn._drivers.observer import Trace
 from jqn._drivers.problem import Problem
-from jqn._iteration.iteration import aim, ask, conclude, tell
-from jqn._iteration.search import Search
+from jqn._drivers.run import Run
+from jqn._iteration.search import NEW, RESTART, Search
 from jqn._iteration.state import State
 
-Carry = tuple[State, Search, Trace | None]
-Test = Callable[[State, Search], Array]
+
+class Carry(NamedTuple):
+    run: Run
+    trace: Trace | None
 
 
 def _evaluate(problem: Problem, x: Array) -> Point:
@@ -41,64 +43,83 @@ def _evaluate(problem: Problem, x: Array) -> Point:
 
 def _try(problem: Problem, state: State, search: Search) -> Search:
     method = problem.method
-    return tell(method, state, search, _evaluate(problem, ask(method, state, search)))
+    return method.tell(state, search, _evaluate(problem, method.ask(state, search)))
 
 
-def _conclude(problem: Problem, before: State, search: Search) -> tuple[State, Search]:
-    """`conclude`, and the Hessian at a new point for a model that asks for it."""
-    method = problem.method
-    state, search = conclude(method, before, search)
-    if not isinstance(method.model, Exact):
-        return state, search
-    stepped = state.n_iter > before.n_iter
-    started = (state.n_evals > before.n_evals) & search.was_start
-    wanted = stepped | (started & ((state.n_iter > 0) | (method.model.first is None)))
+def _after_trials(problem: Problem, before: Run, last_iteration: Array | None = None) -> Run:
+    """All that follows the trials, with the Hessian at a new point for a model that asks for it."""
+    method, search = problem.method, before.search
+    run = before.concluded(method)
+    if isinstance(method.model, Exact):
+        is_given = (
+            (search.purpose == NEW) & (run.state.n_iter == 0) & (method.model.first is not None)
+        )
+        arrived = search.went_down | (search.is_start & (search.purpose != RESTART) & ~is_given)
 
-    def inverse(old: DenseInverse) -> DenseInverse:
-        return DenseInverse(definite_inverse(problem.objective.hessian(state.point.x)), old.blank)
+        def inverse(old: DenseInverse) -> DenseInverse:
+            hessian = problem.objective.hessian(run.state.point.x)
+            return DenseInverse(definite_inverse(hessian), old.blank)
 
-    curvature = method.flow.when(wanted, inverse, state.curvature)
-    return dataclasses.replace(state, curvature=curvature), search
+        wanted = arrived & search.is_due & ~before.state.done & ~before.is_test
+        curvature = method.flow.when(wanted, inverse, run.state.curvature)
+        run = run._replace(state=dataclasses.replace(run.state, curvature=curvature))
+    return run.aimed(method, ~before.state.done, last_iteration)
 
 
-def trip(problem: Problem, state: State, search: Search) -> tuple[State, Search]:
-    """One evaluation and all that follows from it, with no branch: what batches run."""
-    search = aim(problem.method, state, search)
-    return _conclude(problem, state, _try(problem, state, search))
+def trip(problem: Problem, run: Run, last_iteration: Array | None = None) -> Run:
+    """One evaluation and all that follows from it, with no inner loop: what batches run."""
+    search = _try(problem, run.state, run.search)
+    if last_iteration is not None:  # A step may begin with a search that is spent.
+        search = select(run.search.ended, run.search, search)
+    return _after_trials(problem, run._replace(search=search), last_iteration)
 
 
 def start(problem: Problem) -> Carry:
     state = problem.first_state()
-    return state, Search.at_start(problem.method, state), problem.observer.blank_trace(state, 1)
+    return Carry(Run.at(problem.method, state), problem.observer.blank_trace(state, 1))
 
 
 def iterate(
-    problem: Problem, carry: Carry, until: Test | None = None, pause: Test | None = None
+    problem: Problem,
+    carry: Carry,
+    until: Callable[[Run], Array] | None = None,
+    last_evaluation: Array | None = None,
+    last_iteration: Array | None = None,
 ) -> Carry:
-    """Go on to the end, or `until` holds between two searches, or `pause` between two trials."""
+    """Go on to the end, or `until` holds between two searches, or to the `last_evaluation`.
+
+    After the `last_iteration` no search is opened.
+    """
     method = problem.method
 
-    def holds(test: Test | None, state: State, search: Search) -> Array:
-        return jnp.asarray(False) if test is None else test(state, search)
+    def may_evaluate(state: State, search: Search) -> Array:
+        if last_evaluation is None:
+            return ~state.done
+        return ~state.done & (state.n_evals + search.count < last_evaluation)
 
     def unfinished(carry: Carry) -> Array:
-        return ~(carry[0].done | holds(until, *carry[:2]) | holds(pause, *carry[:2]))
+        going = may_evaluate(carry.run.state, carry.run.search)
+        return going if until is None else going & ~until(carry.run)
 
-    def observed(carry: Carry, state: State, search: Search) -> Carry:
-        state, trace = problem.observer.observe_one(method.region, carry[2], carry[0], state)
-        return state, search, trace
+    def observed(carry: Carry, run: Run) -> Carry:
+        if not problem.observer.is_on:
+            return Carry(run, None)
+        states = carry.run.shown, run.shown
+        status, trace = problem.observer.observe_one(method.region, carry.trace, *states)
+        return Carry(run.with_status(status), trace)
 
     def one_trip(carry: Carry) -> Carry:
-        return observed(carry, *trip(problem, *carry[:2]))
+        return observed(carry, trip(problem, carry.run, last_iteration))
 
     def one_search(carry: Carry) -> Carry:
-        state = carry[0]
+        state = carry.run.state
         search = lax.while_loop(
-            lambda search: ~(search.ended | holds(pause, state, search)),
+            lambda search: ~search.ended & may_evaluate(state, search),
             lambda search: _try(problem, state, search),
-            varying_like(aim(method, *carry[:2]), state),
+            varying_like(carry.run.search, state),
         )
-        return observed(carry, *_conclude(problem, state, search))
+        run = _after_trials(problem, carry.run._replace(search=search), last_iteration)
+        return observed(carry, run)
 
     carry = varying_like(carry, (problem, carry))
     if method.reversible:
@@ -107,5 +128,5 @@ def iterate(
 
 
 def solve_one(problem: Problem) -> tuple[State, Trace | None]:
-    state, _, trace = iterate(problem, start(problem))
-    return state, jax.tree.map(lambda column: column[0], trace)
+    run, trace = iterate(problem, start(problem))
+    return run.shown, jax.tree.map(lambda column: column[0], trace)

@@ -91,6 +91,10 @@ class Observer:
     def calls_host(self) -> bool:
         return self.callback is not None or self.progress
 
+    @property
+    def is_on(self) -> bool:
+        return bool(self.rows) or self.calls_host or self.stop_at is not None
+
     def blank_trace(self, state: Any, problems: int) -> Trace | None:
         """`state` gives the dtypes."""
         if not self.rows:
@@ -133,7 +137,7 @@ class Observer:
 
     def observe_one(
         self, region: Region, trace: Trace | None, before: State, after: State
-    ) -> tuple[State, Trace | None]:
+    ) -> tuple[Array, Trace | None]:
         status = after.status
         if trace is not None or self.callback is not None:
             one = before, after, gradient_size(region, after), jnp.int32(0)
@@ -146,7 +150,7 @@ class Observer:
             jax.debug.callback(
                 Bar(None).show, before.n_evals == 0, after.n_iter, after.done, after.fun
             )
-        return after, trace
+        return status, trace
 
 
 def gradient_size(region: Region, state: State) -> Array:

@@ -3,7 +3,6 @@
 A plain `vmap` makes every problem wait for the slowest, and holds all their states at once.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jqn._drivers.loop import trip
 from jqn._drivers.observer import Trace, gradient_size
 from jqn._drivers.problem import Problem
 from jqn._drivers.progress import Bar
-from jqn._iteration.search import Search
+from jqn._drivers.run import Run
 from jqn._iteration.state import State
 
 _CACHE_BYTES = 2**21
@@ -29,8 +28,7 @@ _TRIPS_PER_REFILL = 4
 
 class _Pool(NamedTuple):
     problems: Array  # the index of each lane's; past the end of the batch in an idle lane
-    state: State
-    search: Search
+    runs: Run
     next_index: Array
     results: State
     trace: Trace | None
@@ -49,51 +47,47 @@ def _pool_width(lanes: int | str, problems: Any, lane_bytes: int) -> Any:
     return min(2 ** int(np.log2(width)), problems)
 
 
+def _shown(pool: _Pool) -> State:
+    return jax.vmap(lambda run: run.shown)(pool.runs)
+
+
 def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
     """Solve every problem. The outputs lead with the axes of the batch."""
     settings: Problem = batch.problem(batch.own_shapes())
     observer = settings.observer
 
-    def start(own: list[Array | None]) -> tuple[State, Search]:
+    def start(own: list[Array | None]) -> Run:
         problem = batch.problem(own)
-        state = problem.first_state()
-        return state, Search.at_start(problem.method, state)
+        return Run.at(problem.method, problem.first_state())
 
-    def advance(
-        own: list[Array | None], state: State, search: Search
-    ) -> tuple[State, Search, Array]:
+    def advance(own: list[Array | None], run: Run) -> tuple[Run, State, State, Array]:
         problem = batch.problem(own)
-        state, search = trip(problem, state, search)
-        return state, search, gradient_size(problem.method.region, state)
+        after = trip(problem, run)
+        return after, run.shown, after.shown, gradient_size(problem.method.region, after.shown)
 
     def run_trip(own: list[Array | None], pool: _Pool) -> _Pool:
-        state, search, gradient = jax.vmap(advance)(own, pool.state, pool.search)
-        status, trace = observer.observe(
-            pool.trace, pool.state, state, gradient, pool.problems, batch.shape
-        )
-        state = dataclasses.replace(state, status=status)
-        return pool._replace(state=state, search=search, trace=trace)
+        runs, *seen = jax.vmap(advance)(own, pool.runs)
+        status, trace = observer.observe(pool.trace, *seen, pool.problems, batch.shape)
+        return pool._replace(runs=runs.with_status(status), trace=trace)
 
     def refill(pool: _Pool) -> _Pool:
-        done = pool.state.done
+        done = pool.runs.state.done
         target = jnp.where(done, pool.problems, batch.size)
         results = jax.tree.map(
-            lambda stored, new: stored.at[target].set(new, mode="drop"), pool.results, pool.state
+            lambda stored, new: stored.at[target].set(new, mode="drop"), pool.results, _shown(pool)
         )
         rank = jnp.cumsum(done, dtype=jnp.int32)
         index = jnp.where(done, jnp.minimum(pool.next_index + rank - 1, batch.size), pool.problems)
         fresh = jax.vmap(start)(batch.take(index))
-        state, search = jax.vmap(select)(
-            done & (index < batch.size), fresh, (pool.state, pool.search)
-        )
+        runs = jax.vmap(select)(done & (index < batch.size), fresh, pool.runs)
         next_index = jnp.minimum(pool.next_index + rank[-1], batch.size)
-        return _Pool(index, state, search, next_index, results, pool.trace)
+        return _Pool(index, runs, next_index, results, pool.trace)
 
     def unfinished(pool: _Pool) -> Array:
-        return jnp.any(pool.problems < batch.size if refills else ~pool.state.done)
+        return jnp.any(pool.problems < batch.size if refills else ~pool.runs.state.done)
 
     def run_round(pool: _Pool) -> _Pool:
-        first = (pool.state.n_evals.max() == 0) & (pool.next_index == width)
+        first = (pool.runs.state.n_evals.max() == 0) & (pool.next_index == width)
         if refills:
             # Gathered in the refill, each entry would work out its lane's index again.
             own = batch.take(pool.problems)
@@ -101,20 +95,20 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
         else:
             pool = run_trip(first_own, pool)
         if observer.progress:
-            finished = pool.next_index - jnp.sum(~pool.state.done, dtype=jnp.int32)
+            finished = pool.next_index - jnp.sum(~pool.runs.state.done, dtype=jnp.int32)
             jax.debug.callback(Bar(batch.size).show, first, finished, ~unfinished(pool))
         return pool
 
     one = jax.eval_shape(start, batch.own_shapes())
-    results = batch.blank_outputs(one[0])
-    trace = observer.blank_trace(one[0], batch.size)
+    results = batch.blank_outputs(one.state)
+    trace = observer.blank_trace(one.state, batch.size)
     if batch.size:
         width = _pool_width(settings.lanes, batch.size, total_bytes((one, batch.own_shapes())))
         refills = width != batch.size
         index = jnp.arange(width, dtype=jnp.int32)
         first_own = batch.take(index)
-        state, search = jax.vmap(start)(first_own)
-        pool = _Pool(index, state, search, jnp.asarray(width, jnp.int32), results, trace)
+        runs = jax.vmap(start)(first_own)
+        pool = _Pool(index, runs, jnp.asarray(width, jnp.int32), results, trace)
         pool = lax.while_loop(unfinished, run_round, varying_like(pool, batch.leaves))
-        results, trace = pool.results if refills else pool.state, pool.trace
+        results, trace = pool.results if refills else _shown(pool), pool.trace
     return batch.unflattened((results, trace))

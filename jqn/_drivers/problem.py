@@ -12,7 +12,7 @@ from jqn._curvature.exact import ExactFirst, definite_inverse
 from jqn._drivers.objective import Objective
 from jqn._drivers.observer import Observer
 from jqn._iteration.method import Method
-from jqn._iteration.state import State, first_state
+from jqn._iteration.state import State
 
 
 @pytree
@@ -32,7 +32,7 @@ class Problem:
             first = definite_inverse(self.objective.hessian(method.region.enter(self.x0)))
             curvature = dataclasses.replace(method.model, first=first).init(self.x0)
         blank = self.objective.blank_point(self.x0)
-        return first_state(method, self.layout, self.x0, blank, curvature)
+        return method.first_state(self.layout, self.x0, blank, curvature)
 
     def for_kernel(self) -> "Problem":
         objective = dataclasses.replace(self.objective, for_kernel=True)

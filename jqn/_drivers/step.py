@@ -9,14 +9,14 @@ from jax import Array, lax
 from jqn._base.numerics import where
 from jqn._base.point import Point
 from jqn._base.tree import pytree, select
-from jqn._drivers.loop import iterate
+from jqn._drivers.loop import Carry, iterate
 from jqn._drivers.observer import Observer
 from jqn._drivers.problem import Problem
-from jqn._iteration.search import Search
-from jqn._iteration.state import State, first_status
-from jqn._verdict.protocol import ACCEPTED
+from jqn._drivers.run import Run
+from jqn._iteration.search import SPENT, STEP
+from jqn._iteration.state import State
 
-# Covers a failed search and an audit, or a trust region that shrinks to nothing.
+# Covers a failed search and the legs that test its point, or a trust region that collapses.
 MOST_EVALUATIONS = 512
 
 
@@ -58,22 +58,31 @@ def step(
         same = jnp.stack(list(map(_same, state.point.readings, old.point.readings))).all()
         return old.done & same_point & same & (state.n_iter == old.n_iter)
 
-    def until(state: State, search: Search) -> Array:
-        taken = (state.n_iter >= old.n_iter + iterations) & ~method.verdict.withholds(search.audit)
-        return ~search.is_start & (taken | is_old_news(state))
+    def until(run: Run) -> Array:
+        state = run.state
+        return (
+            ~run.is_test
+            & ~(run.search.is_start & ~run.search.ended)
+            & ((state.n_iter >= last) | is_old_news(state))
+        )
 
     # An infinite value marks the point as unseen.
     point = dataclasses.replace(old.point, x=x, value=where(same_point, old.fun, jnp.inf))
-    status = where(afresh, first_status(method), old.status)
-    state = dataclasses.replace(old, point=point, status=status, n_evals=n_evals)
-    search = Search.at_start(method, state)
-    search = dataclasses.replace(search, outcome=where(afresh, search.outcome, ACCEPTED))
+    status, last = where(afresh, method.first_status(), old.status), old.n_iter + iterations
+    run = Run.at(method, dataclasses.replace(old, point=point, status=status, n_evals=n_evals))
+    purpose, outcome = (
+        where(afresh, run.search.purpose, STEP),
+        where(afresh, run.search.outcome, SPENT),
+    )
+    run = run._replace(search=dataclasses.replace(run.search, purpose=purpose, outcome=outcome))
     unobserved = dataclasses.replace(problem, objective=objective, observer=Observer())
-    state = iterate(unobserved, (state, search, None), until)[0]
+    state = iterate(unobserved, Carry(run, None), until, last_iteration=last).run.shown
     status, n_evals = select(
         is_old_news(state) & (state.n_evals <= old.n_evals + 1),
         (old.status, old.n_evals),
         (state.status, state.n_evals),
     )
     state = dataclasses.replace(state, status=status, n_evals=n_evals)
-    return observer.observe_one(method.region, None, old, state)[0]
+    return dataclasses.replace(
+        state, status=observer.observe_one(method.region, None, old, state)[0]
+    )

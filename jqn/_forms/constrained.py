@@ -71,6 +71,10 @@ class Constrained(Point):
     def readings(self) -> tuple[Array, ...]:
         return self.value, self.grad, self.rows, self.jacobian
 
+    def row_scales(self, sizes: Array) -> Array:
+        """The size of the terms in each constraint, as far as its slopes show them."""
+        return dot(jnp.abs(self.jacobian), sizes)
+
     def lagrangian_grad(self, multipliers: Array) -> Array:
         return self.grad - dot(multipliers, self.jacobian)
 

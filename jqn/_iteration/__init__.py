@@ -1,1 +1,1 @@
-"""The one iteration. It names a point and is told the value and gradient; it never sees `f`."""
+"""The descents. Each names a point and is told what `f` gave there; it never sees `f`."""

@@ -1,14 +1,36 @@
-"""A method is a choice of parts."""
+"""A method is a choice of parts, and four pure moves. A driver evaluates `f` between two of them.
+
+while not state.done:
+    while not search.ended:
+        x = ask(state, search)                  # x + t·d
+        search = tell(state, search, evaluate(x))
+    state, search = conclude(state, search)     # move, and update H
+    state, search = aim(state, search)          # d = −Hg, unless that is negligible
+
+`conclude` and `aim` change nothing while a search is under way, so a driver may also make all four
+moves for every evaluation. The first evaluation is a search too, of one trial with no step.
+"""
 
 import dataclasses
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+from jax import Array
+
 from jqn._backend.control import FAST, REVERSIBLE, Flow
+from jqn._base.numerics import where
+from jqn._base.point import Point
+from jqn._base.status import Status, first_that_holds, is_success
 from jqn._base.tree import pytree, static
 from jqn._curvature.model import Model
 from jqn._forms.form import Form
+from jqn._iteration.limits import Limits
+from jqn._iteration.search import Search
+from jqn._iteration.state import State, format_of
+from jqn._iteration.watch import Watch
 from jqn._regions.region import Region
-from jqn._verdict.smooth import Smooth
+from jqn.linesearch._protocol import DescentSearch
 
 
 @pytree
@@ -16,12 +38,76 @@ class Method:
     model: Model
     line_search: Any
     region: Region = dataclasses.field(default_factory=Region)
-    verdict: Any = dataclasses.field(default_factory=Smooth)
     form: Form = dataclasses.field(default_factory=Form)
+    limits: Limits = dataclasses.field(default_factory=Limits)
     name: str = static(default="")  # of the module, for saved files
+    epsilon: float = static(default=0.0)  # the rounding unit of the coarsest parameter
+    supplied_gradient: bool = static(default=False)
     flow: Flow = static(default=FAST)
+
+    allows_kinks = False
+    proves_its_claims = False  # so that no verdict need test them
 
     @property
     def reversible(self) -> bool:
         """Whether reverse mode must get through, which a NaN spoils even where it is discarded."""
         return self.flow is REVERSIBLE
+
+    @property
+    def may_go_uphill(self) -> bool:
+        return not isinstance(self.line_search, DescentSearch | None)
+
+    def descent_limit(self, n: int) -> int | None:
+        """The most steps in `n` parameters before a descent ends, to be restarted."""
+        return None
+
+    def first_status(self) -> Array:
+        return first_that_holds([(~self.region.is_valid(), Status.INVALID_OPTION)])
+
+    def first_bundle(self, x: Array, value: Array) -> Any:
+        return None
+
+    def first_state(self, layout: Any, x0: Array, blank: Point, curvature: Any) -> State:
+        """The state before any evaluation. `blank` is a point of zeros; `curvature` may be `None`."""
+        x, none = self.region.enter(x0), jnp.int32(0)
+        point = dataclasses.replace(blank, x=x, value=blank.value + jnp.inf, grad=jnp.zeros_like(x))
+        curvature = self.model.init(x) if curvature is None else curvature
+        return State(
+            point=point,
+            curvature=curvature,
+            watch=Watch.starting(x, blank.value),
+            bundle=self.first_bundle(x, blank.value),
+            best=point if self.may_go_uphill else None,
+            status=self.first_status(),
+            n_iter=none,
+            n_evals=none,
+            format=format_of(curvature),
+            layout=layout,
+            method=self.name,
+        )
+
+    def first_search(self, state: State) -> Search:
+        zero = jax.ShapeDtypeStruct((), state.point.x.dtype)
+        line = jax.eval_shape(lambda t: self.line_search.start(t, t, t, t).state, zero)
+        return Search.blank(state.point, line)
+
+    def returns_best(self, status: Array) -> Array:
+        """Whether the result is the best point, where one is kept, in place of the last."""
+        return ~is_success(status)
+
+    def ask(self, state: State, search: Search) -> Array:
+        """The point of the next trial."""
+        x = self.region.move(state.point.x, search.step * search.direction)
+        return state.layout.representable(where(search.is_start | state.done, state.point.x, x))
+
+    def tell(self, state: State, search: Search, trial: Point) -> Search:
+        """Take note of what `f` gave there."""
+        raise NotImplementedError
+
+    def conclude(self, state: State, search: Search) -> tuple[State, Search]:
+        """Move to the best trial and update the model. A status ends the descent."""
+        raise NotImplementedError
+
+    def aim(self, state: State, search: Search) -> tuple[State, Search]:
+        """Open the next search. A status ends the descent."""
+        raise NotImplementedError

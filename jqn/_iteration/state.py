@@ -1,6 +1,5 @@
 """The state of a solve."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -9,13 +8,11 @@ from jax import Array
 
 from jqn._base.layout import Layout
 from jqn._base.point import Point
-from jqn._base.status import Status, first_that_holds, is_success
+from jqn._base.status import Status, is_success
 from jqn._base.tree import PyTree, pytree, static
 from jqn._curvature.dense import FactoredInverse
 from jqn._curvature.gauss_newton import Structured
-from jqn._iteration.method import Method
-from jqn._verdict.watch import Watch
-from jqn.linesearch._protocol import DescentSearch
+from jqn._iteration.watch import Watch
 
 # Raise this, and add to `_boundary/migration.py`, whenever a leaf outside `watch` changes.
 FORMAT = 2
@@ -32,7 +29,7 @@ class State:
     point: Point
     curvature: Any
     watch: Watch
-    bundle: Any  # what a verdict keeps beside the watch, such as the gradients near a kink
+    bundle: Any  # the gradients near a kink, or what else a method remembers
     best: Point | None  # kept apart only where the solve may go uphill
     status: Array
     n_iter: Array
@@ -75,32 +72,6 @@ class State:
 def format_of(curvature: Any) -> Array:
     """The oldest format that holds such a state. Format 2 added these two models."""
     return jnp.int32(2 if isinstance(curvature, FactoredInverse | Structured) else 1)
-
-
-def first_status(method: Method) -> Array:
-    return first_that_holds([(~method.region.is_valid(), Status.INVALID_OPTION)])
-
-
-def first_state(method: Method, layout: Layout, x0: Array, blank: Point, curvature: Any) -> State:
-    """The state before any evaluation. `blank` is a point of zeros; `curvature` may be `None`."""
-    x = method.region.enter(x0)
-    point = dataclasses.replace(blank, x=x, value=blank.value + jnp.inf, grad=jnp.zeros_like(x))
-    memory = method.verdict.remember(x, blank.value)
-    curvature = method.model.init(x) if curvature is None else curvature
-    keeps_best = method.verdict.keeps_best or not isinstance(method.line_search, DescentSearch)
-    return State(
-        point=point,
-        curvature=curvature,
-        watch=memory.watch,
-        bundle=memory.bundle,
-        best=point if keeps_best else None,
-        status=first_status(method),
-        n_iter=jnp.int32(0),
-        n_evals=jnp.int32(0),
-        format=format_of(curvature),
-        layout=layout,
-        method=method.name,
-    )
 
 
 def state_among(tree: PyTree) -> State:

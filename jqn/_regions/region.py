@@ -9,7 +9,7 @@ from jqn._backend.control import Flow
 from jqn._backend.reductions import inner
 from jqn._base.point import Point
 from jqn._base.tree import pytree
-from jqn._curvature.model import Model, SecantPair
+from jqn._curvature.model import Model
 
 
 @pytree
@@ -57,23 +57,6 @@ class Region:
     def slope(self, x: Array, grad: Array, direction: Array) -> Array:
         """The slope at a point `x` that `move` reached along `direction`."""
         return inner(grad, direction)
-
-    def measure(
-        self, origin: Point, trial: Point, step: Array, direction: Array
-    ) -> tuple[Array, Array]:
-        """The change at a trial in what the line search minimises, and the slope there."""
-        change = (trial.value - origin.value).astype(step.dtype)
-        return change, self.slope(trial.x, trial.grad, direction)
-
-    def secant_pair(self, pair: SecantPair) -> SecantPair:
-        """The pair that the model should learn, where that takes more than `relevant_change`."""
-        return pair
-
-    def settle(
-        self, model: Model, curvature: Any, origin: Point, point: Point, orders: Any, flow: Flow
-    ) -> tuple[Any, Point]:
-        """Work out at a new point what the verdict must know of it, such as its multipliers."""
-        return curvature, point
 
     def relevant_change(self, x: Array, s: Array, y: Array) -> Array:
         """The part of the change in the gradient that the model should learn."""

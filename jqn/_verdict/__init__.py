@@ -1,1 +1,1 @@
-"""The verdict: all that decides whether to stop, and what to call the outcome."""
+"""The verdict: what to call the end of a descent, or where to start the next."""

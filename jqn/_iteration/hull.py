@@ -1,5 +1,7 @@
 """The stopping test at a kink: nearby gradients have a short vector in their convex hull."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,9 +9,13 @@ from jqn._backend.control import when, while_loop
 from jqn._backend.reductions import max_abs
 from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, where
 from jqn._base.tree import pytree
-from jqn._verdict.tolerances import Tolerances
 
 _INTERIOR_STEPS = 30
+# These are powers of the rounding unit.
+_RADIUS = 0.55  # Gradients this near count as the point's own; bisection gets no nearer to a kink.
+_TOLERANCE = 0.4  # How short a vector the hull must hold. Its Gram matrix resolves half the digits.
+_FLAT = 0.25  # Gradients below this share of the first are small already, as at a smooth minimum.
+_STALL_SLACK = -0.125  # What widens the first two once the solve can go no further.
 
 
 @pytree
@@ -49,19 +55,20 @@ class Bundle:
             where(afresh & wanted, max_abs(grad), self.first_size),
         )
 
-    def encloses_zero(self, asked: Array, scale: Array, stalled: Array, rule: Tolerances) -> Array:
+    def encloses_zero(
+        self, asked: Array, scale: Array, stalled: Array, gtol: Any, eps: float
+    ) -> Array:
         """`scale` is the size of the parameters. A stalled solve is held to a looser test."""
-        slack = where(stalled, jnp.full_like(scale, rule.precision.stall_slack), 1)
-        near = self.distances <= slack * rule.precision.kink_radius * scale
+        slack = where(stalled, jnp.full_like(scale, eps**_STALL_SLACK), 1)
+        near = self.distances <= slack * eps**_RADIUS * scale
         gradients = where(near[:, None], self.gradients, 0)
         largest = jnp.abs(gradients).max()
-        if rule.gtol is None:
-            floor = rule.precision.flat_share * self.first_size
-            limit = slack * rule.precision.hull_tolerance * jnp.maximum(largest, floor)
+        if gtol is None:
+            limit = slack * eps**_TOLERANCE * jnp.maximum(largest, eps**_FLAT * self.first_size)
         else:
-            limit = jnp.asarray(rule.gtol, scale.dtype)
+            limit = jnp.asarray(gtol, scale.dtype)
             # Gradients that are small anyway show no kink, and can still meet `gtol` themselves.
-            asked &= stalled | (rule.precision.flat_share * largest > limit)
+            asked &= stalled | (eps**_FLAT * largest > limit)
 
         def is_short(_: Array) -> Array:
             scaled = gradients * divide(1.0, largest)

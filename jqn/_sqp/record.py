@@ -1,27 +1,26 @@
 """What a constrained solve learns from each search: its scales, and whether it makes progress."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import where
+from jqn._base.numerics import epsilon, where
 from jqn._base.tree import pytree
-from jqn._verdict import runaway
-from jqn._verdict import thresholds as at
-from jqn._verdict.exploration import scales
-from jqn._verdict.optimality import merit_level, sizes_of
-from jqn._verdict.protocol import START, STEP, Ending
-from jqn._verdict.thresholds import Precision
-from jqn._verdict.watch import Watch
+from jqn._forms.constrained import Constrained
+from jqn._iteration.endings import far_step
+from jqn._iteration.search import Search
+from jqn._iteration.watch import LAST_BITS, SLOPE_PROGRESS, Watch, scales
+from jqn._sqp import thresholds as at
+from jqn._sqp.merit import merit_level
+from jqn._sqp.optimality import sizes_of
 
 
 @pytree
 class Record:
     stiffness: Array  # see `Balance.allowance`; it fades as the point moves on
     travelled: Array  # which parameters have moved
-    push: Array  # the parameters to push aside next
+    push: Array  # the parameters to nudge aside next
     stalled_value: Array  # f at the last feasible stall; infinite before the first
     stalled_violation: Array  # the violation at the last stall of a restoration
     levelling: Array  # the long steps outwards in a row that have each gained less, and nothing
@@ -33,26 +32,32 @@ class Record:
 
 
 def after_search(
-    watch: Watch, record: Record, region: Any, end: Ending, precision: Precision
+    watch: Watch,
+    record: Record,
+    points: tuple[Constrained, Constrained, Constrained],
+    search: Search,
+    flags: tuple[Array, Array, Array],
+    eps: float,
 ) -> tuple[Watch, Record]:
-    origin, point, trial = region.usable(end.origin), end.point, region.usable(end.pair.trial)
+    (origin, trial, point), (searched, moved, stepped) = points, flags
+    s = where(jnp.isfinite(search.best_change), trial.x - origin.x, 0)
     watch = dataclasses.replace(watch, peak=jnp.maximum(watch.peak, jnp.abs(point.x)))
-    moves = jnp.abs(end.pair.s) / scales(sizes_of(watch, point.x, precision))
+    moves = jnp.abs(s) / scales(sizes_of(watch, point.x, eps))
     reach, multipliers = moves.max(), origin.plan.multipliers
 
     # Across a kink the slopes jump however short the step, which is no sign of stiffness.
     y = trial.lagrangian_grad(multipliers) - origin.lagrangian_grad(multipliers)
-    seen = jnp.abs(y) / jnp.maximum(reach, precision.probe_length)
-    tried = end.ended & (end.course.purpose != START) & jnp.isfinite(seen).all()
+    seen = jnp.abs(y) / jnp.maximum(reach, at.local_length(eps))
+    tried = searched & jnp.isfinite(seen).all()
     fading = jnp.maximum(1 - reach / at.LOCAL_REACH, 0)
 
     # Progress is a gain that the values show, or a fall in what the steps promise.
-    promise, rounding = -end.course.slope, at.LAST_BITS * precision.epsilon * merit_level(origin)
-    shows = (-end.pair.change > rounding) & (reach > precision.straight_length)
-    dwindles = promise < at.GRADIENT_PROGRESS * watch.low_gradient
-    stepped = end.moved & (end.course.purpose == STEP)
-    outwards = jnp.isfinite(runaway.far_step(watch, point.x, end.pair.s)) & ~origin.plan.restoring
-    levels = outwards & dwindles & runaway.may_be_levelling_off(watch, point.value, end.course)
+    promise, rounding = -search.slope, LAST_BITS * eps * merit_level(origin)
+    shows = (-search.best_change > rounding) & (reach > at.straight_length(eps))
+    dwindles = promise < SLOPE_PROGRESS * watch.low_gradient
+    outwards = jnp.isfinite(far_step(watch, point.x, s, eps)) & ~origin.plan.restoring
+    is_spent = promise <= LAST_BITS * epsilon(point.value) * watch.descent(point.value)
+    levels = outwards & dwindles & is_spent
 
     watch = dataclasses.replace(
         watch,
@@ -62,6 +67,6 @@ def after_search(
     return watch, dataclasses.replace(
         record,
         stiffness=where(tried, jnp.maximum(seen, record.stiffness) * fading, record.stiffness),
-        travelled=record.travelled | (end.moved & (moves > precision.most_noise)),
+        travelled=record.travelled | (moved & (moves > eps**0.5)),
         levelling=where(stepped, where(levels, record.levelling + 1, 0), record.levelling),
     )

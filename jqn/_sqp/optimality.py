@@ -1,5 +1,6 @@
 """How nearly a point meets its constraints and the optimality conditions, free of units."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,42 +11,31 @@ from jqn._backend.orthogonal import triangular_factor
 from jqn._backend.reductions import max_abs
 from jqn._base.numerics import diagonal_matrix, diagonal_of, divide, dot, epsilon, where
 from jqn._forms.constrained import Constrained
+from jqn._iteration.watch import LAST_BITS, SHRUNK_SHARE, Watch, least_size, scales
 from jqn._regions.box import Box
-from jqn._verdict import thresholds as at
-from jqn._verdict.exploration import scales
-from jqn._verdict.thresholds import Precision
-from jqn._verdict.watch import Watch
+from jqn._sqp import thresholds as at
 
 
-def sizes_of(watch: Watch, x: Array, precision: Precision) -> Array:
+def sizes_of(watch: Watch, x: Array, eps: float) -> Array:
     """The scale of each parameter.
 
     Its past gives one to a parameter that tends to zero, but no more than the largest has now: a
     distant start must not loosen the tests.
     """
-    shrunk = jnp.minimum(
-        watch.extents(x), jnp.maximum(max_abs(x), precision.least_size * watch.peak)
-    )
-    return jnp.maximum(shrunk, precision.least_size * max_abs(shrunk))
+    shrunk = jnp.minimum(watch.extents(x), jnp.maximum(max_abs(x), least_size(eps) * watch.peak))
+    return jnp.maximum(shrunk, least_size(eps) * max_abs(shrunk))
 
 
-def row_scales(point: Constrained, sizes: Array) -> Array:
-    """The size of the terms in each constraint, as far as its slopes show them."""
-    return dot(jnp.abs(point.jacobian), sizes)
-
-
-def merit_level(point: Constrained) -> Array:
-    """The size of the terms in the merit function, whose last bits are its rounding."""
-    plan, sizes = point.plan, jnp.abs(point.x)
-    rows = plan.weights * (jnp.abs(point.rows) + row_scales(point, sizes))
-    own = jnp.abs(point.value).astype(sizes.dtype) * (epsilon(point.value) / epsilon(sizes))
-    restoring = dot(rows, plan.weights * jnp.abs(point.shortfall(point.rows)))
-    return where(plan.restoring, restoring, own + dot(jnp.abs(point.grad), sizes) + rows.sum())
+def usable(box: Any, point: Any) -> Constrained:
+    """`point`, with zero for each slope that is not finite in a variable that the box holds."""
+    point, fixed = box.usable(point), jnp.broadcast_to(box.lower == box.upper, point.x.shape)
+    void = fixed[None, :] & ~jnp.isfinite(point.jacobian)
+    return dataclasses.replace(point, jacobian=where(void, 0, point.jacobian))
 
 
 def snapped(region: Box, x: Array, sizes: Array) -> Array:
     """`x`, on the bounds that it misses only by rounding."""
-    rounding = at.LAST_BITS * epsilon(x) * sizes
+    rounding = LAST_BITS * epsilon(x) * sizes
     x = where(region.upper - x <= rounding, region.upper, x)
     return where(x - region.lower <= rounding, region.lower, x)
 
@@ -64,7 +54,7 @@ class Balance(NamedTuple):
         multipliers, level = where(active, point.plan.multipliers, 0), max_abs(point.grad * sizes)
         most = divide(at.LARGEST_PULL * level, sizes, jnp.inf)
         terms = jnp.abs(point.grad) + jnp.minimum(dot(jnp.abs(multipliers), slopes), most)
-        errors = divide(at.LAST_BITS * epsilon(sizes) * level, row_scales(point, sizes))
+        errors = divide(LAST_BITS * epsilon(sizes) * level, point.row_scales(sizes))
         residual = region.residual(
             snapped(region, point.x, sizes), point.lagrangian_grad(multipliers)
         )
@@ -87,28 +77,24 @@ class Solution(NamedTuple):
     is_on_a_kink: Array
 
     @staticmethod
-    def of(
-        box: Box, point: Any, watch: Watch, stiffness: Array, precision: Precision
-    ) -> "Solution":
-        point, sizes = box.usable(point), scales(sizes_of(watch, point.x, precision))
+    def of(box: Box, point: Any, watch: Watch, stiffness: Array, eps: float) -> "Solution":
+        point, sizes = usable(box, point), scales(sizes_of(watch, point.x, eps))
         terms = Balance.of(box, point, sizes, jnp.inf).terms
         return Solution(
             snapped(box, point.x, sizes),
             (point.plan.multipliers != 0) | point.is_equality,
-            terms / jnp.maximum(sizes, at.SHRUNK_SHARE * max_abs(sizes)),
-            _is_on_a_kink(box, point, sizes, terms + stiffness, precision),
+            terms / jnp.maximum(sizes, SHRUNK_SHARE * max_abs(sizes)),
+            _is_on_a_kink(box, point, sizes, terms + stiffness, eps),
         )
 
 
-def _is_on_a_kink(
-    region: Box, point: Constrained, sizes: Array, terms: Array, precision: Precision
-) -> Array:
+def _is_on_a_kink(region: Box, point: Constrained, sizes: Array, terms: Array, eps: float) -> Array:
     """Whether a constraint or bound is met but bears no weight, and the others do not imply it.
 
     The solution then follows it under one change of the data, and leaves it under the opposite.
     """
-    x, tolerance = point.x, at.SCATTER_MARGIN * precision.balance_tolerance
-    rows = row_scales(point, sizes)
+    x, tolerance = point.x, at.SCATTER * at.balance(eps)
+    rows = point.row_scales(sizes)
     to_wall = jnp.minimum(x - region.lower, region.upper - x)
     met = jnp.concatenate([jnp.abs(point.rows) <= tolerance * rows, to_wall <= tolerance * sizes])
     loads = jnp.abs(jnp.concatenate([point.plan.multipliers * rows, point.net_grad * sizes]))

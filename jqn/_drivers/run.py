@@ -1,0 +1,61 @@
+"""A solve under way: the descent, its search, and the leg that the verdict has sent it on."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._iteration.method import Method
+from jqn._iteration.search import Search
+from jqn._iteration.state import State
+from jqn._verdict.leg import DESCEND, Leg, swapped
+from jqn._verdict.verdict import judge
+
+
+class Run(NamedTuple):
+    state: State  # of the descent, which may stand at a pushed point
+    search: Search
+    leg: Leg | None
+
+    @staticmethod
+    def at(method: Method, state: State) -> "Run":
+        """It begins by evaluating `f` where `state` stands."""
+        leg = None if method.proves_its_claims else Leg.first(state)
+        return Run(state, method.first_search(state), leg)
+
+    @property
+    def is_test(self) -> Array:
+        return jnp.asarray(False) if self.leg is None else self.leg.is_test
+
+    @property
+    def shown(self) -> State:
+        """The state as users see it."""
+        return swapped(self.state, self.leg)[0]
+
+    @property
+    def finished(self) -> "Run":
+        """With the state that users see as its own."""
+        leg = self.leg and dataclasses.replace(self.leg, kind=jnp.int32(DESCEND))
+        return Run(self.shown, self.search, leg)
+
+    def with_status(self, status: Array) -> "Run":
+        return self._replace(state=dataclasses.replace(self.state, status=status))
+
+    def concluded(self, method: Method) -> "Run":
+        return Run(*method.conclude(self.state, self.search), self.leg)
+
+    def aimed(self, method: Method, live: Array, last_iteration: Array | None = None) -> "Run":
+        """With its next search, and with the verdict's word if the descent has ended."""
+        moves = self.state, self.search
+        if last_iteration is None:
+            state, search = method.aim(*moves)
+        else:
+            wanted = self.is_test | self.state.done | (self.state.n_iter < last_iteration)
+            state, search = method.flow.when(wanted, lambda moves: method.aim(*moves), moves)
+        if self.leg is None:
+            return Run(state, search, None)
+        due = live & (state.done | self.is_test)
+        return method.flow.when(
+            due, lambda run: Run(*judge(method, *run)), Run(state, search, self.leg)
+        )

@@ -1,0 +1,176 @@
+"""What line searches and trust regions share: judging a trial, and moving to it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._backend.reductions import inner, max_abs, norm
+from jqn._base.numerics import divide, root, where
+from jqn._base.point import Point
+from jqn._base.status import Status, first_that_holds
+from jqn._base.tree import pytree, select, zeros
+from jqn._curvature.model import SecantPair
+from jqn._iteration.method import Method
+from jqn._iteration.search import ACCEPTED, JUMP, NEW, RESTART, Search
+from jqn._iteration.state import State
+from jqn._iteration.watch import Watch
+
+# A first trial shorter than this share of the start would teach little but rounding.
+_LEAST_FIRST_STEP = 1e-2
+
+
+def first_length(x: Array) -> Array:
+    """The length of the first trial: 1, unless that is out of proportion to `x`."""
+    size = norm(x)
+    return where(size > 0, jnp.clip(1, _LEAST_FIRST_STEP * size, size), 1)
+
+
+def bold_roots(lengths: Array, residual: Array) -> Array:
+    """The roots of a diagonal whose step moves one parameter by its length, and none by more."""
+    return lengths * divide(1.0, root(max_abs(lengths * residual)), 1.0)
+
+
+class Trial(NamedTuple):
+    """One trial, as scalars. They are zero unless it is `finite`."""
+
+    slope: Array
+    measured: Array  # the change in f, from its values
+    implied: Array  # the same from the two slopes, by the trapezoid rule
+    finite: Array
+
+
+@pytree
+class Descent(Method):
+    def usable(self, state: State) -> Point:
+        point = self.region.usable(state.point)
+        if self.reversible:  # A gradient that has ended the descent may be NaN.
+            return dataclasses.replace(point, grad=where(jnp.isfinite(point.grad), point.grad, 0))
+        return point
+
+    def measure(self, state: State, search: Search, point: Point) -> tuple[Point, Trial]:
+        point = dataclasses.replace(point, value=self.region.penalised(point.value, point.x))
+
+        def scalars(usable: Point) -> tuple[Array, Array]:
+            change = (usable.value - state.point.value).astype(search.step.dtype)
+            # The slope is finite only if the whole gradient is, even along a direction of zeros.
+            return change, self.region.slope(usable.x, usable.grad, search.direction)
+
+        measured, slope = scalars(usable := self.region.usable(point))
+        finite = jnp.isfinite(measured) & jnp.isfinite(slope)
+        if self.reversible:
+            measured, slope = scalars(select(finite, usable, zeros(usable)))
+        slope, measured = where(finite, slope, 0), where(finite, measured, 0)
+        return point, Trial(slope, measured, search.step * (search.slope + slope) / 2, finite)
+
+    def change(self, state: State, search: Search, trial: Trial) -> Array:
+        """The change in `f`: from the slopes where the values are rounding.
+
+        With the trapezoid rule in place of the values, Armijo's test is Hager and Zhang's
+        approximate Wolfe test. So every search goes on working near a minimiser.
+        """
+        blur, measured = jnp.maximum(search.blur, search.noise), trial.measured
+        lost = (jnp.maximum(jnp.abs(measured), jnp.abs(trial.implied)) <= blur) | (measured == 0)
+        watch, value = state.watch, state.point.value
+        lost &= measured <= watch.descent(value) + watch.rounding(value)
+        return where(trial.finite, where(lost, trial.implied, measured), jnp.inf)
+
+    def noise(self, state: State, search: Search, trial: Trial, change: Array) -> Array:
+        """Where two slopes agree that `f` falls and its values do not, the gap is their error."""
+        gap = jnp.abs(trial.measured - trial.implied)
+        straight = trial.finite & (jnp.abs(trial.slope - search.slope) <= -search.slope / 2)
+        most = state.watch.most_noise(state.point.value)
+        seen = where(straight & (change >= 0) & (gap <= most), jnp.minimum(4 * gap, most), 0)
+        return jnp.maximum(search.noise, seen)
+
+    def secant_pair(self, state: State, search: Search, valid: Array) -> SecantPair:
+        finite, usable = jnp.isfinite(search.best_change), self.region.usable
+        grad, origin = usable(search.best).grad, usable(state.point)
+        s = where(finite, search.best.x - origin.x, 0)
+        y = self.region.relevant_change(origin.x, s, where(finite, grad - origin.grad, 0))
+        return SecantPair(
+            s=s,
+            y=y,
+            sy=inner(s, y),
+            step=search.best_step,
+            predicted=search.best_step * search.slope,
+            change=search.best_change,
+            grad=where(jnp.isfinite(grad), grad, 0) if self.reversible else grad,
+            old_grad=origin.grad,
+            origin=origin,
+            trial=search.best,
+            is_early=state.n_iter < s.size,
+            valid=valid,
+            taken=valid & search.went_down,
+        )
+
+    def moved(
+        self, state: State, search: Search, pair: SecantPair, stalled: Array
+    ) -> tuple[State, Search]:
+        """The state after a search, or after the evaluation at a start."""
+        region, moved = self.region, pair.taken
+        started = search.is_due & search.is_start & ~state.done
+        curvature = self.model.update(state.curvature, pair, self.flow)
+        is_new = started & (search.purpose == NEW) & search.best.differs_from(state.point)
+        point = select(moved | started, search.best, state.point)
+        noise = where(search.is_due, search.noise, 0)
+        watch = state.watch.after_search(point.x, point.value, search.slope, noise, moved)
+
+        def start(parts: tuple) -> tuple:
+            return self._started(*parts[:2], region.usable(point), search, is_new)
+
+        finite = jnp.ones_like(started)
+        curvature, watch, finite = self.flow.when(started, start, (curvature, watch, finite))
+        n_iter = state.n_iter + moved.astype(jnp.int32)
+        n_evals = state.n_evals + where(search.is_due, search.count, 0)
+        stepped = moved & (search.outcome == ACCEPTED)
+        tests = self.limits.tolerance_tests(
+            point, self._gradient(point), stepped, pair.s, pair.change
+        )
+        tests += [*self.limits.budget_tests(n_iter, n_evals), (stalled, Status.ROUNDING)]
+        status = first_that_holds([(~finite, Status.NONFINITE_START), *tests])
+        best = state.best
+        if best is not None:
+            best = select(is_new | point.is_no_worse_than(best), point, best)
+        state = dataclasses.replace(
+            state,
+            point=point,
+            curvature=curvature,
+            watch=watch,
+            best=best,
+            status=where(search.is_due & ~state.done, status, state.status),
+            n_iter=n_iter,
+            n_evals=n_evals,
+        )
+        return state, search.taken_in()
+
+    def _gradient(self, point: Point) -> Array:
+        if self.limits.is_default:
+            return point.value
+        size = max_abs(self.region.residual(point.x, point.grad))
+        unknown = self.region.unknown(point)
+        return size if unknown is None else where(unknown.any(), jnp.inf, size)
+
+    def _started(
+        self, curvature: object, watch: Watch, point: Point, search: Search, is_new: Array
+    ) -> tuple:
+        """The model and the watch at a start, and whether that is finite."""
+        model, x, purpose = self.model, point.x, search.purpose
+        finite = jnp.isfinite(point.value) & jnp.isfinite(inner(0 * x + point.grad, 0 * x))
+        point = select(finite, point, zeros(point))
+        residual = self.region.residual(x, point.grad)
+        first = root(divide(first_length(point.x), norm(residual), 1.0))
+        roots = where(is_new, first, lax.stop_gradient(bold_roots(search.direction, residual)))
+        jump = where(purpose == JUMP, search.direction, 0)
+        curvature = model.resume(
+            curvature,
+            point,
+            finite & is_new,
+            finite & (purpose != NEW),
+            purpose == RESTART,
+            roots,
+            jump,
+        )
+        watch = select(purpose == NEW, watch, watch.at_a_new_start(point.value))
+        return curvature, select(is_new, Watch.starting(x, point.value), watch), finite

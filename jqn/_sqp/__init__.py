@@ -1,0 +1,1 @@
+"""Sequential quadratic programming: its step, its merit function and its optimality conditions."""

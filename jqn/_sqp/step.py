@@ -1,0 +1,166 @@
+"""An iteration of SQP: search the merit function along the subproblem's step, update the model with
+the change in the Lagrangian's gradient, and solve the subproblem at the new point.
+
+A search that fails is a *stall*. The first restarts the model or turns to restoration. One that
+follows with nothing gained ends the solve.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._backend.reductions import max_abs
+from jqn._base.numerics import divide, dot, pattern, where
+from jqn._base.status import Status
+from jqn._base.tree import pytree, select, zeros
+from jqn._curvature.model import SecantPair
+from jqn._iteration.method import Method
+from jqn._iteration.search import FAILED, Search
+from jqn._iteration.state import State
+from jqn._iteration.watch import LAST_BITS, Watch, scales
+from jqn._sqp import stopping
+from jqn._sqp import thresholds as at
+from jqn._sqp.merit import change_in_gradient, merit_change, merit_level
+from jqn._sqp.optimality import sizes_of, usable
+from jqn._sqp.record import Record, after_search
+from jqn._sqp.subproblem import planned
+from jqn.linesearch._protocol import MOST_TRIALS
+
+# Powell's damping keeps this share of the model's curvature along a step.
+_LEAST_CURVATURE = 0.2
+
+
+@pytree
+class SQP(Method):
+    ctol: Any = None
+
+    proves_its_claims = True
+
+    @property
+    def may_go_uphill(self) -> bool:
+        return True
+
+    def returns_best(self, status: Array) -> Array:
+        return status == Status.INFEASIBLE.value
+
+    def first_bundle(self, x: Array, value: Array) -> Record:
+        return Record.blank(x, value)
+
+    def aim(self, state: State, search: Search) -> tuple[State, Search]:
+        """Along the plan, unless some parameters are to be nudged off a ridge first."""
+        point: Any = state.point
+        x, nudged, one = point.x, state.bundle.push, jnp.ones_like(search.slope)
+        aside = at.NUDGE_SHARE * scales(state.watch.extents(x)) * pattern(x)
+        aside = self.region.open_part(x, jnp.zeros_like(x), aside)
+        aside = self.region.confine(x, where(nudged, aside, 0))
+        direction, slope = select(
+            nudged.any(), (aside, -one), (point.plan.direction, point.plan.slope)
+        )
+        first = self.line_search.start(0 * one, slope, one, one)
+        step = where(nudged.any(), one, jnp.asarray(first.step, one.dtype))
+        return state, search.along(direction, slope, step, first.state)
+
+    def tell(self, state: State, search: Search, trial: Any) -> Search:
+        origin, step, eps = usable(self.region, state.point), search.step, self.epsilon
+        measured, slope = merit_change(
+            origin, seen := usable(self.region, trial), step, search.direction
+        )
+        finite = jnp.isfinite(measured) & jnp.isfinite(slope)
+        if self.reversible:
+            seen = select(finite, seen, zeros(seen))
+            measured, slope = merit_change(origin, seen, step, search.direction)
+        measured, slope = where(finite, measured, 0), where(finite, slope, 0)
+
+        sizes = lax.stop_gradient(scales(sizes_of(state.watch, origin.x, eps)))
+        reach, is_nudge = step * max_abs(search.direction / sizes), state.bundle.push.any()
+        is_blind = jnp.maximum(jnp.abs(measured), -step * search.slope) <= self._blur(state, reach)
+        is_spent = ~(reach > eps) | ~(search.slope < 0) | (state.watch.idle > at.BLIND_STEPS)
+        change = where(is_blind, step * (search.slope + slope) / 2, measured)
+        change = where(is_nudge, -step, where(is_spent, jnp.abs(search.slope) + 1, change))
+        change = where(finite, change, jnp.inf)
+
+        proposal = self.line_search.advance(search.line, step, change, slope)
+        after = search.after(trial, change, proposal.accept & finite)
+        failed = ~is_nudge & (is_spent | (finite & is_blind & (step < at.SHORTEST_BLIND_STEP)))
+        failed |= proposal.fail | (after.count >= MOST_TRIALS)
+        failed |= self.limits.out_of_evaluations(state.n_evals + after.count)
+        step = jnp.asarray(proposal.step, step.dtype)
+        return dataclasses.replace(after, step=step, line=proposal.state).failing_if(failed)
+
+    def _blur(self, state: State, reach: Array) -> Array:
+        """How much of a change in the merit function may be rounding."""
+        origin, eps = state.point, self.epsilon
+        level, restoring = merit_level(origin), origin.plan.restoring
+        descent = where(restoring, 0, jnp.abs(state.watch.descent(origin.value)))
+        wide = eps**0.5 * level + eps * descent
+        return where(reach <= at.straight_length(eps), wide, LAST_BITS * eps * level)
+
+    def conclude(self, state: State, search: Search) -> tuple[State, Search]:
+        box, flow, due = self.region, self.flow, search.is_due & ~state.done
+        started, searched = due & search.is_start, due & ~search.is_start
+        moved, nudged = due & search.went_down, searched & state.bundle.push.any()
+        origin, trial = usable(box, state.point), usable(box, search.best)
+        pair = self._damped_pair(origin, trial, search, moved & ~nudged)
+        curvature = self.model.update(state.curvature, pair, flow)
+        point = select(moved | started, search.best, state.point)
+        n_iter = state.n_iter + moved.astype(jnp.int32)
+        n_evals = state.n_evals + where(due, search.count, 0)
+
+        is_new = started & search.best.differs_from(state.point)
+        fresh = Watch.starting(point.x, point.value), Record.blank(point.x, point.value)
+        watch, record = select(is_new, fresh, (state.watch, state.bundle))
+        here, flags = usable(box, point), (searched, moved, pair.valid)
+        watch, record = lax.stop_gradient(
+            after_search(watch, record, (origin, trial, here), search, flags, self.epsilon)
+        )
+        failed = searched & ~nudged & (search.outcome == FAILED)
+        failed &= ~self.limits.out_of_evaluations(n_evals)
+        old = select(is_new, point.plan, origin.plan)
+        happened = stopping.Happened(searched, nudged, failed, searched | is_new)
+        watch, record, asked, stall = stopping.reviewed(
+            self, watch, record, here, old, search, happened
+        )
+
+        curvature, plan = planned(self.model, box, curvature, here, old, asked, flow)
+        point = dataclasses.replace(point, plan=plan)
+        best = select(is_new | point.is_no_worse_than(state.best), point, state.best)
+        after = dataclasses.replace(
+            state,
+            point=point,
+            curvature=curvature,
+            watch=watch,
+            bundle=record,
+            best=best,
+            n_iter=n_iter,
+            n_evals=n_evals,
+        )
+        status, record = stopping.status_of(self, after, search, pair, asked, stall, due)
+        status = where(due, status, state.status)
+        return dataclasses.replace(after, status=status, bundle=record), search.taken_in()
+
+    def _damped_pair(self, origin: Any, trial: Any, search: Search, valid: Array) -> SecantPair:
+        """That of the Lagrangian, damped as Powell does, for it need not curve upwards."""
+        box: Any = self.region
+        plan, step = origin.plan, search.best_step
+        s = where(jnp.isfinite(search.best_change), trial.x - origin.x, 0)
+        y = where(valid & (box.lower < box.upper), change_in_gradient(origin, trial), 0)
+        sbs, sy = step**2 * plan.curvature, dot(s, y)
+        kept = where(sy < _LEAST_CURVATURE * sbs, divide((1 - _LEAST_CURVATURE) * sbs, sbs - sy), 1)
+        y = kept * y - (1 - kept) * step * plan.model_grad
+        return SecantPair(
+            s=s,
+            y=y,
+            sy=dot(s, y),
+            step=step,
+            predicted=-step * plan.curvature,
+            change=search.best_change,
+            grad=trial.grad,
+            old_grad=plan.model_grad,
+            origin=origin,
+            trial=trial,
+            is_early=jnp.asarray(False),
+            valid=valid,
+            taken=valid,
+        )
