@@ -1,7 +1,8 @@
 """Control flow that keeps its cost under `vmap`, and loops that reverse mode can follow."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +30,23 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     return lax.cond(
         any_lane(condition), lambda v: select(condition, change(v), v), lambda v: v, value
     )
+
+
+def one_of(index: Array, choices: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch` for a few scalars. A batch works out every choice.
+
+    XLA repeats all the arithmetic behind each scalar that it stores, but none from beyond a branch.
+    """
+
+    def alike(choice: Callable[[], T]) -> T:
+        return varying_like(found := choice(), (index, found))
+
+    return lax.switch(index, [functools.partial(alike, choice) for choice in choices])
+
+
+def branch(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`, as `one_of` would."""
+    return one_of(condition.astype(jnp.int32), [lambda: value, lambda: change(value)])
 
 
 def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jqn._backend.platforms import for_cpu
@@ -35,19 +36,25 @@ def max_keeping_nan(v: Array) -> Array:
     return jnp.where(found > top, jnp.nan, jnp.where(found == top, jnp.inf, found))
 
 
+def _reduced(summed: list[Array], maximised: list[Array]) -> tuple[Array, ...]:
+    """Along the last axis."""
+    terms, combine = summed + maximised, [lax.add] * len(summed) + [lax.max] * len(maximised)
+    return lax.reduce(
+        tuple(terms),
+        tuple(np.zeros((), v.dtype) for v in terms),
+        lambda a, b: tuple(f(p, q) for f, p, q in zip(combine, a, b, strict=True)),
+        (terms[0].ndim - 1,),
+    )
+
+
 @jax.custom_jvp
 def _blocked(summed: list[Array], maximised: list[Array]) -> list[Array]:
-    terms, combine = summed + maximised, [lax.add] * len(summed) + [lax.max] * len(maximised)
+    terms, finish = summed + maximised, [jnp.sum] * len(summed) + [max_keeping_nan] * len(maximised)
     whole = terms[0].size // _BLOCK * _BLOCK
-    partial = lax.reduce(
-        tuple(v[:whole].reshape(-1, _BLOCK) for v in terms),
-        tuple(jnp.zeros((), v.dtype) for v in terms),
-        lambda a, b: tuple(f(p, q) for f, p, q in zip(combine, a, b, strict=True)),
-        (1,),
-    )
+    partial = _reduced(*([v[:whole].reshape(-1, _BLOCK) for v in vs] for vs in (summed, maximised)))
     return [
-        (jnp.sum if f is lax.add else max_keeping_nan)(jnp.concatenate([blocks, v[whole:]]))
-        for f, blocks, v in zip(combine, partial, terms, strict=True)
+        f(jnp.concatenate([blocks, v[whole:]]))
+        for f, blocks, v in zip(finish, partial, terms, strict=True)
     ]
 
 
@@ -84,6 +91,20 @@ def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Ar
     return [max_keeping_nan(jnp.stack([*_blocked([], halves), v[-1]]))]
 
 
+def totals(summed: list[Array], maximised: list[Array]) -> list[Array]:
+    """Several sums, then the maxima of several vectors that are not negative; with no derivative.
+
+    As one loop they compile far faster than apart, though short vectors are then not vectorised.
+    """
+    summed, maximised = lax.stop_gradient((summed, maximised))
+    n = (summed + maximised)[0].size
+    if _is_long(n):
+        return _blocked(summed, maximised)
+    if _is_long(n, 1):
+        return list(_reduced(summed, maximised))
+    return [*map(jnp.sum, summed), *map(max_keeping_nan, maximised)]
+
+
 def inner(a: Array, b: Array) -> Array:
     """`a @ b`."""
     return in_one_pass([(a, b)], [])[0]
@@ -94,15 +115,9 @@ def max_abs(v: Array) -> Array:
     return in_one_pass([], [jnp.abs(v)])[0]
 
 
-def none_of(mask: Array) -> Array:
-    """`~mask.any()`, as a product, which compiles far faster than a reduction does."""
-    ones = mask.astype(jnp.float32)
-    return inner(ones, ones) == 0
-
-
-def norm(v: Array) -> Array:
-    """The Euclidean norm, safe from overflow and underflow."""
-    scale = max_abs(v)
+def norm(v: Array, scale: Array | None = None) -> Array:
+    """The Euclidean norm, safe from overflow and underflow. `scale` is the largest entry."""
+    scale = max_abs(v) if scale is None else scale
     unit = v * divide(1.0, scale)
     return scale * root(inner(unit, unit))
 

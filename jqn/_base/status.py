@@ -2,8 +2,10 @@
 
 import enum
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jqn._base.numerics import where
@@ -42,11 +44,16 @@ def is_success(status: Array) -> Array:
     return (status >= Status.CONVERGED.value) & (status <= Status.ROUNDING.value)
 
 
-def first_that_holds(tests: Sequence[tuple[Array, Status | Array]]) -> Array:
-    status = jnp.int32(Status.RUNNING.value)
+def first_that_holds(tests: Sequence[tuple[Array, Any]], otherwise: Any = Status.RUNNING) -> Array:
+    """The outcome of the first test that holds, as an int32 array."""
+
+    def number(outcome: Any) -> Any:
+        return np.int32(outcome) if isinstance(outcome, int) else outcome
+
+    found = number(otherwise)
     for holds, outcome in reversed(tests):
-        status = where(holds, outcome.value if isinstance(outcome, Status) else outcome, status)
-    return status
+        found = where(holds, number(outcome), found)
+    return jnp.asarray(found)
 
 
 MESSAGES = {

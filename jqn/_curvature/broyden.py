@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._backend.control import Flow
+from jqn._backend.control import REVERSIBLE, Flow
+from jqn._backend.reductions import totals
 from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, root, where
 from jqn._base.point import Point
 from jqn._base.tree import T, pytree, static
@@ -56,7 +57,8 @@ def shaped(
 
     def by_slopes(held: T) -> T:
         old, change = (jnp.abs(where(first, v, 1)) for v in (pair.old_grad, pair.y))
-        slopes = jnp.maximum(old * divide(1.0, old.max()), change * divide(1.0, change.max()))
+        most = (old.max(), change.max()) if flow is REVERSIBLE else totals([], [old, change])
+        slopes = jnp.maximum(old * divide(1.0, most[0]), change * divide(1.0, most[1]))
         return shape(held, 1 / jnp.maximum(slopes, 1 / _WIDEST_SHAPE))
 
     return flow.when(first, by_slopes, held)

@@ -4,9 +4,9 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jqn._backend.reductions import inner, max_abs, norm
+from jqn._backend.reductions import inner, max_abs, norm, totals
 from jqn._base.numerics import divide, root, where
 from jqn._base.point import Point
 from jqn._base.status import Status, first_that_holds
@@ -21,15 +21,9 @@ from jqn._iteration.watch import Watch
 _LEAST_FIRST_STEP = 1e-2
 
 
-def first_length(x: Array) -> Array:
-    """The length of the first trial: 1, unless that is out of proportion to `x`."""
-    size = norm(x)
+def first_length(size: Array) -> Array:
+    """That of the first trial: 1, unless that is out of proportion to the `size` of the start."""
     return where(size > 0, jnp.clip(1, _LEAST_FIRST_STEP * size, size), 1)
-
-
-def bold_roots(lengths: Array, residual: Array) -> Array:
-    """The roots of a diagonal whose step moves one parameter by its length, and none by more."""
-    return lengths * divide(1.0, root(max_abs(lengths * residual)), 1.0)
 
 
 class Trial(NamedTuple):
@@ -84,6 +78,12 @@ class Descent(Method):
         seen = where(straight & (change >= 0) & (gap <= most), jnp.minimum(4 * gap, most), 0)
         return jnp.maximum(search.noise, seen)
 
+    def lengths_of(self, state: State, search: Search) -> list[Array]:
+        """The largest entry of the direction, and the same in last bits of its parameter."""
+        size, eps = jnp.abs(search.direction), self.epsilon
+        last_bit = eps * (jnp.abs(state.point.x) + eps * state.watch.peak)
+        return totals([], [size, where(size > 0, size / last_bit, 0)])
+
     def secant_pair(self, state: State, search: Search, valid: Array) -> SecantPair:
         finite, usable = jnp.isfinite(search.best_change), self.region.usable
         grad, origin = usable(search.best).grad, usable(state.point)
@@ -112,16 +112,16 @@ class Descent(Method):
         region, moved = self.region, pair.taken
         started = search.is_due & search.is_start & ~state.done
         curvature = self.model.update(state.curvature, pair, self.flow)
-        is_new = started & (search.purpose == NEW) & search.best.differs_from(state.point)
-        point = select(moved | started, search.best, state.point)
+        origin, point = state.point, select(moved | started, search.best, state.point)
         noise = where(search.is_due, search.noise, 0)
         watch = state.watch.after_search(point.x, point.value, search.slope, noise, moved)
 
         def start(parts: tuple) -> tuple:
-            return self._started(*parts[:2], region.usable(point), search, is_new)
+            is_new = (search.purpose == NEW) & search.best.differs_from(origin)
+            return *self._started(*parts[:2], region.usable(point), search, is_new), is_new
 
-        finite = jnp.ones_like(started)
-        curvature, watch, finite = self.flow.when(started, start, (curvature, watch, finite))
+        parts = curvature, watch, jnp.ones_like(started), jnp.zeros_like(started)
+        curvature, watch, finite, is_new = self.flow.when(started, start, parts)
         n_iter = state.n_iter + moved.astype(jnp.int32)
         n_evals = state.n_evals + where(search.is_due, search.count, 0)
         stepped = moved & (search.outcome == ACCEPTED)
@@ -157,11 +157,16 @@ class Descent(Method):
     ) -> tuple:
         """The model and the watch at a start, and whether that is finite."""
         model, x, purpose = self.model, point.x, search.purpose
-        finite = jnp.isfinite(point.value) & jnp.isfinite(inner(0 * x + point.grad, 0 * x))
-        point = select(finite, point, zeros(point))
         residual = self.region.residual(x, point.grad)
-        first = root(divide(first_length(point.x), norm(residual), 1.0))
-        roots = where(is_new, first, lax.stop_gradient(bold_roots(search.direction, residual)))
+        sizes = [jnp.abs(v) for v in (x, point.grad, residual, search.direction * residual)]
+        extent, gradient, steepest, boldest = totals([], sizes)
+        finite = jnp.isfinite(point.value) & (extent < jnp.inf) & (gradient < jnp.inf)
+        if self.reversible:
+            point = select(finite, point, zeros(point))
+            x, residual = point.x, self.region.residual(point.x, point.grad)
+        size, slope = norm(x, extent), norm(residual, steepest)
+        first = root(divide(first_length(size), slope, 1.0))
+        roots = where(is_new, first, search.direction * divide(1.0, root(boldest), 1.0))
         jump = where(purpose == JUMP, search.direction, 0)
         curvature = model.resume(
             curvature,
@@ -173,4 +178,4 @@ class Descent(Method):
             jump,
         )
         watch = select(purpose == NEW, watch, watch.at_a_new_start(point.value))
-        return curvature, select(is_new, Watch.starting(x, point.value), watch), finite
+        return curvature, select(is_new, Watch.starting(x, point.value, extent), watch), finite

@@ -75,7 +75,7 @@ class Method:
         return State(
             point=point,
             curvature=curvature,
-            watch=Watch.starting(x, blank.value),
+            watch=Watch.starting(x, blank.value, jnp.zeros((), x.dtype)),
             bundle=self.first_bundle(x, blank.value),
             best=point if self.may_go_uphill else None,
             status=self.first_status(),

@@ -5,13 +5,13 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._backend.control import when
-from jqn._backend.reductions import max_abs, none_of, norm
+from jqn._backend.control import branch
+from jqn._backend.reductions import inner, norm
 from jqn._base.numerics import divide, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._iteration.descent import Descent
-from jqn._iteration.endings import review, step_tolerance
+from jqn._iteration.endings import reviewed, step_tolerance
 from jqn._iteration.search import Search
 from jqn._iteration.state import State
 from jqn.linesearch._protocol import MOST_TRIALS
@@ -29,7 +29,7 @@ class QuasiNewton(Descent):
         region, point = self.region, self.usable(state)
         direction = region.direction(self.model, state.curvature, point, self.flow)
         residual = region.residual(point.x, point.grad)
-        status, slope, blur = review(self, state, residual, direction, step_tolerance(self.epsilon))
+        slope = inner(residual, direction)
 
         step = jnp.ones_like(slope)
         if self.model.starts_at_identity:
@@ -37,7 +37,7 @@ class QuasiNewton(Descent):
         longest = jnp.asarray(region.longest_step(point.x, direction), step.dtype)
         first = self.line_search.start(jnp.zeros_like(step), slope, step, longest)
         search = search.along(direction, slope, jnp.asarray(first.step, step.dtype), first.state)
-        return dataclasses.replace(state, status=status), dataclasses.replace(search, blur=blur)
+        return reviewed(self, state, search, residual, step_tolerance(self.epsilon))
 
     def tell(self, state: State, search: Search, trial: Point) -> Search:
         point, seen = self.measure(state, search, trial)
@@ -46,20 +46,20 @@ class QuasiNewton(Descent):
         after = search.after(point, change, proposal.accept & seen.finite)
 
         def try_again(_: tuple) -> tuple[Array, Array, Array]:
-            x, watch, direction = lax.stop_gradient((state.point.x, state.watch, search.direction))
+            length, last_bits = self.lengths_of(state, search)
             step = jnp.minimum(
-                jnp.asarray(proposal.step, x.dtype), watch.horizon / max_abs(direction)
+                jnp.asarray(proposal.step, length.dtype),
+                lax.stop_gradient(state.watch.horizon / length),
             )
             # The next trial must differ from the origin, the last trial and the best.
             gap = jnp.minimum(jnp.abs(step - search.step), jnp.abs(step - after.best_step))
-            last_bits = self.epsilon * (jnp.abs(x) + self.epsilon * watch.peak)
-            failed = none_of(jnp.minimum(gap, step) * jnp.abs(direction) > last_bits)
+            failed = ~(jnp.minimum(gap, step) * last_bits > 1)
             failed |= proposal.fail | (after.count >= MOST_TRIALS)
             failed |= self.limits.out_of_evaluations(state.n_evals + after.count)
             return step, self.noise(state, search, seen, change), failed
 
         ended = search.step, search.noise, jnp.zeros_like(seen.finite)
-        step, noise, failed = when(~after.ended, try_again, ended)
+        step, noise, failed = branch(~after.ended, try_again, ended)
         after = dataclasses.replace(after, step=step, noise=noise, line=proposal.state)
         return after.failing_if(failed)
 

@@ -26,6 +26,7 @@ class Search:
     direction: Array  # at a JUMP or RESTART: how far each parameter may be from the answer
     slope: Array  # at the origin
     blur: Array  # a smaller change in the values may be rounding
+    far: Array  # the step that leads far ahead, if `f` may be levelling off
     noise: Array  # the error in the values that these trials have shown
     count: Array  # of the trials that the state has not counted yet
     step: Array  # the next to try
@@ -38,7 +39,7 @@ class Search:
     def blank(point: Point, line: Any) -> "Search":
         none, zero = jnp.int32(0), jnp.zeros((), point.x.dtype)
         direction, line, best = zeros((point.x, line, point))
-        return Search(none, none, direction, zero, zero, zero, none, zero, line, best, zero, zero)
+        return Search(none, none, direction, *[zero] * 4, none, zero, line, best, zero, zero)
 
     @property
     def is_start(self) -> Array:

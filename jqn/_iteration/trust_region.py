@@ -9,11 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._backend.reductions import none_of
+from jqn._backend.reductions import inner
 from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._iteration.descent import Descent
-from jqn._iteration.endings import review, step_tolerance
+from jqn._iteration.endings import reviewed, step_tolerance
 from jqn._iteration.search import Search
 from jqn._iteration.state import State
 
@@ -31,9 +31,9 @@ class TrustRegion(Descent):
         point = self.usable(state)
         step = self.region.direction(self.model, state.curvature, point, self.flow)
         residual = self.region.residual(point.x, point.grad)
-        status, slope, blur = review(self, state, residual, step, self.tolerance)
-        search = dataclasses.replace(search.along(step, slope, jnp.ones_like(slope)), blur=blur)
-        return dataclasses.replace(state, status=status), search
+        slope = inner(residual, step)
+        search = search.along(step, slope, jnp.ones_like(slope))
+        return reviewed(self, state, search, residual, self.tolerance)
 
     def tell(self, state: State, search: Search, trial: Point) -> Search:
         point, seen = self.measure(state, search, trial)
@@ -45,8 +45,7 @@ class TrustRegion(Descent):
         """A rejected step teaches the model too, and shrinks the radius."""
         tried = search.is_due & ~search.is_start & ~state.done
         pair = self.secant_pair(state, search, valid=tried)
-        last_bits = self.epsilon * (jnp.abs(state.point.x) + self.epsilon * state.watch.peak)
-        collapsed = tried & ~pair.taken & none_of(jnp.abs(search.direction) > last_bits)
+        collapsed = tried & ~pair.taken & ~(self.lengths_of(state, search)[1] > 1)
         return self.moved(state, search, pair, stalled=collapsed)
 
 

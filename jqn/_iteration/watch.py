@@ -46,9 +46,10 @@ class Watch:
     retries: Array  # the descents that ended too early
 
     @staticmethod
-    def starting(x: Array, value: Array) -> "Watch":
+    def starting(x: Array, value: Array, extent: Array | None = None) -> "Watch":
+        extent = max_abs(x) if extent is None else extent
         zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
-        horizon = jnp.minimum(RUNAWAY_GROWTH * jnp.maximum(max_abs(x), 1), huge(x) / 16)
+        horizon = jnp.minimum(RUNAWAY_GROWTH * jnp.maximum(extent, 1), huge(x) / 16)
         never, unseen = zero + jnp.inf, jnp.full_like(value, jnp.inf)
         return Watch(jnp.abs(x), horizon, value, value, never, none, zero, zero, unseen, none)
 

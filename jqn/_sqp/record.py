@@ -5,10 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._backend.reductions import max_abs
 from jqn._base.numerics import epsilon, where
 from jqn._base.tree import pytree
 from jqn._forms.constrained import Constrained
-from jqn._iteration.endings import far_step
+from jqn._iteration.endings import far_step, growth
 from jqn._iteration.search import Search
 from jqn._iteration.watch import LAST_BITS, SLOPE_PROGRESS, Watch, scales
 from jqn._sqp import thresholds as at
@@ -55,7 +56,10 @@ def after_search(
     promise, rounding = -search.slope, LAST_BITS * eps * merit_level(origin)
     shows = (-search.best_change > rounding) & (reach > at.straight_length(eps))
     dwindles = promise < SLOPE_PROGRESS * watch.low_gradient
-    outwards = jnp.isfinite(far_step(watch, point.x, s, eps)) & ~origin.plan.restoring
+    outwards = (
+        jnp.isfinite(far_step(growth(watch, point.x, s, max_abs(point.x), eps).max()))
+        & ~origin.plan.restoring
+    )
     is_spent = promise <= LAST_BITS * epsilon(point.value) * watch.descent(point.value)
     levels = outwards & dwindles & is_spent
 

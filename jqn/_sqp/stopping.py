@@ -11,7 +11,7 @@ from jqn._base.numerics import divide, pattern, root, where
 from jqn._base.status import Status, first_that_holds
 from jqn._curvature.model import SecantPair
 from jqn._forms.constrained import Constrained, Plan
-from jqn._iteration.descent import bold_roots, first_length
+from jqn._iteration.descent import first_length
 from jqn._iteration.search import ACCEPTED, Search
 from jqn._iteration.state import State
 from jqn._iteration.watch import LAST_BITS, SHRUNK_SHARE, SLOPE_PROGRESS, Watch, scales
@@ -96,10 +96,11 @@ def _first_roots(method: Any, watch: Watch, point: Constrained, near: Array) -> 
     x, eps, grad = point.x, method.epsilon, method.region.residual(point.x, point.grad)
     steepest = where(max_abs(grad) > 0, norm(grad), norm(point.grad))
     # Unequal entries break any symmetry between parameters, which could lead to a saddle.
-    roots = root(divide(first_length(x), steepest, 1.0) * jnp.abs(pattern(x)))
+    roots = root(divide(first_length(norm(x)), steepest, 1.0) * jnp.abs(pattern(x)))
     balance = Balance.of(method.region, point, sizes_of(watch, x, eps), near)
     slopes = jnp.abs(balance.residual) + at.balance(eps) * balance.terms
-    bold = bold_roots(at.local_length(eps) * scales(watch.extents(x)), slopes)
+    lengths = at.local_length(eps) * scales(watch.extents(x))
+    bold = lengths * divide(1.0, root(max_abs(lengths * slopes)), 1.0)
     return roots, where(max_abs(slopes) > 0, bold, roots)
 
 

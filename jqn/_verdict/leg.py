@@ -1,7 +1,7 @@
 """A solve is a series of descents, its legs. All but the first kind test a point that is held."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,11 +9,21 @@ from jax import Array
 from jqn._base.point import Point
 from jqn._base.tree import pytree, select, zeros
 from jqn._iteration.state import State
-from jqn._verdict.push import Bowl
+from jqn._verdict.evidence import Bowl
 
 # A leg may DESCEND for good, evaluate a PUSH aside, RETURN from there, RETRY from the held point
 # with a fresh model, or LOOK far ahead of a runaway.
 DESCEND, PUSH, RETURN, RETRY, LOOK = range(5)
+
+
+class Tally(NamedTuple):
+    """How the test of the held point stands."""
+
+    pushes: Array
+    cuts: Array  # how often the push has been shortened
+    returns: Array  # the ways back that have ended
+    passed: Array  # those of them that spoke for the point
+    is_mirrored: Array  # the push is the opposite of what was left of the last
 
 
 @pytree
@@ -21,25 +31,22 @@ class Leg:
     """With all its leaves zero, it is an ordinary descent."""
 
     kind: Array
+    first_evaluation: Array  # the count of evaluations at its start
     held: Point
     n_iter: Array  # at the held point
     claim: Array  # the status with which its descent ended
     promise: Array  # the gain that its next step had promised
-    last_evaluation: Array  # that this leg may make
     lengths: Array  # of the push in each parameter
-    natural: Array  # the lengths for a fresh model
+    natural: Array  # the lengths at which all parameters would weigh alike on `f`
     bowl: Bowl
-    cuts: Array  # how often the push has been shortened
-    pushes: Array  # of the held point so far
-    returns: Array  # the ways back that have ended
-    passed: Array  # those of them that spoke for the point
-    is_mirrored: Array  # the push is the opposite of what was left of the last
+    tally: Tally
 
     @staticmethod
     def first(state: State) -> "Leg":
-        held, none = zeros(state.point), jnp.int32(0)
-        zero, counts = jnp.zeros((), held.x.dtype), (none, none, none, none, jnp.asarray(False))
-        return Leg(none, held, none, none, zero, none, held.x, held.x, Bowl.blank(zero), *counts)
+        held, none, no = zeros(state.point), jnp.int32(0), jnp.asarray(False)
+        zero, tally = jnp.zeros((), held.x.dtype), Tally(none, none, none, none, no)
+        bowl = Bowl(zero, zero, zero, zero, zero, no, no, no, no, no, no)
+        return Leg(none, none, held, none, none, zero, held.x, held.x, bowl, tally)
 
     @property
     def is_test(self) -> Array:

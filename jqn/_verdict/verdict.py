@@ -7,269 +7,133 @@ replaces the held point, and the solve goes on.
 """
 
 import dataclasses
-from typing import NamedTuple
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._backend.reductions import inner, none_of
-from jqn._base.numerics import tiny, where
-from jqn._base.status import Status, first_that_holds, is_success
-from jqn._base.tree import select
-from jqn._iteration.endings import far_step
+from jqn._backend.control import branch, one_of
+from jqn._backend.reductions import totals
+from jqn._base.numerics import pattern, where
+from jqn._base.status import Status, first_that_holds
+from jqn._base.tree import select, zeros
+from jqn._iteration import search as searches
 from jqn._iteration.method import Method
-from jqn._iteration.search import JUMP, RESTART, SEARCHING, Search
+from jqn._iteration.search import Search
 from jqn._iteration.state import State
-from jqn._iteration.watch import RUNAWAY_GROWTH, Watch
+from jqn._iteration.watch import least_size
+from jqn._verdict import rules
 from jqn._verdict import thresholds as at
+from jqn._verdict.evidence import bowl_of, chord_of, typical_weight
 from jqn._verdict.leg import DESCEND, LOOK, PUSH, RETRY, RETURN, Leg
-from jqn._verdict.outcome import Outcome, outcome_of
-from jqn._verdict.push import aside, first_lengths, generous_lengths, survey, widened
-
-_RUNNING = Status.RUNNING.value
-
-
-class _Next(NamedTuple):
-    """What follows, where it is `due`: a status, or else a leg from the held point plus `push`."""
-
-    due: Array
-    status: Array | int = _RUNNING
-    kind: Array | int = DESCEND
-    push: Array | float = 0.0
-    restarts: Array | bool = False
 
 
 def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State, Search, Leg]:
     """Called when a descent ends, and after each search of a test. A status that stays is final."""
-    given, was = state, leg.kind
-    held = select(leg.is_test, leg.held, state.point)
-    state, search_seen, leg = lax.stop_gradient(
-        (state, search, dataclasses.replace(leg, held=held))
+    kind, eps = leg.kind, method.epsilon
+    ended = state.point, state.n_iter, state.status, -search.slope, zeros(leg.tally)
+    kept = leg.held, leg.n_iter, leg.claim, leg.promise, leg.tally
+    held, n_iter, claim, promise, tally = select(leg.is_test, kept, ended)
+    leg = dataclasses.replace(
+        leg, held=held, n_iter=n_iter, claim=claim, promise=promise, tally=tally
     )
-    generous = generous_lengths(method, state.watch, leg.held.x)
+    seen, step, (held, lengths) = lax.stop_gradient((state, search.direction, (held, leg.lengths)))
 
-    leg, after_descent = _after_descent(method, state, search_seen, leg, generous)
-    leg, after_push = _after_push(method, state, leg, was == PUSH, generous)
-    outcome = outcome_of(method, state, search_seen, leg)
-    leg, after_return = _after_return(method, state, search_seen, leg, outcome)
-    is_over = state.done | (state.n_evals >= leg.last_evaluation)
-    after_retry = _Next((was == RETRY) & is_over, _last_word(method, state.watch, leg))
-    looked = (was == LOOK) & (is_over | outcome.has_levelled_off | ~outcome.is_far)
-    after_look = _Next(looked, where(outcome.has_levelled_off, leg.claim, _RUNNING))
-
-    # A lower value where the slopes promise none may only show that they are wrong.
-    credible = ~leg.bowl.is_outside | ((outcome.implied < 0) & (not method.supplied_gradient))
-    gains = (
-        (was != DESCEND) & outcome.gains & (credible | (was == RETRY)) & ~_only_checks(leg.claim)
+    # A parameter that tends to zero takes a size from its past, and one that is zero from the rest.
+    sizes, usable = jnp.abs(held.x) + least_size(eps) * seen.watch.peak, method.region.usable(held)
+    extent, gradient = totals([], [sizes, jnp.abs(method.region.residual(held.x, usable.grad))])
+    longest = at.push_share(eps) * where(extent > 0, extent, 1)
+    generous = where(
+        sizes > 0, at.push_share(eps) * sizes, jnp.minimum(longest, at.push_share(eps))
     )
-    gains = where(was == LOOK, looked & ~outcome.has_levelled_off & (outcome.change < 0), gains)
-    chosen = _Next(gains, kind=DESCEND)
-    for other in (after_descent, after_push, after_return, after_retry, after_look):
-        chosen = _Next(*(where(chosen.due, a, b) for a, b in zip(chosen, other, strict=True)))
-    leg = dataclasses.replace(leg, held=held)
-    return _followed(method, given, search, leg, chosen, gains, was)
+    chord, felt = chord_of(method, held, seen.point, step, lengths, longest)
+
+    surveyed = functools.partial(bowl_of, method, seen.watch, held.value, chord, cuts=tally.cuts)
+    last, bowl = leg.bowl, branch(kind == PUSH, surveyed, leg.bowl)
+    leg = dataclasses.replace(leg, bowl=bowl)
+    case = rules.Case(method, seen, lax.stop_gradient(leg), chord, extent)
+    pushed = functools.partial(rules.after_push, was_proportional=last.is_proportional)
+    ruling = rules.Ruling(jnp.int32(rules.GO_ON), tally)
+    ruling = branch(kind == PUSH, lambda _: pushed(case), ruling)
+    now = where((kind == PUSH) & (ruling.order == rules.GO_ON), RETURN, kind)
+    each = [rules.after_descent, lambda _: ruling, rules.during_return, rules.during_retry]
+    each += [rules.during_look] if method.limits.is_default else []
+    order, tally = one_of(now, [functools.partial(rule, case) for rule in each])
+
+    natural = typical_weight(chord, felt.size) / felt
+    natural = where((natural < jnp.inf) & ~bowl.is_outside, natural, lengths)
+    natural = where(kind == PUSH, natural, leg.natural)
+    own = at.push_share(eps) * jnp.abs(held.x)
+    wider = jnp.maximum(jnp.fmin(typical_weight(chord, felt.size) / felt, longest), lengths)
+    new = where(order == rules.SHORTER, jnp.minimum(lengths / at.SHORTENING, generous), lengths)
+    new = where(order == rules.WIDER, wider, new)
+    # A parameter that the last step hardly moves has its own size, however small.
+    new = where(kind == DESCEND, where(jnp.abs(step) < own, own, generous), new)
+    new = where(order == rules.AHEAD, lax.stop_gradient(search.far) * step, new)
+    # A model learns the way back from one push, so each has another pattern.
+    shares = where(order == rules.AHEAD, 1, pattern(new, n_iter + tally.pushes * new.size))
+    left = (held.x - seen.point.x) / (lengths * where(order == rules.MIRRORED, chord.reach, 1))
+    shares = where((order == rules.SHORTER) | (order == rules.MIRRORED), left, shares)
+    leg = dataclasses.replace(leg, kind=now, lengths=new, natural=natural, tally=tally)
+    return _carried_out(method, state, search, leg, order, new * shares, gradient == 0)
 
 
-def _only_checks(claim: Array) -> Array:
-    """A tolerance that is met keeps its meaning. Only a supplied gradient is put to the test."""
-    return is_success(claim) & (claim != Status.CONVERGED.value) & (claim != Status.ROUNDING.value)
-
-
-def _after_descent(
-    method: Method, state: State, search: Search, leg: Leg, generous: Array
-) -> tuple[Leg, _Next]:
-    claim, x, step = state.status, state.point.x, search.direction
-    pushes, looks = is_success(claim), claim == Status.LEVELLED_OFF.value
-    if method.supplied_gradient:
-        pushes &= ~(_only_checks(claim) & method.limits.out_of_evaluations(state.n_evals))
-    else:
-        pushes &= ~_only_checks(claim)
-    lengths = first_lengths(method, x, step, generous)
-    push = aside(lengths, state.n_iter)
-    if method.limits.is_default:
-        far = far_step(state.watch, x, step, method.epsilon) * step
-        lengths, push = select(looks, (far, far), (lengths, push))
-    fresh = dataclasses.replace(
-        Leg.first(state),
-        held=leg.held,
-        n_iter=state.n_iter,
-        claim=claim,
-        promise=-search.slope,
-        last_evaluation=state.n_evals + at.SHORT_LEG,
-        lengths=lengths,
-        natural=leg.natural,
-    )
-    due, kind = ~leg.is_test, where(looks, LOOK, jnp.int32(PUSH))
-    return select(due, fresh, leg), _Next(due, where(pushes | looks, _RUNNING, claim), kind, push)
-
-
-def _after_push(
-    method: Method, state: State, leg: Leg, due: Array, generous: Array
-) -> tuple[Leg, _Next]:
-    """Unless another start is due, the leg has become a return."""
-    held, lengths = leg.held, leg.lengths
-    bowl, natural = survey(method, state.watch, held, state.point, lengths, leg.bowl, leg.cuts)
-    convicted = bowl.is_proportional & leg.bowl.is_proportional & method.supplied_gradient
-    shortens = bowl.is_outside & (leg.cuts < at.MOST_SHORTENINGS) & ~convicted
-    wider, is_unfelt = widened(lengths, natural, generous)
-    # A point looks rough by chance if the push runs along a valley.
-    repeats = (leg.pushes == 1) & ~shortens & (bowl.is_rough | is_unfelt) & ~_only_checks(leg.claim)
-    shorter = jnp.minimum(lengths / at.SHORTENING, generous)
-    new = where(shortens, shorter, where(repeats & ~bowl.is_rough, wider, lengths))
-    push = where(shortens, (held.x - state.point.x) * (shorter / lengths), aside(new, _seed(leg)))
-
-    again = shortens | repeats
-    after = dataclasses.replace(
-        leg,
-        kind=where(again | bowl.is_rough, PUSH, jnp.int32(RETURN)),
-        lengths=new,
-        natural=where(natural < jnp.inf, natural, lengths),
-        bowl=bowl,
-        cuts=leg.cuts + shortens.astype(jnp.int32),
-    )
-    after = dataclasses.replace(after, last_evaluation=_last_evaluation(method, state, after))
-    is_moot = _only_checks(leg.claim) | bowl.is_flat
-    status = first_that_holds(
-        [
-            (convicted, Status.GRADIENT_MISMATCH),
-            (~again & _only_checks(leg.claim), leg.claim),
-            (~again & bowl.is_flat & _is_faint(state, after), Status.IMPRECISE),
-            (~again & bowl.is_flat, leg.claim),
-        ]
-    )
-    kind = where(again, PUSH, jnp.int32(RETRY))
-    ends = due & (again | convicted | is_moot | bowl.is_rough)
-    return select(due, after, leg), _Next(ends, status, kind, where(again, push, 0), ~again)
-
-
-def _after_return(
-    method: Method, state: State, search: Search, leg: Leg, outcome: Outcome
-) -> tuple[Leg, _Next]:
-    is_blurred, is_doubted = _doubts(method, state.watch, leg)
-    is_spent = (state.n_evals >= leg.last_evaluation) & ~state.done
-    due = (leg.kind == RETURN) & (outcome.is_back | state.done | is_spent)
-    # With no doubt, a way back is too long to go to its end, and has only to gain nothing.
-    is_back = outcome.is_back | (is_spent & ~is_doubted & (leg.claim != Status.ROUNDING.value))
-    passes = is_back | (outcome.is_level & ~_has_lost_a_valley(method, state.watch, leg))
-    after = dataclasses.replace(
-        leg,
-        # One that does not even end weighs twice.
-        returns=leg.returns + 1 + (is_spent & ~passes).astype(jnp.int32),
-        passed=leg.passed + passes.astype(jnp.int32),
-        is_mirrored=~is_back & ~leg.is_mirrored & (outcome.reach > 0),
-    )
-    wanted = where(is_blurred, jnp.minimum(2 + state.watch.retries, at.MOST_PUSHES), 1)
-    again = after.is_mirrored | (after.returns < wanted)
-    push = where(after.is_mirrored, -outcome.left / outcome.reach, aside(leg.lengths, _seed(leg)))
-    is_sure = ~again & (after.passed == after.returns) & ~leg.bowl.promises
-    is_broken = (state.status == Status.ROUNDING.value) & ~(search.slope < 0)
-    following = _Next(
-        due,
-        where(is_sure, leg.claim, _RUNNING),
-        where(again, RETURN, jnp.int32(RETRY)),
-        where(again, push, 0),
-        ~again | is_broken,
-    )
-    return select(due, after, leg), following
-
-
-def _last_word(method: Method, watch: Watch, leg: Leg) -> Array:
-    """The status once a fresh model has gained nothing either."""
-    is_unsure = _doubts(method, watch, leg)[1] & (2 * leg.passed < leg.returns)
-    is_faint = jnp.abs(watch.start_value) + leg.bowl.rise.astype(watch.start_value.dtype)
-    is_faint = is_faint < tiny(leg.lengths) / method.epsilon**2
-    return first_that_holds(
-        [
-            (_has_lost_a_valley(method, watch, leg), Status.UNBOUNDED),
-            (leg.bowl.is_rough & ~is_faint, Status.SEARCH_FAILED),
-            (leg.bowl.is_rough | is_unsure, Status.IMPRECISE),
-            (~is_unsure, leg.claim),
-        ]
-    )
-
-
-def _doubts(method: Method, watch: Watch, leg: Leg) -> tuple[Array, Array]:
-    """Whether a worthwhile slope may lie below rounding; and whether one may be left at all."""
-    bowl, worthwhile = leg.bowl, at.worthwhile_share(method.epsilon) * watch.level(leg.held.value)
-    is_exact = (bowl.grain > 0) & (leg.claim != Status.ROUNDING.value)
-    is_blurred = (bowl.blur > worthwhile) & ~is_exact
-    return is_blurred, is_blurred | (bowl.is_steep & ~is_exact)
-
-
-def _has_lost_a_valley(method: Method, watch: Watch, leg: Leg) -> Array:
-    """Whether a fall has gone on until the spacing of the parameters outgrew its valley."""
-    value, root = leg.held.value, method.epsilon**0.5
-    has_grown = ~none_of(watch.peak * root > watch.horizon / RUNAWAY_GROWTH)
-    has_plunged = value < -root * jnp.abs(watch.start_value)
-    return has_grown & has_plunged & ~(at.SCATTER * leg.bowl.blur <= watch.level(value))
-
-
-def _is_faint(state: State, leg: Leg) -> Array:
-    """Whether `f` has never been seen to change. It may have underflowed."""
-    watch, held = state.watch, leg.held
-    seen = (watch.start_value - held.value).astype(held.x.dtype) + inner(
-        jnp.abs(held.grad), leg.lengths
-    )
-    return (seen < tiny(seen) / jnp.finfo(seen.dtype).eps ** 2) & ~none_of(state.point.x != held.x)
-
-
-def _seed(leg: Leg) -> Array:
-    return leg.n_iter + leg.pushes * leg.lengths.size
-
-
-def _last_evaluation(method: Method, state: State, leg: Leg) -> Array:
-    long = jnp.minimum(2 * at.SHORT_LEG + lax.div(state.n_evals, jnp.int32(2)), at.LONG_LEG)
-    short = min(at.SHORT_LEG, leg.lengths.size + 2)
-    return state.n_evals + where(_doubts(method, state.watch, leg)[1], long, short)
-
-
-def _followed(
-    method: Method, state: State, search: Search, leg: Leg, to: _Next, gains: Array, was: Array
+def _carried_out(
+    method: Method,
+    state: State,
+    search: Search,
+    leg: Leg,
+    order: Array,
+    push: Array,
+    is_flat: Array,
 ) -> tuple[State, Search, Leg]:
-    """The solve as it goes on. After a gain that has ended its leg too, `f` is evaluated anew."""
-    region, held, watch = method.region, leg.held, state.watch
-    resumes = to.due & (to.kind == DESCEND) & (to.status == _RUNNING)
+    region, held, watch, limits = method.region, leg.held, state.watch, method.limits
+    gains, resumes = order == rules.GAIN, (order == rules.GAIN) | (order == rules.RESUME)
     n_iter = leg.n_iter + gains.astype(jnp.int32)
-    status = where(to.due, to.status, _RUNNING)
-    # A test that the budget has cut short proves nothing.
-    is_cut_short = (state.status == Status.MAX_EVALS.value) & ~_only_checks(leg.claim)
-    spent = first_that_holds(method.limits.budget_tests(where(resumes, n_iter, -1), state.n_evals))
-    status = where((status == _RUNNING) | is_cut_short, spent, status)
-    usable = region.usable(held)
-    is_flat = none_of(region.residual(usable.x, usable.grad) != 0)
-    settled = Status.CONVERGED if method.limits.is_default else Status.ROUNDING
+    settled = Status.CONVERGED if limits.is_default else Status.ROUNDING
     settled = where(is_flat, Status.CONVERGED_GTOL.value, jnp.int32(settled.value))
-    status = where(status == Status.CONVERGED.value, settled, status)
-    starts = to.due & (status == _RUNNING) & (~gains | state.done)
+    status = where(order == Status.CONVERGED.value, settled, order)
+    # A test that the budget has cut short proves nothing.
+    is_open = (order <= rules.GO_ON) | (
+        (state.status == Status.MAX_EVALS.value) & (leg.kind != PUSH)
+    )
+    spent = first_that_holds(limits.budget_tests(where(resumes, n_iter, -1), state.n_evals))
+    status = where(is_open, spent, status)
+    # Where a leg gains just as it ends, `f` is evaluated anew, so that it ends as a descent.
+    starts = (status == Status.RUNNING.value) & (order != rules.GO_ON) & (state.done | ~gains)
 
-    is_probe = (to.kind == PUSH) | (to.kind == RETURN)
-    push = where(is_probe, region.open_part(held.x, held.grad, to.push), to.push)
-    x = region.move(held.x, lax.stop_gradient(region.confine(held.x, push)))
-    point = select(resumes & ~gains, held, state.point)
-    point = dataclasses.replace(point, x=where(starts & ~gains, x, point.x))
+    stays = resumes | (order == rules.RESTART)
+    push = where(order == rules.AHEAD, push, region.open_part(held.x, held.grad, push))
+    push = lax.stop_gradient(region.confine(held.x, where(stays, 0, push)))
+    point = select(order == rules.RESUME, held, state.point)
+    x = where(starts & ~gains, region.move(held.x, push), point.x)
     watch = dataclasses.replace(
         watch,
-        audited_value=where(resumes, held.value, watch.audited_value),
-        retries=watch.retries + (gains & (was != LOOK)).astype(jnp.int32),
+        audited_value=where(resumes, lax.stop_gradient(held.value), watch.audited_value),
+        retries=watch.retries + (gains & (leg.kind != LOOK)).astype(jnp.int32),
     )
+    returns = (order == rules.ANEW) | (order == rules.MIRRORED)
+    is_broken = (state.status == Status.ROUNDING.value) & ~(search.slope < 0)
+    restarts = (order == rules.RESTART) | (returns & is_broken)
     state = dataclasses.replace(
         state,
-        point=point,
+        point=dataclasses.replace(point, x=x),
         watch=watch,
         status=status,
         n_iter=where(resumes, n_iter, where(starts, 0, state.n_iter)),
     )
+    purpose = where(restarts, searches.RESTART, jnp.int32(searches.JUMP))
     search = dataclasses.replace(
         search,
-        purpose=where(starts, where(to.restarts, RESTART, jnp.int32(JUMP)), search.purpose),
-        outcome=where(starts, SEARCHING, search.outcome),
-        direction=where(starts, where(to.restarts, leg.natural, push), search.direction),
+        purpose=where(starts, purpose, search.purpose),
+        outcome=where(starts, searches.SEARCHING, search.outcome),
+        direction=where(starts, where(restarts, leg.natural, push), search.direction),
     )
-    last = _last_evaluation(method, state, leg) + where(to.kind == RETRY, at.SHORT_LEG, 1)
+    kinds = [(resumes, DESCEND), (~starts, leg.kind), (returns, RETURN), (restarts, RETRY)]
     leg = dataclasses.replace(
         leg,
-        kind=where(starts | resumes, to.kind, where(to.due, was, leg.kind)),
-        last_evaluation=where(starts & (to.kind != LOOK), last, leg.last_evaluation),
-        pushes=leg.pushes + starts.astype(jnp.int32),
+        kind=first_that_holds([*kinds, (order == rules.AHEAD, LOOK)], PUSH),
+        first_evaluation=where(starts, state.n_evals, leg.first_evaluation),
+        tally=leg.tally._replace(pushes=leg.tally.pushes + starts.astype(jnp.int32)),
     )
     return state, search, leg

@@ -1,0 +1,151 @@
+"""For each kind of leg, what follows from how it stands: a status, another start, or nothing."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._base.numerics import where
+from jqn._base.status import Status, first_that_holds, is_success
+from jqn._iteration.method import Method
+from jqn._iteration.state import State
+from jqn._iteration.watch import RUNAWAY_GROWTH
+from jqn._verdict import evidence
+from jqn._verdict import thresholds as at
+from jqn._verdict.evidence import Chord
+from jqn._verdict.leg import Leg, Tally
+
+# What may follow, beside a status. The leg may GO_ON. Its point may be a GAIN, or the descent may
+# RESUME from the held one. The held point may be pushed ASIDE, pushed WIDER, or the other way and
+# SHORTER; a return may start ANEW, or MIRRORED; or there may be a RESTART, or a look AHEAD.
+GO_ON, GAIN, RESUME, ASIDE, WIDER, SHORTER, ANEW, MIRRORED, RESTART, AHEAD = range(0, -10, -1)
+
+
+@dataclasses.dataclass
+class Case:
+    method: Method
+    state: State
+    leg: Leg
+    chord: Chord
+    extent: Array  # the largest of the held point's parameters
+
+    def only_checks(self) -> Array:
+        """A tolerance that is met keeps its meaning. Only a supplied gradient is put to the test."""
+        claim = self.leg.claim
+        return (claim > Status.CONVERGED.value) & (claim < Status.ROUNDING.value)
+
+    def level(self) -> Array:
+        return self.state.watch.level(self.leg.held.value)
+
+    def doubts(self) -> tuple[Array, Array]:
+        """Whether a worthwhile slope may lie below rounding; and whether one may be left at all."""
+        bowl = self.leg.bowl
+        is_exact = (bowl.grain > 0) & (self.leg.claim != Status.ROUNDING.value)
+        is_blurred = bowl.blur > at.worthwhile_share(self.method.epsilon) * self.level()
+        return is_blurred & ~is_exact, (is_blurred | bowl.is_steep) & ~is_exact
+
+    def is_spent(self, more: int = 0) -> Array:
+        first, n = self.leg.first_evaluation, self.leg.lengths.size
+        long = jnp.minimum(2 * at.SHORT_LEG + lax.div(first, jnp.int32(2)), at.LONG_LEG)
+        allowed = where(self.doubts()[1], long, min(at.SHORT_LEG, n + 2))
+        return self.state.n_evals > first + allowed + more
+
+    def has_lost_a_valley(self) -> Array:
+        """Whether a fall has gone on until the spacing of the parameters outgrew its valley."""
+        watch, root = self.state.watch, self.method.epsilon**0.5
+        has_grown = self.extent * root > watch.horizon / RUNAWAY_GROWTH
+        has_plunged = self.leg.held.value < -root * jnp.abs(watch.start_value)
+        return has_grown & has_plunged & ~(at.SCATTER * self.leg.bowl.blur <= self.level())
+
+
+class Ruling(NamedTuple):
+    order: Array  # a status, or one of the negative numbers above
+    tally: Tally
+
+
+def after_descent(case: Case) -> Ruling:
+    method, claim = case.method, case.leg.claim
+    checks = ~method.limits.out_of_evaluations(case.state.n_evals) & method.supplied_gradient
+    tests = [
+        (is_success(claim) & (checks | ~case.only_checks()), ASIDE),
+        (claim == Status.LEVELLED_OFF.value, AHEAD),
+    ]
+    return Ruling(first_that_holds(tests, claim), case.leg.tally)
+
+
+def after_push(case: Case, was_proportional: Array) -> Ruling:
+    """Unless it orders otherwise, the leg goes on as a return."""
+    method, leg, chord = case.method, case.leg, case.chord
+    bowl, tally, only_checks = leg.bowl, leg.tally, case.only_checks()
+    # A lower value where the slopes promise none may only show that they are wrong.
+    is_credible = ~bowl.is_outside | ((chord.implied < 0) & (not method.supplied_gradient))
+    weight = evidence.typical_weight(chord, leg.lengths.size)
+    is_first, is_flat = tally.pushes == 1, evidence.is_flat(chord, method.epsilon)
+    order = first_that_holds(
+        [
+            (evidence.gains(chord, bowl) & is_credible & ~only_checks, GAIN),
+            (bowl.is_proportional & was_proportional, Status.GRADIENT_MISMATCH),
+            (bowl.is_outside & (tally.cuts < at.MOST_SHORTENINGS), SHORTER),
+            (only_checks, leg.claim),
+            # A point looks rough by chance if the push runs along a valley.
+            (is_first & bowl.is_rough, ASIDE),
+            # A parameter may be small only because it has not moved yet, or by chance.
+            (is_first & ~(weight * chord.weakest <= at.UNFELT), WIDER),
+            (is_flat & bowl.is_faint, Status.IMPRECISE),
+            (is_flat, leg.claim),
+            (bowl.is_rough, RESTART),
+        ]
+    )
+    return Ruling(order, tally._replace(cuts=tally.cuts + (order == SHORTER).astype(jnp.int32)))
+
+
+def during_return(case: Case) -> Ruling:
+    leg, chord, tally, done = case.leg, case.chord, case.leg.tally, case.state.done
+    (is_blurred, is_doubted), is_spent = case.doubts(), case.is_spent() & ~done
+    is_back = chord.miss < min(at.BACK[0], at.BACK[1] / leg.lengths.size**0.5)
+    # With no doubt, a way back that is long has only to gain nothing.
+    is_back |= is_spent & ~is_doubted & (leg.claim != Status.ROUNDING.value)
+    is_level = evidence.is_level(chord, leg.bowl, case.level(), case.method.epsilon)
+    passes, is_over = is_back | (is_level & ~case.has_lost_a_valley()), is_back | done | is_spent
+    # One that does not even end weighs twice.
+    returns = tally.returns + is_over.astype(jnp.int32) + (is_spent & ~passes).astype(jnp.int32)
+    passed = tally.passed + (is_over & passes).astype(jnp.int32)
+    mirrors = ~is_back & ~tally.is_mirrored & (chord.reach > 0)
+    wanted = where(is_blurred, jnp.minimum(2 + case.state.watch.retries, at.MOST_PUSHES), 1)
+    order = first_that_holds(
+        [
+            (evidence.gains(chord, leg.bowl), GAIN),
+            (~is_over, GO_ON),
+            (mirrors, MIRRORED),
+            (returns < wanted, ANEW),
+            ((passed < returns) | leg.bowl.promises, RESTART),
+        ],
+        leg.claim,
+    )
+    is_mirrored = where(is_over, mirrors, tally.is_mirrored)
+    return Ruling(order, tally._replace(returns=returns, passed=passed, is_mirrored=is_mirrored))
+
+
+def during_retry(case: Case) -> Ruling:
+    bowl, tally = case.leg.bowl, case.leg.tally
+    is_unsure = case.doubts()[1] & (2 * tally.passed < tally.returns)
+    tests = [
+        (evidence.gains(case.chord, bowl), GAIN),
+        (~case.state.done & ~case.is_spent(at.SHORT_LEG), GO_ON),
+        (case.has_lost_a_valley(), Status.UNBOUNDED),
+        (bowl.is_rough & ~bowl.is_faint, Status.SEARCH_FAILED),
+        (bowl.is_rough | is_unsure, Status.IMPRECISE),
+    ]
+    return Ruling(first_that_holds(tests, case.leg.claim), tally)
+
+
+def during_look(case: Case) -> Ruling:
+    state, leg, chord = case.state, case.leg, case.chord
+    is_spent = state.n_evals > leg.first_evaluation + at.SHORT_LEG
+    tests = [
+        (evidence.has_levelled_off(chord, state.watch, leg.held.value, leg.promise), leg.claim),
+        (~state.done & ~is_spent & (chord.along > 1 / 2), GO_ON),
+        ((chord.change < 0) & jnp.isfinite(chord.change + chord.implied), GAIN),
+    ]
+    return Ruling(first_that_holds(tests, RESUME), leg.tally)
