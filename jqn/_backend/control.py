@@ -1,6 +1,5 @@
 """Control flow that keeps its cost under `vmap`, and loops that reverse mode can follow."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -32,21 +31,22 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     )
 
 
-def one_of(index: Array, choices: Sequence[Callable[[], T]]) -> T:
-    """`lax.switch` for a few scalars. A batch works out every choice.
-
-    XLA repeats all the arithmetic behind each scalar that it stores, but none from beyond a branch.
-    """
-
-    def alike(choice: Callable[[], T]) -> T:
-        return varying_like(found := choice(), (index, found))
-
-    return lax.switch(index, [functools.partial(alike, choice) for choice in choices])
+def _alike(deciding: Array, choice: Callable[[], T]) -> Callable[[], T]:
+    return lambda: varying_like(found := choice(), (deciding, found))
 
 
 def branch(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`, as `one_of` would."""
-    return one_of(condition.astype(jnp.int32), [lambda: value, lambda: change(value)])
+    """`change(value)` if `condition`, for a few scalars. A batch works it out in any case.
+
+    XLA repeats all the arithmetic behind each scalar that it stores, but none from beyond a branch.
+    """
+    choices = (lambda: change(value)), (lambda: value)
+    return lax.cond(condition, *(_alike(condition, choice) for choice in choices))
+
+
+def one_of(index: Array, choices: Sequence[Callable[[], T]]) -> T:
+    """A `branch` of several ways."""
+    return lax.switch(index, [_alike(index, choice) for choice in choices])
 
 
 def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:

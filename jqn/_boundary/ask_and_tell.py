@@ -102,7 +102,7 @@ def tell(method: Method, solve: Solve, value: Array, grad: PyTree) -> Solve:
     trial = method.form.point(layout.flatten(solve._asked), *method.form.told(value, grad))
     state, leg = swapped(state, solve._search[1])
     run = Run(state, method.tell(state, solve._search[0], trial), leg)
-    run = run.concluded(method).aimed(method, live=~state.done)
+    run = run.concluded(method).aimed(method).judged(method, ~state.done)
     state, leg = swapped(run.state, run.leg)
     asked = layout.unflatten(where(state.done, state.point.x, method.ask(run.state, run.search)))
     told = dataclasses.replace(solve, state=state, _search=(run.search, leg), _asked=asked)

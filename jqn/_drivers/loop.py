@@ -1,6 +1,7 @@
 """The compiled loops for one problem: trials within searches, or one evaluation a trip."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from jqn._backend.control import reversible_loop, varying_like
 from jqn._base.point import Point
+from jqn._base.status import Status
 from jqn._base.tree import is_inexact, select
 from jqn._curvature.dense import DenseInverse
 from jqn._curvature.exact import Exact, definite_inverse
@@ -46,6 +48,12 @@ def _try(problem: Problem, state: State, search: Search) -> Search:
     return method.tell(state, search, _evaluate(problem, method.ask(state, search)))
 
 
+def _to_its_end(problem: Problem, state: State, search: Search) -> Search:
+    trial = functools.partial(_try, problem, state)
+    search = lax.while_loop(lambda search: ~search.ended, trial, varying_like(search, state))
+    return dataclasses.replace(search, ended=jnp.asarray(True))
+
+
 def _after_trials(problem: Problem, before: Run, last_iteration: Array | None = None) -> Run:
     """All that follows the trials, with the Hessian at a new point for a model that asks for it."""
     method, search = problem.method, before.search
@@ -63,7 +71,7 @@ def _after_trials(problem: Problem, before: Run, last_iteration: Array | None = 
         wanted = arrived & search.is_due & ~before.state.done & ~before.is_test
         curvature = method.flow.when(wanted, inverse, run.state.curvature)
         run = run._replace(state=dataclasses.replace(run.state, curvature=curvature))
-    return run.aimed(method, ~before.state.done, last_iteration)
+    return run.aimed(method, last_iteration)
 
 
 def trip(problem: Problem, run: Run, last_iteration: Array | None = None) -> Run:
@@ -71,7 +79,8 @@ def trip(problem: Problem, run: Run, last_iteration: Array | None = None) -> Run
     search = _try(problem, run.state, run.search)
     if last_iteration is not None:  # A step may begin with a search that is spent.
         search = select(run.search.ended, run.search, search)
-    return _after_trials(problem, run._replace(search=search), last_iteration)
+    after = _after_trials(problem, run._replace(search=search), last_iteration)
+    return after.judged(problem.method, ~run.state.done)
 
 
 def start(problem: Problem) -> Carry:
@@ -111,20 +120,36 @@ def iterate(
     def one_trip(carry: Carry) -> Carry:
         return observed(carry, trip(problem, carry.run, last_iteration))
 
-    def one_search(carry: Carry) -> Carry:
-        state = carry.run.state
+    def one_search(run: Run) -> Run:
         search = lax.while_loop(
-            lambda search: ~search.ended & may_evaluate(state, search),
-            lambda search: _try(problem, state, search),
-            varying_like(carry.run.search, state),
+            lambda search: ~search.ended & may_evaluate(run.state, search),
+            lambda search: _try(problem, run.state, search),
+            varying_like(run.search, run.state),
         )
-        run = _after_trials(problem, carry.run._replace(search=search), last_iteration)
-        return observed(carry, run)
+        return _after_trials(problem, run._replace(search=search), last_iteration)
+
+    def one_iteration(carry: Carry) -> Carry:
+        return observed(carry, one_search(carry.run).judged(method, jnp.asarray(True)))
+
+    def one_descent(carry: Carry) -> Carry:
+        """An ordinary descent runs to its end, and a test for one search, with no leg in the loop."""
+
+        def go_on(descent: tuple) -> tuple:
+            # What is known here is said in constants, which spares the loop their masks.
+            state = dataclasses.replace(descent[0], status=jnp.int32(Status.RUNNING.value))
+            search = _to_its_end(problem, state, descent[1].untried())
+            state, search, _ = _after_trials(problem, Run(state, search, carry.run.leg))
+            return state, search, ~(state.done | carry.run.is_test)
+
+        first = varying_like((*carry.run[:2], jnp.asarray(True)), carry)
+        state, search, _ = lax.while_loop(lambda descent: descent[2], go_on, first)
+        return Carry(Run(state, search, carry.run.leg).judged(method), None)
 
     carry = varying_like(carry, (problem, carry))
     if method.reversible:
         return reversible_loop(unfinished, one_trip, carry, problem.most_evaluations)
-    return lax.while_loop(unfinished, one_search, carry)
+    is_watched = problem.observer.is_on or until is not None or last_evaluation is not None
+    return lax.while_loop(unfinished, one_iteration if is_watched else one_descent, carry)
 
 
 def solve_one(problem: Problem) -> tuple[State, Trace | None]:

@@ -45,17 +45,22 @@ class Run(NamedTuple):
     def concluded(self, method: Method) -> "Run":
         return Run(*method.conclude(self.state, self.search), self.leg)
 
-    def aimed(self, method: Method, live: Array, last_iteration: Array | None = None) -> "Run":
-        """With its next search, and with the verdict's word if the descent has ended."""
+    def aimed(self, method: Method, last_iteration: Array | None = None) -> "Run":
+        """With its next search, unless the descent has taken its `last_iteration`."""
         moves = self.state, self.search
         if last_iteration is None:
-            state, search = method.aim(*moves)
-        else:
-            wanted = self.is_test | self.state.done | (self.state.n_iter < last_iteration)
-            state, search = method.flow.when(wanted, lambda moves: method.aim(*moves), moves)
+            return Run(*method.aim(*moves), self.leg)
+        wanted = self.is_test | self.state.done | (self.state.n_iter < last_iteration)
+        return Run(*method.flow.when(wanted, lambda moves: method.aim(*moves), moves), self.leg)
+
+    @property
+    def awaits_verdict(self) -> Array:
+        return self.state.done | self.is_test
+
+    def judged(self, method: Method, live: Array | None = None) -> "Run":
+        """With the verdict's word. If it is `live`, it may not await one; otherwise it must."""
         if self.leg is None:
-            return Run(state, search, None)
-        due = live & (state.done | self.is_test)
-        return method.flow.when(
-            due, lambda run: Run(*judge(method, *run)), Run(state, search, self.leg)
-        )
+            return self
+        if live is None:
+            return Run(*judge(method, *self))
+        return method.flow.when(live & self.awaits_verdict, lambda run: run.judged(method), self)

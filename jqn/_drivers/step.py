@@ -13,7 +13,7 @@ from jqn._drivers.loop import Carry, iterate
 from jqn._drivers.observer import Observer
 from jqn._drivers.problem import Problem
 from jqn._drivers.run import Run
-from jqn._iteration.search import SPENT, STEP
+from jqn._iteration.search import STEP
 from jqn._iteration.state import State
 
 # Covers a failed search and the legs that test its point, or a trust region that collapses.
@@ -70,11 +70,8 @@ def step(
     point = dataclasses.replace(old.point, x=x, value=where(same_point, old.fun, jnp.inf))
     status, last = where(afresh, method.first_status(), old.status), old.n_iter + iterations
     run = Run.at(method, dataclasses.replace(old, point=point, status=status, n_evals=n_evals))
-    purpose, outcome = (
-        where(afresh, run.search.purpose, STEP),
-        where(afresh, run.search.outcome, SPENT),
-    )
-    run = run._replace(search=dataclasses.replace(run.search, purpose=purpose, outcome=outcome))
+    purpose = where(afresh, run.search.purpose, STEP)
+    run = run._replace(search=dataclasses.replace(run.search, purpose=purpose, ended=~afresh))
     unobserved = dataclasses.replace(problem, objective=objective, observer=Observer())
     state = iterate(unobserved, Carry(run, None), until, last_iteration=last).run.shown
     status, n_evals = select(

@@ -13,7 +13,7 @@ from jqn._base.status import Status, first_that_holds
 from jqn._base.tree import pytree, select, zeros
 from jqn._curvature.model import SecantPair
 from jqn._iteration.method import Method
-from jqn._iteration.search import ACCEPTED, JUMP, NEW, RESTART, Search
+from jqn._iteration.search import JUMP, NEW, RESTART, Search
 from jqn._iteration.state import State
 from jqn._iteration.watch import Watch
 
@@ -124,7 +124,7 @@ class Descent(Method):
         curvature, watch, finite, is_new = self.flow.when(started, start, parts)
         n_iter = state.n_iter + moved.astype(jnp.int32)
         n_evals = state.n_evals + where(search.is_due, search.count, 0)
-        stepped = moved & (search.outcome == ACCEPTED)
+        stepped = moved & search.accepted
         tests = self.limits.tolerance_tests(
             point, self._gradient(point), stepped, pair.s, pair.change
         )

@@ -56,7 +56,7 @@ def reviewed(
     most_blur = jnp.maximum(epsilon(value) ** 0.5 * watch.level(value), rounding)
     is_spent = gain <= LAST_BITS * epsilon(value) * descent
 
-    def near_the_end(_: tuple) -> tuple[Array, Array, Array]:
+    def near_the_end(_: tuple) -> tuple:
         # A parameter below the rounding of its past may be zero, or only small. While the steps
         # converge fast, it costs little to find out.
         is_slow = gain >= eps**0.5 * watch.low_gradient
@@ -76,11 +76,12 @@ def reviewed(
             tests += [(is_lost | has_vanished, Status.CONVERGED), (levels, Status.LEVELLED_OFF)]
         # Over so short a step the trapezoid rule, of third order, is exact to rounding.
         blur = where(gain <= eps ** (1 / 3) * scope, most_blur, rounding)
-        return lax.stop_gradient((first_that_holds(tests), blur, far_step(grows)))
+        noise = jnp.minimum(watch.noise, watch.most_noise(value))  # It fades as `f` falls.
+        return lax.stop_gradient((first_that_holds(tests), blur, far_step(grows), noise))
 
     is_near = is_spent | ~(gain > most_blur)
-    usual = jnp.int32(Status.RUNNING.value), rounding, jnp.zeros_like(rounding)
-    status, blur, far = branch(is_near, near_the_end, usual)
+    usual = jnp.int32(Status.RUNNING.value), rounding, jnp.zeros_like(rounding), watch.noise
+    status, blur, far, noise = branch(is_near, near_the_end, usual)
     patience = _PATIENCE + lax.div(state.n_iter, jnp.int32(_ITERATIONS_PER_PATIENCE))
     is_stalled = (watch.idle > patience) | (gain == jnp.inf)
     if limit := method.descent_limit(x.size):
@@ -92,5 +93,6 @@ def reviewed(
         (status != Status.RUNNING.value, status),
         (is_stalled, Status.ROUNDING),
     ]
-    state = dataclasses.replace(state, status=first_that_holds(tests))
+    watch = dataclasses.replace(state.watch, noise=where(search.count == 0, noise, watch.noise))
+    state = dataclasses.replace(state, watch=watch, status=first_that_holds(tests))
     return state, dataclasses.replace(search, blur=blur, far=far)

@@ -14,7 +14,6 @@ moves for every evaluation. The first evaluation is a search too, of one trial w
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,6 +25,7 @@ from jqn._base.tree import pytree, static
 from jqn._curvature.model import Model
 from jqn._forms.form import Form
 from jqn._iteration.limits import Limits
+from jqn._iteration.line import Line
 from jqn._iteration.search import Search
 from jqn._iteration.state import State, format_of
 from jqn._iteration.watch import Watch
@@ -87,9 +87,8 @@ class Method:
         )
 
     def first_search(self, state: State) -> Search:
-        zero = jax.ShapeDtypeStruct((), state.point.x.dtype)
-        line = jax.eval_shape(lambda t: self.line_search.start(t, t, t, t).state, zero)
-        return Search.blank(state.point, line)
+        zero = jnp.zeros((), state.point.x.dtype)
+        return Search.blank(state.point, Line(self.line_search).blank(zero))
 
     def returns_best(self, status: Array) -> Array:
         """Whether the result is the best point, where one is kept, in place of the last."""

@@ -3,7 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jqn._backend.control import branch
 from jqn._backend.reductions import inner, norm
@@ -12,6 +12,7 @@ from jqn._base.point import Point
 from jqn._base.tree import pytree
 from jqn._iteration.descent import Descent
 from jqn._iteration.endings import reviewed, step_tolerance
+from jqn._iteration.line import Line
 from jqn._iteration.search import Search
 from jqn._iteration.state import State
 from jqn.linesearch._protocol import MOST_TRIALS
@@ -34,34 +35,38 @@ class QuasiNewton(Descent):
         step = jnp.ones_like(slope)
         if self.model.starts_at_identity:
             step = where(state.curvature.blank, divide(1.0, norm(direction), 1.0), step)
-        longest = jnp.asarray(region.longest_step(point.x, direction), step.dtype)
-        first = self.line_search.start(jnp.zeros_like(step), slope, step, longest)
-        search = search.along(direction, slope, jnp.asarray(first.step, step.dtype), first.state)
+        limit = region.longest_step(point.x, direction)
+        search = Line(self.line_search).opened(search, direction, slope, step, limit)
         return reviewed(self, state, search, residual, step_tolerance(self.epsilon))
 
     def tell(self, state: State, search: Search, trial: Point) -> Search:
+        line, limit = (
+            Line(self.line_search),
+            self.region.longest_step(state.point.x, search.direction),
+        )
         point, seen = self.measure(state, search, trial)
         change = self.change(state, search, seen)
-        proposal = self.line_search.advance(search.line, search.step, change, seen.slope)
-        after = search.after(point, change, proposal.accept & seen.finite)
 
-        def try_again(_: tuple) -> tuple[Array, Array, Array]:
+        def look_closer(_: tuple) -> tuple:
+            proposal, count = line.advance(search, change, seen.slope, limit), search.count + 1
             length, last_bits = self.lengths_of(state, search)
-            step = jnp.minimum(
-                jnp.asarray(proposal.step, length.dtype),
-                lax.stop_gradient(state.watch.horizon / length),
-            )
+            furthest = lax.stop_gradient(state.watch.horizon / length)
+            step = jnp.minimum(jnp.asarray(proposal.step, length.dtype), furthest)
             # The next trial must differ from the origin, the last trial and the best.
-            gap = jnp.minimum(jnp.abs(step - search.step), jnp.abs(step - after.best_step))
-            failed = ~(jnp.minimum(gap, step) * last_bits > 1)
-            failed |= proposal.fail | (after.count >= MOST_TRIALS)
-            failed |= self.limits.out_of_evaluations(state.n_evals + after.count)
-            return step, self.noise(state, search, seen, change), failed
+            best = where(search.count == 0, 0, search.best_step)
+            gap = jnp.minimum(jnp.abs(step - search.step), jnp.abs(step - best))
+            failed = (
+                proposal.fail | ~(jnp.minimum(gap, step) * last_bits > 1) | (count >= MOST_TRIALS)
+            )
+            failed |= self.limits.out_of_evaluations(state.n_evals + count)
+            noise = self.noise(state, search, seen, change)
+            return proposal.accept & seen.finite, failed, step, proposal.state, noise
 
-        ended = search.step, search.noise, jnp.zeros_like(seen.finite)
-        step, noise, failed = branch(~after.ended, try_again, ended)
-        after = dataclasses.replace(after, step=step, noise=noise, line=proposal.state)
-        return after.failing_if(failed)
+        passes = search.is_start | (line.passes(search, change, seen.slope, limit) & seen.finite)
+        passed = passes, ~passes, search.step, search.line, search.noise
+        accepted, failed, step, kept, noise = branch(~passes, look_closer, passed)
+        search = search.after(point, change, accepted, failed)
+        return dataclasses.replace(search, step=step, line=kept, noise=noise)
 
     def conclude(self, state: State, search: Search) -> tuple[State, Search]:
         went_down = search.went_down & ~state.done

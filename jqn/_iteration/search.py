@@ -13,8 +13,6 @@ from jqn._base.tree import pytree, select, zeros
 # What a search is for. A descent starts at the caller's point, which may be NEW, or after a JUMP
 # that keeps the curvature, or with a RESTART that drops it.
 NEW, JUMP, RESTART, STEP = range(4)
-# How it stands. After one that is SPENT, nothing is left to do but aim.
-SEARCHING, ACCEPTED, FAILED, SPENT = range(4)
 
 
 @pytree
@@ -22,7 +20,8 @@ class Search:
     """With all its leaves zero, it evaluates `f` where the state stands."""
 
     purpose: Array
-    outcome: Array
+    ended: Array
+    accepted: Array
     direction: Array  # at a JUMP or RESTART: how far each parameter may be from the answer
     slope: Array  # at the origin
     blur: Array  # a smaller change in the values may be rounding
@@ -39,25 +38,21 @@ class Search:
     def blank(point: Point, line: Any) -> "Search":
         none, zero = jnp.int32(0), jnp.zeros((), point.x.dtype)
         direction, line, best = zeros((point.x, line, point))
-        return Search(none, none, direction, *[zero] * 4, none, zero, line, best, zero, zero)
+        no = jnp.asarray(False)
+        return Search(none, no, no, direction, *[zero] * 4, none, zero, line, best, zero, zero)
 
     @property
     def is_start(self) -> Array:
         return self.purpose != STEP
 
     @property
-    def ended(self) -> Array:
-        return self.outcome != SEARCHING
-
-    @property
     def is_due(self) -> Array:
         """Whether it has ended, and the state has not taken it in yet."""
-        return (self.outcome == ACCEPTED) | (self.outcome == FAILED)
+        return self.ended & (self.count > 0)
 
     @property
     def went_down(self) -> Array:
-        lower = (self.outcome == FAILED) & (self.best_change < 0)
-        return ~self.is_start & ((self.outcome == ACCEPTED) | lower)
+        return self.is_due & ~self.is_start & (self.accepted | (self.best_change < 0))
 
     def along(self, direction: Array, slope: Array, step: Array, line: Any = ()) -> "Search":
         """A new search if this one has ended. If not, `direction` and `slope` are its own again."""
@@ -65,16 +60,15 @@ class Search:
         return dataclasses.replace(
             self,
             purpose=jnp.int32(STEP),
-            outcome=jnp.int32(SEARCHING),
+            ended=jnp.asarray(False),
             direction=direction,
             slope=slope,
             step=step,
             line=line,
         )
 
-    def after(self, trial: Point, change: Array, accepted: Array) -> "Search":
-        """With one more trial, and still searching unless that is `accepted` or a start."""
-        accepted |= self.is_start
+    def after(self, trial: Point, change: Array, accepted: Array, failed: Array) -> "Search":
+        """With one more trial."""
         best, best_step, best_change = select(
             accepted | (self.count == 0) | (change < self.best_change),
             (trial, self.step, change),
@@ -82,17 +76,20 @@ class Search:
         )
         return dataclasses.replace(
             self,
-            outcome=where(accepted, ACCEPTED, jnp.int32(SEARCHING)),
+            ended=accepted | failed,
+            accepted=accepted,
             count=self.count + 1,
             best=best,
             best_step=best_step,
             best_change=best_change,
         )
 
-    def failing_if(self, failed: Array) -> "Search":
-        return dataclasses.replace(self, outcome=where(failed & ~self.ended, FAILED, self.outcome))
+    def untried(self) -> "Search":
+        """The same, if it has made no trial."""
+        fresh = Search.blank(self.best, self.line)
+        kept = "purpose", "direction", "slope", "blur", "far", "step", "line"
+        return dataclasses.replace(fresh, **{name: getattr(self, name) for name in kept})
 
     def taken_in(self) -> "Search":
-        outcome, count = where(self.ended, SPENT, self.outcome), where(self.ended, 0, self.count)
-        noise = where(self.ended, 0, self.noise)
-        return dataclasses.replace(self, outcome=outcome, count=count, noise=noise)
+        count, noise = where(self.ended, 0, self.count), where(self.ended, 0, self.noise)
+        return dataclasses.replace(self, count=count, noise=noise)

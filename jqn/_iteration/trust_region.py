@@ -38,7 +38,7 @@ class TrustRegion(Descent):
     def tell(self, state: State, search: Search, trial: Point) -> Search:
         point, seen = self.measure(state, search, trial)
         change = self.change(state, search, seen)
-        after = search.after(point, change, accepted=change < 0).failing_if(jnp.asarray(True))
+        after = search.after(point, change, (change < 0) | search.is_start, jnp.asarray(True))
         return dataclasses.replace(after, noise=self.noise(state, search, seen, change))
 
     def conclude(self, state: State, search: Search) -> tuple[State, Search]:

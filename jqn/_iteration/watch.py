@@ -91,9 +91,7 @@ class Watch:
             low_value=where(fell, value, self.low_value),
             low_gradient=where(progress, -slope, self.low_gradient),
             idle=where(progress, 0, self.idle + moved.astype(jnp.int32)),
-            noise=jnp.minimum(
-                jnp.maximum(noise, self.noise), lax.stop_gradient(self.most_noise(value))
-            ),
+            noise=jnp.maximum(noise, self.noise),
         )
 
     def at_a_new_start(self, value: Array) -> "Watch":

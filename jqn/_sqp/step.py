@@ -16,8 +16,9 @@ from jqn._base.numerics import divide, dot, pattern, where
 from jqn._base.status import Status
 from jqn._base.tree import pytree, select, zeros
 from jqn._curvature.model import SecantPair
+from jqn._iteration.line import Line
 from jqn._iteration.method import Method
-from jqn._iteration.search import FAILED, Search
+from jqn._iteration.search import Search
 from jqn._iteration.state import State
 from jqn._iteration.watch import LAST_BITS, Watch, scales
 from jqn._sqp import stopping
@@ -58,9 +59,10 @@ class SQP(Method):
         direction, slope = select(
             nudged.any(), (aside, -one), (point.plan.direction, point.plan.slope)
         )
-        first = self.line_search.start(0 * one, slope, one, one)
-        step = where(nudged.any(), one, jnp.asarray(first.step, one.dtype))
-        return state, search.along(direction, slope, step, first.state)
+        opened = Line(self.line_search).opened(search, direction, slope, one, one)
+        return state, dataclasses.replace(
+            opened, step=where(nudged.any() & search.ended, one, opened.step)
+        )
 
     def tell(self, state: State, search: Search, trial: Any) -> Search:
         origin, step, eps = usable(self.region, state.point), search.step, self.epsilon
@@ -81,13 +83,16 @@ class SQP(Method):
         change = where(is_nudge, -step, where(is_spent, jnp.abs(search.slope) + 1, change))
         change = where(finite, change, jnp.inf)
 
-        proposal = self.line_search.advance(search.line, step, change, slope)
-        after = search.after(trial, change, proposal.accept & finite)
+        proposal = Line(self.line_search).advance(search, change, slope, 1.0)
         failed = ~is_nudge & (is_spent | (finite & is_blind & (step < at.SHORTEST_BLIND_STEP)))
-        failed |= proposal.fail | (after.count >= MOST_TRIALS)
-        failed |= self.limits.out_of_evaluations(state.n_evals + after.count)
-        step = jnp.asarray(proposal.step, step.dtype)
-        return dataclasses.replace(after, step=step, line=proposal.state).failing_if(failed)
+        failed |= proposal.fail | (search.count + 1 >= MOST_TRIALS)
+        failed |= self.limits.out_of_evaluations(state.n_evals + search.count + 1)
+        accepted = search.is_start | (proposal.accept & finite)
+        after, step = (
+            search.after(trial, change, accepted, failed),
+            jnp.asarray(proposal.step, step.dtype),
+        )
+        return dataclasses.replace(after, step=step, line=proposal.state)
 
     def _blur(self, state: State, reach: Array) -> Array:
         """How much of a change in the merit function may be rounding."""
@@ -115,7 +120,7 @@ class SQP(Method):
         watch, record = lax.stop_gradient(
             after_search(watch, record, (origin, trial, here), search, flags, self.epsilon)
         )
-        failed = searched & ~nudged & (search.outcome == FAILED)
+        failed = searched & ~nudged & ~search.accepted
         failed &= ~self.limits.out_of_evaluations(n_evals)
         old = select(is_new, point.plan, origin.plan)
         happened = stopping.Happened(searched, nudged, failed, searched | is_new)

@@ -12,7 +12,7 @@ from jqn._base.status import Status, first_that_holds
 from jqn._curvature.model import SecantPair
 from jqn._forms.constrained import Constrained, Plan
 from jqn._iteration.descent import first_length
-from jqn._iteration.search import ACCEPTED, Search
+from jqn._iteration.search import Search
 from jqn._iteration.state import State
 from jqn._iteration.watch import LAST_BITS, SHRUNK_SHARE, SLOPE_PROGRESS, Watch, scales
 from jqn._sqp import thresholds as at
@@ -136,7 +136,7 @@ def status_of(
     record = dataclasses.replace(record, push=record.push | idle, travelled=record.travelled | idle)
     waits = record.push.any()
 
-    whole = pair.taken & (pair.step == 1) & (search.outcome == ACCEPTED)
+    whole = pair.taken & (pair.step == 1) & search.accepted
     given = limits.tolerance_tests(point, max_abs(balance.residual), whole, pair.s, pair.change)
     fell = pair.taken & (point.value < pair.origin.value) & asked.is_feasible
     status = first_that_holds(

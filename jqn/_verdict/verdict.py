@@ -126,7 +126,7 @@ def _carried_out(
     search = dataclasses.replace(
         search,
         purpose=where(starts, purpose, search.purpose),
-        outcome=where(starts, searches.SEARCHING, search.outcome),
+        ended=search.ended & ~starts,
         direction=where(starts, where(restarts, leg.natural, push), search.direction),
     )
     kinds = [(resumes, DESCEND), (~starts, leg.kind), (returns, RETURN), (restarts, RETRY)]

@@ -32,16 +32,22 @@ class HagerZhang(DescentSearch):
     c2: Any
     epsilon: Any
 
-    def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
-        trial, origin = Sample(step, value, slope), state.origin
-        low_enough = value - origin.value <= cast(self.epsilon, trial) * jnp.abs(origin.value)
-        decreases_by_slope = low_enough & (slope <= (2 * cast(self.c1, trial) - 1) * origin.slope)
-        flattens = slope >= cast(self.c2, trial) * origin.slope
-        accept = (self.decreases(state, trial) | decreases_by_slope) & (
-            flattens | blocked(state, trial)
-        )
+    def _is_low_enough(self, origin: Sample, trial: Sample) -> Array:
+        return trial.value - origin.value <= cast(self.epsilon, trial) * jnp.abs(origin.value)
 
-        short = low_enough & (slope < 0)
+    def accepts(self, bracket: Bracket, trial: Sample) -> Array:
+        origin = bracket.origin
+        by_slope = trial.slope <= (2 * cast(self.c1, trial) - 1) * origin.slope
+        decreases = self.decreases(bracket, trial) | (by_slope & self._is_low_enough(origin, trial))
+        flattens = trial.slope >= cast(self.c2, trial) * origin.slope
+        return decreases & (flattens | blocked(bracket, trial))
+
+    def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
+        trial = Sample(step, value, slope)
+        accept, short = (
+            self.accepts(state, trial),
+            self._is_low_enough(state.origin, trial) & (slope < 0),
+        )
         near, far = select(short, (trial, state.far), (state.near, trial))
         bracket = state.after(near, far, ~short)
 

@@ -24,14 +24,17 @@ from jqn.linesearch._protocol import (
 class LewisOverton(DescentSearch):
     c2: Any
 
+    def accepts(self, bracket: Bracket, trial: Sample) -> Array:
+        flattens = trial.slope >= cast(self.c2, trial) * bracket.origin.slope
+        return self.decreases(bracket, trial) & (flattens | blocked(bracket, trial))
+
     def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
         trial = Sample(step, value, slope)
         decreases = self.decreases(state, trial)
-        flattens = slope >= cast(self.c2, trial) * state.origin.slope
         near, far = select(decreases, (trial, state.far), (state.near, trial))
         bracket = state.after(near, far, ~decreases)
         following = where(bracket.closed, between(near, far, 0.5), 2 * step)
-        return self.propose(bracket, following, decreases & (flattens | blocked(state, trial)))
+        return self.propose(bracket, following, self.accepts(state, trial))
 
 
 def lewis_overton(*, c1: float = 1e-4, c2: float = 0.9, max_trials: int = 60) -> LineSearch:

@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jqn._base import checks
 from jqn._base.numerics import divide, where
@@ -34,18 +34,15 @@ class MoreThuente(DescentSearch):
     strong: bool = static()
     use_cubic: bool = static()
 
+    def accepts(self, bracket: Bracket, trial: Sample) -> Array:
+        limit = -cast(self.c2, trial) * bracket.origin.slope
+        flattens = (jnp.abs(trial.slope) if self.strong else -trial.slope) <= limit
+        return self.decreases(bracket, trial) & (flattens | blocked(bracket, trial))
+
     def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
         trial = Sample(step, value, slope)
-        decreases = self.decreases(state, trial)
-        limit = -cast(self.c2, trial) * state.origin.slope
-        flattens = (jnp.abs(slope) if self.strong else -slope) <= limit
-        accept = decreases & (flattens | blocked(state, trial))
-
-        # Most first trials are accepted, and a single solve then skips the interpolation.
-        step, state = lax.cond(
-            accept, lambda: (step, state), lambda: self._narrow(state, trial, decreases)
-        )
-        return self.propose(state, step, accept)
+        following, bracket = self._narrow(state, trial, self.decreases(state, trial))
+        return self.propose(bracket, following, self.accepts(state, trial))
 
     def _narrow(self, state: Bracket, trial: Sample, decreases: Array) -> tuple[Array, Bracket]:
         best = state.near

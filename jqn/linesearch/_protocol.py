@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,6 +66,14 @@ class Bracket:
         origin = Sample(jnp.zeros_like(slope), value, slope)
         return Bracket(origin, origin, origin, jnp.asarray(False), max_step, jnp.int32(0))
 
+    def packed(self) -> Array:
+        """As one vector. A loop pays for each array that it carries, however small."""
+        return jnp.stack([leaf.astype(self.max_step.dtype) for leaf in jax.tree.leaves(self)])
+
+    def filled(self, packed: Array) -> "Bracket":
+        leaves, structure = jax.tree.flatten(self)
+        return structure.unflatten([packed[i].astype(v.dtype) for i, v in enumerate(leaves)])
+
     def after(self, near: Sample, far: Sample, closed: Array) -> "Bracket":
         return Bracket(self.origin, near, far, self.closed | closed, self.max_step, self.trials + 1)
 
@@ -82,6 +91,10 @@ class DescentSearch:
     def decreases(self, bracket: Bracket, trial: Sample) -> Array:
         origin = bracket.origin
         return trial.value - origin.value <= cast(self.c1, trial) * trial.step * origin.slope
+
+    def accepts(self, bracket: Bracket, trial: Sample) -> Array:
+        """It reads only the origin and the limit, so a first trial needs no more of the bracket."""
+        return self.decreases(bracket, trial)
 
     def propose(self, bracket: Bracket, step: Array, accept: Array) -> Proposal:
         step = jnp.minimum(step, bracket.max_step)
