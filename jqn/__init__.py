@@ -27,19 +27,21 @@ from jqn import (
     uncertainty,
 )
 from jqn._base.status import Status
-from jqn._boundary import exporting as _exporting
-from jqn._boundary.ask_and_tell import Solve
-from jqn._boundary.options import Options
-from jqn._boundary.result import InverseHessian, Result
-from jqn._boundary.solver import Solver
-from jqn._boundary.storage import load, save
+from jqn._calls.ask_and_tell import Solve
+from jqn._calls.result import InverseHessian, Result
+from jqn._calls.solver import Solver
 from jqn._drivers.observer import Iterate, Trace
+from jqn._files import exporting as _exporting
+from jqn._files import pickles as _pickles
+from jqn._files.storage import load, save
 from jqn._iteration.state import State
+from jqn._options.options import Options
 
 if _typing.TYPE_CHECKING:
     from jqn import optax, plot, scipy
 
 _exporting.register()
+_pickles.register()
 
 __version__ = "0.2.0"
 

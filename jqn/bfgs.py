@@ -6,16 +6,16 @@ from typing import Any, Literal, Unpack
 from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._boundary import recipes
-from jqn._boundary.options import Options
-from jqn._boundary.result import Result
-from jqn._boundary.solver import Solver
+from jqn._calls.result import Result
+from jqn._calls.solver import Solver
 from jqn._curvature.broyden import Broyden
 from jqn._curvature.cholesky import CholeskyBFGS
 from jqn._curvature.dense import DEFERRED_FROM
 from jqn._curvature.factored import FactoredBFGS
 from jqn._iteration.method import Method
 from jqn._iteration.quasi_newton import QuasiNewton
+from jqn._options import recipes
+from jqn._options.options import Options
 
 __all__ = ["run", "solver"]
 

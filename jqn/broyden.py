@@ -5,10 +5,10 @@ from typing import Any, Literal, Unpack
 
 from jax import Array
 
-from jqn._boundary import recipes
-from jqn._boundary.options import Options
-from jqn._boundary.result import Result
-from jqn._boundary.solver import Solver
+from jqn._calls.result import Result
+from jqn._calls.solver import Solver
+from jqn._options import recipes
+from jqn._options.options import Options
 
 __all__ = ["run", "solver"]
 

@@ -5,15 +5,15 @@ from typing import Any, Unpack
 
 from jqn import linesearch
 from jqn._base.layout import Layout
-from jqn._boundary import recipes
-from jqn._boundary.first_matrix import first_limited
-from jqn._boundary.options import Options
-from jqn._boundary.regions import checked_box
-from jqn._boundary.result import Result
-from jqn._boundary.solver import Solver
+from jqn._calls.result import Result
+from jqn._calls.solver import Solver
 from jqn._curvature.compact import CompactMemory
 from jqn._iteration.method import Method
 from jqn._iteration.quasi_newton import QuasiNewton
+from jqn._options import recipes
+from jqn._options.first_matrix import first_limited
+from jqn._options.options import Options
+from jqn._options.regions import checked_box
 
 __all__ = ["run", "solver"]
 

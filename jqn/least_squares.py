@@ -5,16 +5,16 @@ from typing import Any, Unpack
 
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._boundary import recipes
-from jqn._boundary.options import Options
-from jqn._boundary.regions import checked_box
-from jqn._boundary.result import Result
-from jqn._boundary.solver import Solver
+from jqn._calls.result import Result
+from jqn._calls.solver import Solver
 from jqn._curvature.gauss_newton import GaussNewton
 from jqn._forms.squares import JACOBIAN_LIMIT, LOSSES, Squares
 from jqn._iteration.limits import Limits
 from jqn._iteration.method import Method
 from jqn._iteration.trust_region import LevenbergMarquardt
+from jqn._options import recipes
+from jqn._options.options import Options
+from jqn._options.regions import checked_box
 from jqn._regions.region import Region
 from jqn._regions.trusted_box import TrustedBox
 

@@ -6,16 +6,16 @@ from typing import Any, Unpack, cast
 from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._boundary import recipes
-from jqn._boundary.first_matrix import first_dense
-from jqn._boundary.options import Options
-from jqn._boundary.regions import checked_box
-from jqn._boundary.result import ConstrainedResult
-from jqn._boundary.solver import Solver
+from jqn._calls.result import ConstrainedResult
+from jqn._calls.solver import Solver
 from jqn._curvature.exact import ExactFirst
 from jqn._curvature.factored import FactoredBFGS
 from jqn._forms.constrained import Multipliers, WithConstraints
 from jqn._iteration.method import Method
+from jqn._options import recipes
+from jqn._options.first_matrix import first_dense
+from jqn._options.options import Options
+from jqn._options.regions import checked_box
 from jqn._sqp.step import SQP
 
 __all__ = ["ConstrainedResult", "Multipliers", "run", "solver"]

@@ -5,13 +5,13 @@ from typing import Any, Unpack
 
 from jqn import linesearch
 from jqn._base.layout import Layout
-from jqn._boundary import recipes
-from jqn._boundary.options import Options
-from jqn._boundary.result import Result
-from jqn._boundary.solver import Solver
+from jqn._calls.result import Result
+from jqn._calls.solver import Solver
 from jqn._curvature.broyden import SelfScaledBroyden
 from jqn._iteration.method import Method
 from jqn._iteration.quasi_newton import QuasiNewton
+from jqn._options import recipes
+from jqn._options.options import Options
 
 __all__ = ["run", "solver"]
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from jqn._base import checks
-from jqn._boundary.error_bars import Uncertainty, error_bars
-from jqn._boundary.tracing import Role
+from jqn._calls.error_bars import Uncertainty, error_bars
+from jqn._reading.tracing import Role
 
 __all__ = ["Uncertainty", "from_likelihood", "from_residuals"]
 

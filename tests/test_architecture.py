@@ -17,7 +17,11 @@ ROOMS = [
     ["_sqp", "_verdict"],
     ["_drivers"],
     ["_derivatives"],
-    ["_boundary"],
+    ["_sharding"],
+    ["_options"],
+    ["_reading"],
+    ["_calls"],
+    ["_files"],
 ]
 FLOORS = {room: floor for floor, rooms in enumerate(ROOMS) for room in rooms}
 

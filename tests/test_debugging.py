@@ -35,7 +35,7 @@ def test_a_broken_trace_names_the_function_the_line_and_the_cure(f, advice):
     assert f"`{f.__name__}`" in message
     assert f"test_debugging.py:{f.__code__.co_firstlineno + 1}" in message
     assert advice in message
-    assert "_boundary" not in message
+    assert "_reading" not in message
 
 
 @pytest.mark.parametrize("f", [lambda x: ((x - 1) ** 2).sum(), jnp.sum, lambda x: x.sum()])

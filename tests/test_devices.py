@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jqn
-from jqn._boundary import padding
+from jqn._sharding import padding
 
 
 def start(program, *arguments):

@@ -11,7 +11,7 @@ from jax import lax
 
 import jqn
 from jqn._base.layout import Layout
-from jqn._boundary.tracing import Role, trace_function
+from jqn._reading.tracing import Role, trace_function
 from tests.helpers import assert_close
 
 pd = pytest.importorskip("pandas")

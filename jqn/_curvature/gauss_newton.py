@@ -68,6 +68,18 @@ class Structured:
         image = solve_upper(self.factor, self.units * v, transposed=True)
         return self.units * solve_upper(self.factor, image)
 
+    def at(self, point: Any) -> "Structured":
+        scales = jnp.maximum(self.scales, column_norms(point.factor))
+        units = divide(1.0, scales)
+        return dataclasses.replace(
+            self,
+            factor=point.factor[:-1] * units[None, :],
+            projected=point.projected[:-1],
+            second=self.second * outer(self.scales * units, self.scales * units),
+            scales=scales,
+            retry=dataclasses.replace(self.retry, is_due=jnp.zeros_like(self.retry.is_due)),
+        )
+
     def model(self, flow: Flow) -> Linear:
         def augmented(plain: Linear) -> Linear:
             # Large residuals square the condition of the problem itself, so this loses nothing.
@@ -148,7 +160,7 @@ class GaussNewton(Model):
         state = dataclasses.replace(state, radius=radius, uses_second=uses_second, retry=retry)
 
         # The part of `y` that the two Jacobians leave unexplained, by the trapezoid rule.
-        moved = _at(state, pair.trial)
+        moved = state.at(pair.trial)
         s, y = moved.scales * where(pair.taken, pair.s, 0), moved.units * pair.y
         before = dot(dot(state.factor, z), state.factor) * state.scales * moved.units
         target = y - (before + dot(dot(moved.factor, s), moved.factor)) / 2
@@ -160,7 +172,7 @@ class GaussNewton(Model):
         return dataclasses.replace(self.init(roots), blank=jnp.zeros_like(blank))
 
     def arrive(self, state: Structured, point: Any, jump: Array) -> Structured:
-        state = _at(state, point)
+        state = state.at(point)
         # The first region reaches as far as the start is from zero. One that has collapsed, or a
         # start near zero, says nothing, and then the step may be as long as the residuals.
         own, misfit = length(state.scales * point.x), length(point.projected)
@@ -170,16 +182,3 @@ class GaussNewton(Model):
         return dataclasses.replace(
             state, radius=jnp.maximum(radius, 2 * length(state.scales * jump))
         )
-
-
-def _at(state: Structured, point: Any) -> Structured:
-    scales = jnp.maximum(state.scales, column_norms(point.factor))
-    units = divide(1.0, scales)
-    return dataclasses.replace(
-        state,
-        factor=point.factor[:-1] * units[None, :],
-        projected=point.projected[:-1],
-        second=state.second * outer(state.scales * units, state.scales * units),
-        scales=scales,
-        retry=dataclasses.replace(state.retry, is_due=jnp.zeros_like(state.retry.is_due)),
-    )

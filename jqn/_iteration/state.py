@@ -14,7 +14,7 @@ from jqn._curvature.dense import FactoredInverse
 from jqn._curvature.gauss_newton import Structured
 from jqn._iteration.watch import Watch
 
-# Raise this, and add to `_boundary/migration.py`, whenever a leaf outside `watch` changes.
+# Raise this, and add to `_calls/migration.py`, whenever a leaf outside `watch` changes.
 FORMAT = 2
 
 

@@ -54,6 +54,14 @@ class Differences:
         self._size_at_review = self._terms = 0.0
         self.keep_steps()
 
+    @property
+    def noise(self) -> float:
+        """The error of the best slopes to come, as a share of their terms."""
+        if self.function.supplies_derivative or self.scheme.name == "cs":
+            return 0.0
+        is_central = self.scheme.may_refine or self.scheme.name == "3-point"
+        return self.function.epsilon ** (2 / 3 if is_central else 1 / 2)
+
     def keep_steps(self) -> None:
         """The solve now stands where they were found. Those of a rejected trial are forgotten."""
         self._kept = dict(self._probes), self._probed_at.copy(), self._terms
@@ -103,20 +111,6 @@ class Differences:
         Only here is a parameter with no effect pushed far. Earlier, it may yet have gained one.
         """
         return self._review(x, searches_far=True)
-
-    def started_downhill(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
-        """`x`, with a step downhill in each parameter that is still near zero, yet on a slope.
-
-        Zero tells a solver nothing of a parameter's size, so it may never have felt this one.
-        """
-        if not self._probes:
-            return x
-        moved, grad, size = x.flatten(), grad.ravel(), abs(self.function(x).value)
-        for i, probe in self._probes.items():
-            if abs(moved[i]) < probe.step and probe.is_on_a_slope(grad[i], size):
-                moved[i] -= np.copysign(2 * probe.step, grad[i])
-        inside = (self._lower <= moved) & (moved <= self._upper)
-        return np.where(inside, moved, x.ravel()).reshape(x.shape)
 
     def _review(self, x: np.ndarray, searches_far: bool, is_due: bool = False) -> bool:
         self._recall_steps()

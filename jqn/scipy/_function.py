@@ -12,7 +12,7 @@ import scipy.sparse
 
 from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.tree import is_traced
-from jqn._boundary.tracing import is_data
+from jqn._reading.tracing import is_data
 
 # What a function meant for JAX raises on a NumPy vector, or in another precision. Any other error
 # is the user's to see, since JAX might let it pass: it clamps an index out of range, for one.

@@ -16,7 +16,7 @@ from jqn.scipy._differences import Differences
 # Forward differences serve until a step gains less than this share of the descent so far, or a
 # search needs more trials than this. Then their error begins to matter.
 _LATE_GAIN, _MANY_TRIALS = 1e-6, 5
-# Each descent after the first has better differences or sizes, which is rarely needed twice.
+# Each descent after the first has better differences, which is rarely needed twice.
 _MOST_DESCENTS = 4
 _MAY_BE_DUE_TO_DIFFERENCES = jqn.Status.SEARCH_FAILED, jqn.Status.GRADIENT_MISMATCH
 _DOMAIN = "math domain error"
@@ -73,12 +73,7 @@ class Host:
         mended = [each.have_misled(x) for each in self.differences]
         if status in _MAY_BE_DUE_TO_DIFFERENCES:
             mended += [each.refine(x) for each in self.differences]
-        if any(mended):
-            return x
-        if self.module in (jqn.sqp, jqn.least_squares):  # A slope may remain; a fit needs no sizes.
-            return None
-        moved = self.differences[0].started_downhill(x, np.array(result.grad))
-        return None if np.array_equal(moved, x, equal_nan=True) else moved
+        return x if any(mended) else None
 
     def _descend(self, x0: np.ndarray, before: jqn.Result | None) -> jqn.Result:
         n_iter, n_evals = (0, 0) if before is None else (int(before.n_iter), int(before.n_evals))
@@ -87,6 +82,8 @@ class Host:
             if spent and options.get(name) is not None:
                 options[name] = max(options[name] - spent, least)
         solver, objective = self.module.solver(None, **options), self.differences[0].function
+        if self.module is not jqn.sqp:  # Its tolerances are for the constraints' values too.
+            solver._gradient_noise = self.differences[0].noise
         solve = solver.start(x0)
         values: list[float] = []
         steps, trials, ended = 0, 0, None

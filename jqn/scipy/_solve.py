@@ -16,8 +16,8 @@ from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.checks import TooLarge
 from jqn._base.layout import Layout
 from jqn._base.tree import is_traced
-from jqn._boundary.regions import checked_box
-from jqn._boundary.tracing import ways_to_read
+from jqn._options.regions import checked_box
+from jqn._reading.tracing import ways_to_read
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import Differences, Scheme
 from jqn.scipy._function import UserFunction, is_about_types

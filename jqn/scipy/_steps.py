@@ -45,11 +45,6 @@ class Probe(NamedTuple):
     def misleads(self) -> bool:
         return self.error > _MISLEADING
 
-    def is_on_a_slope(self, slope: float, size: float) -> bool:
-        """Whether `slope` explains nearly all the change, so that a minimiser is many steps off."""
-        explained = abs(slope) * _OFFSETS.max() * self.step
-        return not self.misleads and explained > (1 - _LARGE_CHANGE) * self.change * size
-
     def confirms(self, other: "Probe") -> bool:
         return other is self or np.abs(other.slope - self.slope).max() <= _RUNG * self.doubt
 

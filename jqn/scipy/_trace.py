@@ -16,8 +16,8 @@ from jqn._backend.fingerprint import holds
 from jqn._backend.numpy_copies import fresh_copies
 from jqn._backend.traced import work
 from jqn._base.layout import Layout
-from jqn._boundary.tracing import Role, Way, trace_function
 from jqn._drivers.objective import Function
+from jqn._reading.tracing import Role, Way, trace_function
 from jqn.scipy._function import Output, UserFunction
 from jqn.scipy._leaks import leaving_no_tracer
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from jqn._base.status import Status
 from jqn._base.tree import zeros
-from jqn._boundary import archive
-from jqn._boundary.ask_and_tell import Solve
-from jqn._boundary.migration import migrated
-from jqn._boundary.state_check import check_leaves, describe, describe_leaves, named_leaves
+from jqn._calls.ask_and_tell import Solve
+from jqn._calls.migration import migrated
+from jqn._calls.state_check import check_leaves, describe, describe_leaves, named_leaves
+from jqn._files import archive
 from jqn._iteration.state import FORMAT, State, state_among
 from jqn._iteration.watch import Watch
 

@@ -15,21 +15,22 @@ from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.layout import Layout, arrays_of, fixed_of, with_fixed
 from jqn._base.point import Linearised
 from jqn._base.tree import PyTree, is_traced
-from jqn._boundary import ask_and_tell, blame, eager, programs
-from jqn._boundary.ask_and_tell import Solve, checked_solve
-from jqn._boundary.debugging import blaming_f
-from jqn._boundary.mesh import automatically_sharded, setting_of
-from jqn._boundary.migration import adopted
-from jqn._boundary.options import checked_args, checked_options, with_budgets
-from jqn._boundary.padding import layout_for_devices
-from jqn._boundary.problems import Recipe, method_of, problem_of, strongly_typed
-from jqn._boundary.result import Result
-from jqn._boundary.tracing import is_data
+from jqn._calls import ask_and_tell, eager, programs
+from jqn._calls.ask_and_tell import Solve, checked_solve
+from jqn._calls.migration import adopted
+from jqn._calls.problems import Recipe, method_of, problem_of, strongly_typed
+from jqn._calls.result import Result
 from jqn._curvature.exact import needs_hessians
 from jqn._derivatives.linear_solve import LinearSolver
 from jqn._drivers.problem import Problem
 from jqn._drivers.step import MOST_EVALUATIONS
 from jqn._iteration.state import State
+from jqn._options.options import checked_args, checked_options, with_budgets
+from jqn._reading import blame
+from jqn._reading.debugging import blaming_f
+from jqn._reading.tracing import is_data
+from jqn._sharding.mesh import automatically_sharded, setting_of
+from jqn._sharding.padding import layout_for_devices
 
 _KEPT_TRACES = 8
 
@@ -75,6 +76,7 @@ class Solver:
         self._functions = None if f is None else {name: f, **constraints}
         self._recipe, self._options = recipe, checked_options(options, factory)
         self._kept: dict[Any, Any] = {}
+        self._gradient_noise = 0.0  # as a share of the gradient's terms, if beyond rounding
         self._shards = shards  # Its state is made of vectors, which devices can share.
 
     def init(self, params: PyTree, args: tuple = ()) -> State:
@@ -148,6 +150,7 @@ class Solver:
         if method is None:
             options = with_budgets(self._options, layout.size) | {"value_and_grad": True}
             method = method_of(self._recipe, layout, options, setting, arguments)
+            method = dataclasses.replace(method, epsilon=max(method.epsilon, self._gradient_noise))
             if needs_hessians(method.model):
                 raise ValueError("`ask` and `tell` give no Hessians: use a quasi-Newton method.")
             self._keep(key, method)

@@ -11,10 +11,10 @@ from jax import Array
 from jqn._backend.compiling import jit_is_disabled
 from jqn._base.status import Status
 from jqn._base.tree import T, is_traced, pytree, static
-from jqn._boundary.tracing import Role, is_data
 from jqn._drivers.objective import Function
 from jqn._forms.form import Reading
 from jqn._iteration.state import state_among
+from jqn._reading.tracing import Role, is_data
 from jqn._tables.lending import pandas_meeting_jax
 
 _MAY_FOLLOW_NAN = (Status.NONFINITE_START, Status.SEARCH_FAILED)

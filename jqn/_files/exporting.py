@@ -5,8 +5,8 @@ import pickle
 import jax
 
 from jqn._base.point import Linearised, Point
-from jqn._boundary.error_bars import Uncertainty
-from jqn._boundary.result import ConstrainedResult, InverseHessian, Result
+from jqn._calls.error_bars import Uncertainty
+from jqn._calls.result import ConstrainedResult, InverseHessian, Result
 from jqn._curvature.cholesky import Factors
 from jqn._curvature.compact import RingWithProducts
 from jqn._curvature.dense import DeferredInverse, DenseInverse, FactoredInverse

@@ -12,14 +12,12 @@ from jqn._backend.control import varying_like
 from jqn._backend.kernel import in_one_kernel_unless_mapped
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, select
-from jqn._boundary.padding import relaid, unpadded
-from jqn._boundary.result import ConstrainedResult, Result
-from jqn._boundary.state_check import check_state
-from jqn._boundary.tracing import flat_gradient
+from jqn._calls.result import ConstrainedResult, Result
+from jqn._calls.state_check import check_state
 from jqn._derivatives.implicit import solve_implicit
 from jqn._derivatives.linear_solve import LinearSolver
 from jqn._derivatives.unrolled import unrolled
-from jqn._drivers import host, loop
+from jqn._drivers import loop
 from jqn._drivers import step as stepping
 from jqn._drivers.dispatch import solve
 from jqn._drivers.observer import Trace, finish_trace
@@ -27,6 +25,8 @@ from jqn._drivers.problem import Problem
 from jqn._forms.constrained import Constrained
 from jqn._iteration.method import Method
 from jqn._iteration.state import State
+from jqn._reading.tracing import flat_gradient
+from jqn._sharding.padding import relaid, unpadded
 from jqn._verdict.thresholds import MOST_SHORTENINGS
 
 
@@ -107,14 +107,3 @@ def step(
     else:
         state = stepping.step(problem, state, iterations, new_data, known)
     return state, state.x
-
-
-def start(problem: Problem, x0: PyTree, warm: State | None) -> loop.Carry:
-    return loop.start(placed(problem, x0, warm))
-
-
-def spell(problem: Problem, carry: loop.Carry, orders: Array) -> tuple[loop.Carry, Array, Result]:
-    """The result lacks the state, which is in the carry: returning it twice would copy it."""
-    carry, tally = host.spell(problem, carry, orders)
-    result = result_of(problem.method, carry.run.shown, None)
-    return carry, tally, dataclasses.replace(result, state=None, _preconditioner=None)  # type: ignore[arg-type]

@@ -14,10 +14,10 @@ from jqn._backend.jacobians import lacks_reverse_mode
 from jqn._backend.traced import Traced
 from jqn._base.layout import Layout, arrays_of, fixed_of, is_numeric, with_fixed
 from jqn._base.tree import PyTree
-from jqn._boundary.explanations import explain, refuses_a_table
-from jqn._boundary.mesh import example_of
 from jqn._drivers.objective import Function
 from jqn._forms.form import row_count
+from jqn._reading.explanations import explain, refuses_a_table
+from jqn._sharding.mesh import example_of
 from jqn._tables.labelled import labelled
 from jqn._tables.lending import pandas_meeting_jax, with_tracers
 from jqn._tables.order import check_order, marking

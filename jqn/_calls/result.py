@@ -13,11 +13,19 @@ from jqn._base.layout import arrays_of
 from jqn._base.point import Linearised
 from jqn._base.status import MESSAGES, Status
 from jqn._base.tree import PyTree, is_traced, pytree
-from jqn._boundary.blame import nonfinite_entries, of_gradient
-from jqn._boundary.memory import check_memory
+from jqn._curvature.gauss_newton import Structured
 from jqn._drivers.observer import Trace
 from jqn._forms.constrained import Multipliers
 from jqn._iteration.state import State
+from jqn._options.memory import check_memory
+from jqn._reading.blame import nonfinite_entries, of_gradient
+
+
+def _applied(state: State, preconditioner: Any, v: Array) -> Array:
+    curvature = state.curvature
+    if isinstance(curvature, Structured):  # The verdict may have left it at a pushed point.
+        curvature = curvature.at(state.point)
+    return curvature.apply(v, preconditioner)
 
 
 @pytree
@@ -33,17 +41,17 @@ class InverseHessian:
     def _over_batch(self, function: Callable, *arguments: Any) -> Any:
         for _ in range(jnp.ndim(self._state.status)):
             function = jax.vmap(function)
-        return function(self._state.curvature, self._preconditioner, *arguments)
+        return function(self._state, self._preconditioner, *arguments)
 
     def __matmul__(self, v: PyTree) -> PyTree:
         """Apply to a pytree shaped like `result.x`."""
         layout = self._state.layout
 
-        def apply(curvature: Any, preconditioner: Any, v: PyTree) -> PyTree:
+        def apply(state: State, preconditioner: Any, v: PyTree) -> PyTree:
             if not layout.matches(v):
                 shapes = jax.tree.map(jnp.shape, v)
                 raise ValueError(f"`hess_inv @ v` needs `v` shaped like {layout}; got {shapes}.")
-            return layout.unflatten(curvature.apply(layout.flatten(v), preconditioner))
+            return layout.unflatten(_applied(state, preconditioner, layout.flatten(v)))
 
         return self._over_batch(apply, arrays_of(v))
 
@@ -55,9 +63,9 @@ class InverseHessian:
         if not jax.export.is_symbolic_dim(entries):
             check_memory(entries * layout.dtype.itemsize, what, "Use `hess_inv @ v`.")
 
-        def dense(curvature: Any, preconditioner: Any) -> Array:
+        def dense(state: State, preconditioner: Any) -> Array:
             identity = jnp.eye(layout.size, dtype=layout.dtype)
-            matrix = jax.vmap(lambda v: curvature.apply(v, preconditioner))(identity)
+            matrix = jax.vmap(lambda v: _applied(state, preconditioner, v))(identity)
             return layout.interleaved((matrix + matrix.T) / 2, undo=True)
 
         return self._over_batch(dense)

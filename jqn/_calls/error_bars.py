@@ -15,17 +15,17 @@ from jqn._backend.traced import Traced
 from jqn._base.layout import Layout, arrays_of, entry_name
 from jqn._base.numerics import diagonal_of, dot, root, where
 from jqn._base.tree import PyTree, is_traced, pytree, static
-from jqn._boundary.mesh import example, example_of, setting_of
-from jqn._boundary.options import checked_args
-from jqn._boundary.problems import strongly_typed
-from jqn._boundary.recipes import DENSE_LIMIT, refuse_complex
-from jqn._boundary.regions import checked_box
-from jqn._boundary.tracing import Role, trace_function
+from jqn._calls.problems import strongly_typed
 from jqn._derivatives import covariance
 from jqn._drivers.objective import Function, Objective
 from jqn._forms.form import Form, as_vector
 from jqn._forms.squares import JACOBIAN_LIMIT, Squares, check_jacobian_size
+from jqn._options.options import checked_args
+from jqn._options.recipes import DENSE_LIMIT, refuse_complex
+from jqn._options.regions import checked_box
+from jqn._reading.tracing import Role, trace_function
 from jqn._regions.box import Box
+from jqn._sharding.mesh import example, example_of, setting_of
 
 _MOST_LINES = 50
 _SQUARES = Squares(1.0, "linear", None)

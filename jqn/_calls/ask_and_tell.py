@@ -12,15 +12,15 @@ from jqn._base.layout import Layout, with_fixed
 from jqn._base.numerics import where
 from jqn._base.point import Point
 from jqn._base.tree import PyTree, pytree, select, static
-from jqn._boundary.migration import adopted
-from jqn._boundary.programs import result_of
-from jqn._boundary.result import Result
-from jqn._boundary.state_check import check_state
-from jqn._boundary.tracing import flat_gradient, flat_jacobian
+from jqn._calls.migration import adopted
+from jqn._calls.programs import result_of
+from jqn._calls.result import Result
+from jqn._calls.state_check import check_state
 from jqn._drivers.run import Run
 from jqn._iteration.method import Method
 from jqn._iteration.search import Search
 from jqn._iteration.state import State
+from jqn._reading.tracing import flat_gradient, flat_jacobian
 from jqn._verdict.leg import Leg, swapped
 
 

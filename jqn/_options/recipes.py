@@ -6,11 +6,11 @@ from typing import Any
 from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._boundary.first_matrix import first_dense
-from jqn._boundary.memory import check_memory
 from jqn._curvature.broyden import SCALINGS, Broyden
 from jqn._iteration.method import Method
 from jqn._iteration.quasi_newton import QuasiNewton
+from jqn._options.first_matrix import first_dense
+from jqn._options.memory import check_memory
 
 DENSE_LIMIT = 10_000
 _TABLES = 8  # of products of the pairs, with the copies that an iteration makes

@@ -12,17 +12,17 @@ from jqn._backend.fingerprint import Same
 from jqn._backend.traced import Traced
 from jqn._base.layout import Layout, arrays_of
 from jqn._base.tree import PyTree
-from jqn._boundary.debugging import Plain
-from jqn._boundary.memory import check_memory
-from jqn._boundary.mesh import example, setting_of, tracing_mesh
-from jqn._boundary.options import as_int32, most_iterations
-from jqn._boundary.tracing import Role, on_vector, trace_function, trace_operator
 from jqn._curvature.exact import needs_hessians
 from jqn._drivers.objective import Objective
 from jqn._drivers.observer import Observer
 from jqn._drivers.problem import Problem
 from jqn._iteration.method import Method
+from jqn._options.memory import check_memory
+from jqn._options.options import as_int32, most_iterations
+from jqn._reading.debugging import Plain
+from jqn._reading.tracing import Role, on_vector, trace_function, trace_operator
 from jqn._regions.box import Box
+from jqn._sharding.mesh import example, setting_of, tracing_mesh
 from jqn.linesearch._fixed import Fixed
 from jqn.linesearch._foreign import Foreign
 from jqn.linesearch._protocol import DescentSearch

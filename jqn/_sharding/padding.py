@@ -9,9 +9,8 @@ from jax import Array
 from jqn._backend.traced import Traced
 from jqn._base.layout import Layout
 from jqn._base.tree import PyTree
-from jqn._boundary.mesh import devices_under
-from jqn._boundary.result import Result
 from jqn._iteration.state import State
+from jqn._sharding.mesh import devices_under
 
 # Fewer parameters cost little to gather, and their number might be that of the stored pairs.
 _FEWEST_PADDED = 2**12
@@ -39,7 +38,7 @@ def relaid(state: Any, layout: Layout) -> Any:
     return dataclasses.replace(jax.tree.map_with_path(converted, state), layout=layout)
 
 
-def unpadded(result: Result) -> Result:
+def unpadded(result: Any) -> Any:
     layout, operator = result.state.layout, result._preconditioner
     if not layout.shares:
         return result

@@ -1,1 +1,0 @@
-"""Between the user's pytrees, functions and options and the solver's flat arrays."""

@@ -1,0 +1,1 @@
+"""Running a call: from checked options to a compiled program, and back to a result."""

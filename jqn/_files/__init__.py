@@ -1,0 +1,1 @@
+"""States and results outside the process: files, exported programs and pickles."""

@@ -1,0 +1,1 @@
+"""Checking a call: every option, with an error that names it."""
