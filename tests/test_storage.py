@@ -1,5 +1,6 @@
 """Saved states. Those in `states/` stand for what users hold: never write them again."""
 
+import pickle
 from pathlib import Path
 
 import chex
@@ -184,3 +185,34 @@ def test_a_released_state_with_a_jacobian_opens_and_resumes(name):
         state, x = solver.step(state, state.x)
     assert state.success
     assert_close(x, np.ones(2), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["nonsmooth", "sqp"])
+def test_a_pickle_may_name_the_modules_of_an_earlier_release(name):
+    solver = (SOLVERS | WITH_JACOBIANS)[name]
+    path = STATES.parent / f"format-{1 + (name == 'sqp')}" / f"{name}.npz"
+    state = jax.device_get(jqn.load(path, jax.eval_shape(solver.init, START)))
+    text = pickle.dumps(state, protocol=0)
+    for moved in (b"_iteration.watch", b"_iteration.hull", b"_sqp.record"):
+        text = text.replace(moved, b"_verdict." + moved.split(b".")[1])
+    assert text.count(b"jqn._verdict.") == 2
+    chex.assert_trees_all_equal(pickle.loads(text), state)
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(STATES.parent.glob("*/*.npz")),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
+def test_the_leaves_are_those_of_the_releases(path):
+    """Orbax restores by their paths, and `numpy.savez` by their order."""
+    name, _, variant = path.stem.partition("-")
+    starts = {"float32": START.astype(np.float32), "large": LARGE_START}
+    solver = (SOLVERS | WITH_JACOBIANS).get(path.stem) or SOLVERS[name]
+    solver = jqn.bfgs.solver(two_leaves) if variant == "large" else solver
+    target = jax.tree.leaves_with_path(jax.eval_shape(solver.init, starts.get(variant, START)))
+    with np.load(path) as file:
+        saved = [(k, v.shape) for k, v in file.items() if k not in ("parameters", "method")]
+    assert [
+        (jax.tree_util.keystr(k, simple=True, separator="/"), v.shape) for k, v in target
+    ] == saved

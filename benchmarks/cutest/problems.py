@@ -68,8 +68,7 @@ def load(group: str) -> list[Problem]:
 class Meter:
     """The objective that a solver sees. It logs the value and gradient size of every call."""
 
-    def __init__(self, budget: float = BUDGET) -> None:
-        self.budget = budget
+    def __init__(self) -> None:
         self.problem: Any = None
         self.log: list[tuple[float, float]] = []
 
@@ -81,7 +80,7 @@ class Meter:
         x = np.asarray(x, self.problem.x0.dtype)
         value, grad, size = self.problem.measure(x)
         self.log.append((value, size))
-        if len(self.log) > self.budget:  # Nothing counts from here on, and this stops any solver.
+        if len(self.log) > BUDGET:  # Nothing counts from here on, and this stops any solver.
             value, grad = -1e30, np.zeros_like(grad)
         return x.dtype.type(value), grad
 

@@ -44,12 +44,12 @@ def is_minimiser(evaluate: Any, x: np.ndarray) -> bool:
 
 
 def _claims(method: Any, solved: list[Problem], doubles: list[Problem]) -> str:
-    meter, counts = Meter(budget=np.inf), collections.Counter()
+    meter, counts = Meter(), collections.Counter()
     f = meter.in_jax()
     for problem, double in zip(solved, doubles, strict=True):
         with jax.enable_x64(problem.x0.dtype == float):
             meter.watch(problem)
-            result = jax.device_get(method.run(f, problem.start(_SEED)))
+            result = jax.device_get(method.run(f, problem.start(_SEED), max_evals=problems.BUDGET))
         if result.success:
             right = is_minimiser(lambda x, p=double: p.measure(x)[:2], result.x)
             counts[right] += 1

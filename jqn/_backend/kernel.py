@@ -33,7 +33,8 @@ ELEMENTWISE = frozenset(
     sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
 _REDUCTIONS = frozenset(
-    """argmin cumsum reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum""".split()
+    """argmin cumsum reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum""".split()
 )
 _STRUCTURAL = frozenset(
     """broadcast_in_dim concatenate cond copy custom_jvp_call custom_vmap_call

@@ -132,7 +132,7 @@ def iterate(
         return observed(carry, one_search(carry.run).judged(method, jnp.asarray(True)))
 
     def one_descent(carry: Carry) -> Carry:
-        """An ordinary descent runs to its end, and a test for one search, with no leg in the loop."""
+        """A descent runs to its end, and a test for one search, with no leg in the loop."""
 
         def go_on(descent: tuple) -> tuple:
             # What is known here is said in constants, which spares the loop their masks.

@@ -66,8 +66,10 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
         return after, run.shown, after.shown, gradient_size(problem.method.region, after.shown)
 
     def run_trip(own: list[Array | None], pool: _Pool) -> _Pool:
-        runs, *seen = jax.vmap(advance)(own, pool.runs)
-        status, trace = observer.observe(pool.trace, *seen, pool.problems, batch.shape)
+        runs, before, after, gradient = jax.vmap(advance)(own, pool.runs)
+        status, trace = observer.observe(
+            pool.trace, before, after, gradient, pool.problems, batch.shape
+        )
         return pool._replace(runs=runs.with_status(status), trace=trace)
 
     def refill(pool: _Pool) -> _Pool:

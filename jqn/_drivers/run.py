@@ -51,7 +51,8 @@ class Run(NamedTuple):
         if last_iteration is None:
             return Run(*method.aim(*moves), self.leg)
         wanted = self.is_test | self.state.done | (self.state.n_iter < last_iteration)
-        return Run(*method.flow.when(wanted, lambda moves: method.aim(*moves), moves), self.leg)
+        state, search = method.flow.when(wanted, lambda moves: method.aim(*moves), moves)
+        return Run(state, search, self.leg)
 
     @property
     def awaits_verdict(self) -> Array:
@@ -62,5 +63,5 @@ class Run(NamedTuple):
         if self.leg is None:
             return self
         if live is None:
-            return Run(*judge(method, *self))
+            return Run(*judge(method, self.state, self.search, self.leg))
         return method.flow.when(live & self.awaits_verdict, lambda run: run.judged(method), self)

@@ -19,6 +19,8 @@ from jqn._iteration.watch import Watch
 
 # A first trial shorter than this share of the start would teach little but rounding.
 _LEAST_FIRST_STEP = 1e-2
+# Differences of rounded values scatter by a few times the rounding itself.
+_SCATTER = 4.0
 
 
 def first_length(size: Array) -> Array:
@@ -75,8 +77,9 @@ class Descent(Method):
         gap = jnp.abs(trial.measured - trial.implied)
         straight = trial.finite & (jnp.abs(trial.slope - search.slope) <= -search.slope / 2)
         most = state.watch.most_noise(state.point.value)
-        seen = where(straight & (change >= 0) & (gap <= most), jnp.minimum(4 * gap, most), 0)
-        return jnp.maximum(search.noise, seen)
+        # A wrong slope opens a gap too, but one of its own size.
+        is_noise = straight & (change >= 0) & (gap <= most) & (gap > -_SCATTER * trial.implied)
+        return jnp.maximum(search.noise, where(is_noise, jnp.minimum(_SCATTER * gap, most), 0))
 
     def lengths_of(self, state: State, search: Search) -> list[Array]:
         """The largest entry of the direction, and the same in last bits of its parameter."""
@@ -118,7 +121,7 @@ class Descent(Method):
 
         def start(parts: tuple) -> tuple:
             is_new = (search.purpose == NEW) & search.best.differs_from(origin)
-            return *self._started(*parts[:2], region.usable(point), search, is_new), is_new
+            return *self._started(parts[0], parts[1], region.usable(point), search, is_new), is_new
 
         parts = curvature, watch, jnp.ones_like(started), jnp.zeros_like(started)
         curvature, watch, finite, is_new = self.flow.when(started, start, parts)

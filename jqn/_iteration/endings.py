@@ -72,11 +72,12 @@ def reviewed(
             is_lost = (gain <= rounding) & (gain <= tolerance * scope)
             # Where `f` tends to zero its values show every gain, so each parameter must settle.
             has_vanished = (gain <= step_tolerance(eps) ** 2 * descent) & (excess == 0)
-            levels = is_spent & (far_step(grows) < method.region.longest_step(x, direction))
+            levels = is_spent & (state.n_iter >= _PATIENCE)
+            levels &= far_step(grows) < method.region.longest_step(x, direction)
             tests += [(is_lost | has_vanished, Status.CONVERGED), (levels, Status.LEVELLED_OFF)]
         # Over so short a step the trapezoid rule, of third order, is exact to rounding.
         blur = where(gain <= eps ** (1 / 3) * scope, most_blur, rounding)
-        noise = jnp.minimum(watch.noise, watch.most_noise(value))  # It fades as `f` falls.
+        noise = jnp.fmin(watch.noise, watch.most_noise(value))  # It fades as `f` falls.
         return lax.stop_gradient((first_that_holds(tests), blur, far_step(grows), noise))
 
     is_near = is_spent | ~(gain > most_blur)

@@ -32,6 +32,9 @@ class Limits:
     def out_of_evaluations(self, n_evals: Array) -> Array:
         return jnp.asarray(False) if self.max_evals is None else n_evals >= self.max_evals
 
+    def out_of_iterations(self, n_iter: Array) -> Array:
+        return jnp.asarray(False) if self.max_iter is None else n_iter >= self.max_iter
+
     def tolerance_tests(
         self, point: Point, gradient: Array, stepped: Array, s: Array, change: Array
     ) -> Tests:
@@ -55,7 +58,7 @@ class Limits:
         return tests
 
     def budget_tests(self, n_iter: Array, n_evals: Array) -> Tests:
-        tests = [] if self.max_iter is None else [(n_iter >= self.max_iter, Status.MAX_ITER)]
-        if self.max_evals is not None:
-            tests += [(n_evals >= self.max_evals, Status.MAX_EVALS)]
-        return tests
+        return [
+            (self.out_of_iterations(n_iter), Status.MAX_ITER),
+            (self.out_of_evaluations(n_evals), Status.MAX_EVALS),
+        ]

@@ -68,7 +68,7 @@ class Method:
         return None
 
     def first_state(self, layout: Any, x0: Array, blank: Point, curvature: Any) -> State:
-        """The state before any evaluation. `blank` is a point of zeros; `curvature` may be `None`."""
+        """The state before any evaluation. `blank` is a point of zeros."""
         x, none = self.region.enter(x0), jnp.int32(0)
         point = dataclasses.replace(blank, x=x, value=blank.value + jnp.inf, grad=jnp.zeros_like(x))
         curvature = self.model.init(x) if curvature is None else curvature

@@ -39,7 +39,9 @@ class Search:
         none, zero = jnp.int32(0), jnp.zeros((), point.x.dtype)
         direction, line, best = zeros((point.x, line, point))
         no = jnp.asarray(False)
-        return Search(none, no, no, direction, *[zero] * 4, none, zero, line, best, zero, zero)
+        return Search(
+            none, no, no, direction, zero, zero, zero, zero, none, zero, line, best, zero, zero
+        )
 
     @property
     def is_start(self) -> Array:

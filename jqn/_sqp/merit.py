@@ -1,4 +1,4 @@
-"""The merit function: `f` plus a weighted sum of the violations, or in restoration their squares."""
+"""The merit function: `f` plus a weighted sum of the violations; in restoration, their squares."""
 
 import jax.numpy as jnp
 from jax import Array

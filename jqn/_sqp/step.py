@@ -96,20 +96,21 @@ class SQP(Method):
 
     def _blur(self, state: State, reach: Array) -> Array:
         """How much of a change in the merit function may be rounding."""
-        origin, eps = state.point, self.epsilon
+        origin, eps = usable(self.region, state.point), self.epsilon
         level, restoring = merit_level(origin), origin.plan.restoring
         descent = where(restoring, 0, jnp.abs(state.watch.descent(origin.value)))
         wide = eps**0.5 * level + eps * descent
         return where(reach <= at.straight_length(eps), wide, LAST_BITS * eps * level)
 
     def conclude(self, state: State, search: Search) -> tuple[State, Search]:
-        box, flow, due = self.region, self.flow, search.is_due & ~state.done
+        box: Any = self.region
+        flow, due = self.flow, search.is_due & ~state.done
         started, searched = due & search.is_start, due & ~search.is_start
         moved, nudged = due & search.went_down, searched & state.bundle.push.any()
         origin, trial = usable(box, state.point), usable(box, search.best)
-        pair = self._damped_pair(origin, trial, search, moved & ~nudged)
+        pair = self._damped_pair(origin, trial, search, moved & ~nudged, state.curvature.blank)
         curvature = self.model.update(state.curvature, pair, flow)
-        point = select(moved | started, search.best, state.point)
+        point: Any = select(moved | started, search.best, state.point)
         n_iter = state.n_iter + moved.astype(jnp.int32)
         n_evals = state.n_evals + where(due, search.count, 0)
 
@@ -145,14 +146,18 @@ class SQP(Method):
         status = where(due, status, state.status)
         return dataclasses.replace(after, status=status, bundle=record), search.taken_in()
 
-    def _damped_pair(self, origin: Any, trial: Any, search: Search, valid: Array) -> SecantPair:
+    def _damped_pair(
+        self, origin: Any, trial: Any, search: Search, valid: Array, blank: Array
+    ) -> SecantPair:
         """That of the Lagrangian, damped as Powell does, for it need not curve upwards."""
         box: Any = self.region
         plan, step = origin.plan, search.best_step
         s = where(jnp.isfinite(search.best_change), trial.x - origin.x, 0)
         y = where(valid & (box.lower < box.upper), change_in_gradient(origin, trial), 0)
         sbs, sy = step**2 * plan.curvature, dot(s, y)
-        kept = where(sy < _LEAST_CURVATURE * sbs, divide((1 - _LEAST_CURVATURE) * sbs, sbs - sy), 1)
+        # A blank model has no scale to keep, and a downward bend shows one as well as any.
+        least = jnp.maximum(_LEAST_CURVATURE * sbs, where(blank, -sy, 0))
+        kept = where(sy < least, divide(sbs - least, sbs - sy), 1)
         y = kept * y - (1 - kept) * step * plan.model_grad
         return SecantPair(
             s=s,

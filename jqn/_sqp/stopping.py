@@ -113,7 +113,7 @@ def status_of(
     stall: Stall,
     due: Array,
 ) -> tuple[Array, Record]:
-    """The status at a point that has its plan, and the record with any nudge that must come first."""
+    """The status at a point that has its plan, and the record with any nudge due first."""
     box, limits, eps, record = method.region, method.limits, method.epsilon, state.bundle
     point, near = usable(box, state.point), asked.slack
     sizes, plan = lax.stop_gradient(sizes_of(state.watch, point.x, eps)), point.plan

@@ -19,9 +19,10 @@ class Chord(NamedTuple):
 
     change: Array  # of `f`, from its values
     slope: Array  # sᵀg at the held point
-    bend: Array  # sᵀy
-    rise: Array  # the same with no cancellation
+    last_slope: Array  # the same at the leg's
+    rise: Array  # sᵀy with no cancellation
     fall: Array  # what the held point's slopes could gain over the lengths of the push
+    last_fall: Array  # the same at the leg's point
     effect: Array  # the same with those that the region holds
     to_go: Array  # the squared distance to each parameter's own minimum, in natural lengths
     along: Array  # how much of the way to `lengths` it goes
@@ -32,7 +33,7 @@ class Chord(NamedTuple):
     @property
     def implied(self) -> Array:
         """The change in `f`, from the slopes."""
-        return self.slope + self.bend / 2
+        return (self.slope + self.last_slope) / 2
 
 
 def chord_of(
@@ -47,9 +48,10 @@ def chord_of(
     felt = jnp.maximum(jnp.abs(y), push * residual)
     sums = [
         s * region.stationarity(held.x, held.grad),
-        s * y,
+        s * region.stationarity(held.x, here.grad),
         jnp.abs(s * y),
-        lengths * residual,
+        jnp.abs(lengths) * residual,
+        jnp.abs(lengths * region.residual(here.x, here.grad)),
         lengths * slopes,
         where(felt > 0, residual / felt, 0) ** 2,
         s * lengths,
@@ -58,7 +60,7 @@ def chord_of(
     weakness = where(at.UNFELT * lengths < longest, 1 / (lengths * felt), 0)
     found = totals(sums, [jnp.abs(s / lengths), jnp.abs((s + step) / lengths), weakness])
     change = (here.value - held.value).astype(s.dtype)
-    return Chord(change, *found[:6], found[6] / found[7], *found[8:]), felt
+    return Chord._make([change, *found[:7], found[7] / found[8], *found[9:]]), felt
 
 
 class Bowl(NamedTuple):
@@ -102,7 +104,7 @@ def bowl_of(
     noise = where(is_noise, at.SCATTER * jnp.abs(gap), watch.noise)
     resolution = at.SCATTER * LAST_BITS * epsilon(value) * level + noise + grain
     negligible = at.PROMISE_MARGIN * rise * (step_tolerance(eps) / push) ** 2
-    seen = (watch.start_value - value).astype(rise.dtype) + chord.effect + rise
+    seen = jnp.abs(watch.start_value - value).astype(rise.dtype) + chord.effect + rise
     return Bowl(
         rise=rise,
         gap=gap,
@@ -119,7 +121,7 @@ def bowl_of(
 
 
 def is_flat(chord: Chord, eps: float) -> Array:
-    return chord.rise + chord.fall < tiny(chord.rise) / at.push_share(eps)
+    return chord.rise + chord.fall < tiny(chord.rise) / at.push_share(eps) ** 2
 
 
 def gains(chord: Chord, bowl: Bowl) -> Array:
@@ -129,7 +131,7 @@ def gains(chord: Chord, bowl: Bowl) -> Array:
 
 
 def is_level(chord: Chord, bowl: Bowl, level: Array, eps: float) -> Array:
-    """Whether the leg has ended elsewhere on a floor that is as good, and that the dtype resolves."""
+    """Whether the leg has ended elsewhere on a floor as good, and one that the dtype resolves."""
     # Slopes resolve more than values do, but along a curved valley they prove less.
     change = jnp.abs(chord.change)
     rise = jnp.clip(jnp.abs(chord.implied), change / at.LEVEL_FLOOR, change)
@@ -137,12 +139,14 @@ def is_level(chord: Chord, bowl: Bowl, level: Array, eps: float) -> Array:
     return (rise <= share * level + bowl.grain) & ((bowl.blur < level) | (bowl.grain > 0))
 
 
-def has_levelled_off(chord: Chord, watch: Watch, value: Array, promise: Array) -> Array:
+def has_levelled_off(chord: Chord, watch: Watch, held: Array, here: Array, promise: Array) -> Array:
     """Past a minimiser `f` would rise ever more steeply, and before one it would go on falling."""
-    rounding, last = watch.rounding(value), chord.slope + chord.bend
-    height = jnp.minimum(jnp.abs(value.astype(last.dtype) + chord.change), watch.descent(value))
-    has_flattened = (last <= LAST_BITS * epsilon(value) * height) & (
-        last >= at.FLATTENED * chord.slope
-    )
+    rounding, height = watch.rounding(held), jnp.minimum(watch.level(here), watch.descent(held))
+    has_flattened = chord.last_slope <= LAST_BITS * epsilon(held) * height
+    has_flattened &= chord.last_slope >= at.FLATTENED * chord.slope
     is_bounded = (chord.change <= rounding) & (chord.change >= -at.TAIL_GAIN * promise - rounding)
-    return has_flattened & is_bounded & (chord.along > 1 / 2)
+    # If the values could not have shown the fall, the slopes must have faded one by one.
+    is_telling = (-chord.slope > at.SCATTER * rounding) | (
+        chord.last_fall < at.FLATTENED * chord.fall
+    )
+    return has_flattened & is_bounded & is_telling & (chord.along > 1 / 2)

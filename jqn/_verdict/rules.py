@@ -31,9 +31,13 @@ class Case:
     extent: Array  # the largest of the held point's parameters
 
     def only_checks(self) -> Array:
-        """A tolerance that is met keeps its meaning. Only a supplied gradient is put to the test."""
+        """A tolerance that is met keeps its meaning. Only a supplied gradient is tested."""
         claim = self.leg.claim
-        return (claim > Status.CONVERGED.value) & (claim < Status.ROUNDING.value)
+        return (claim > Status.CONVERGED.value) & (claim < Status.CONVERGED_HULL.value)
+
+    def is_on_a_kink(self) -> Array:
+        """Its gradients cancel, so it need not be smooth. It may still be a saddle."""
+        return self.leg.claim == Status.CONVERGED_HULL.value
 
     def level(self) -> Array:
         return self.state.watch.level(self.leg.held.value)
@@ -78,13 +82,12 @@ def after_push(case: Case, was_proportional: Array) -> Ruling:
     """Unless it orders otherwise, the leg goes on as a return."""
     method, leg, chord = case.method, case.leg, case.chord
     bowl, tally, only_checks = leg.bowl, leg.tally, case.only_checks()
-    # A lower value where the slopes promise none may only show that they are wrong.
-    is_credible = ~bowl.is_outside | ((chord.implied < 0) & (not method.supplied_gradient))
     weight = evidence.typical_weight(chord, leg.lengths.size)
     is_first, is_flat = tally.pushes == 1, evidence.is_flat(chord, method.epsilon)
     order = first_that_holds(
         [
-            (evidence.gains(chord, bowl) & is_credible & ~only_checks, GAIN),
+            (evidence.gains(chord, bowl) & ~bowl.is_outside & ~only_checks, GAIN),
+            (case.is_on_a_kink() & bowl.is_rough, leg.claim),
             (bowl.is_proportional & was_proportional, Status.GRADIENT_MISMATCH),
             (bowl.is_outside & (tally.cuts < at.MOST_SHORTENINGS), SHORTER),
             (only_checks, leg.claim),
@@ -117,6 +120,7 @@ def during_return(case: Case) -> Ruling:
         [
             (evidence.gains(chord, leg.bowl), GAIN),
             (~is_over, GO_ON),
+            (case.is_on_a_kink(), leg.claim),
             (mirrors, MIRRORED),
             (returns < wanted, ANEW),
             ((passed < returns) | leg.bowl.promises, RESTART),
@@ -144,7 +148,12 @@ def during_look(case: Case) -> Ruling:
     state, leg, chord = case.state, case.leg, case.chord
     is_spent = state.n_evals > leg.first_evaluation + at.SHORT_LEG
     tests = [
-        (evidence.has_levelled_off(chord, state.watch, leg.held.value, leg.promise), leg.claim),
+        (
+            evidence.has_levelled_off(
+                chord, state.watch, leg.held.value, state.point.value, leg.promise
+            ),
+            leg.claim,
+        ),
         (~state.done & ~is_spent & (chord.along > 1 / 2), GO_ON),
         ((chord.change < 0) & jnp.isfinite(chord.change + chord.implied), GAIN),
     ]

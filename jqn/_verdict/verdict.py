@@ -24,7 +24,7 @@ from jqn._iteration.state import State
 from jqn._iteration.watch import least_size
 from jqn._verdict import rules
 from jqn._verdict import thresholds as at
-from jqn._verdict.evidence import bowl_of, chord_of, typical_weight
+from jqn._verdict.evidence import bowl_of, chord_of, gains, typical_weight
 from jqn._verdict.leg import DESCEND, LOOK, PUSH, RETRY, RETURN, Leg
 
 
@@ -74,7 +74,13 @@ def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State
     shares = where(order == rules.AHEAD, 1, pattern(new, n_iter + tally.pushes * new.size))
     left = (held.x - seen.point.x) / (lengths * where(order == rules.MIRRORED, chord.reach, 1))
     shares = where((order == rules.SHORTER) | (order == rules.MIRRORED), left, shares)
-    leg = dataclasses.replace(leg, kind=now, lengths=new, natural=natural, tally=tally)
+    # Values that fall where the slopes do not show it lead nowhere, but the lowest point is held.
+    is_lower = (kind == PUSH) & bowl.is_outside & gains(chord, bowl) & ~case.only_checks()
+    is_lower &= ~case.is_on_a_kink() & ~method.limits.out_of_iterations(n_iter + 1)
+    held, n_iter = select(is_lower, (state.point, n_iter + 1), (leg.held, n_iter))
+    leg = dataclasses.replace(
+        leg, kind=now, held=held, n_iter=n_iter, lengths=new, natural=natural, tally=tally
+    )
     return _carried_out(method, state, search, leg, order, new * shares, gradient == 0)
 
 
@@ -88,10 +94,10 @@ def _carried_out(
     is_flat: Array,
 ) -> tuple[State, Search, Leg]:
     region, held, watch, limits = method.region, leg.held, state.watch, method.limits
-    gains, resumes = order == rules.GAIN, (order == rules.GAIN) | (order == rules.RESUME)
-    n_iter = leg.n_iter + gains.astype(jnp.int32)
-    settled = Status.CONVERGED if limits.is_default else Status.ROUNDING
-    settled = where(is_flat, Status.CONVERGED_GTOL.value, jnp.int32(settled.value))
+    gained, resumes = order == rules.GAIN, (order == rules.GAIN) | (order == rules.RESUME)
+    n_iter = leg.n_iter + gained.astype(jnp.int32)
+    usual = Status.CONVERGED if limits.is_default else Status.ROUNDING
+    settled = first_that_holds([(is_flat, Status.CONVERGED_GTOL)], usual)
     status = where(order == Status.CONVERGED.value, settled, order)
     # A test that the budget has cut short proves nothing.
     is_open = (order <= rules.GO_ON) | (
@@ -100,17 +106,17 @@ def _carried_out(
     spent = first_that_holds(limits.budget_tests(where(resumes, n_iter, -1), state.n_evals))
     status = where(is_open, spent, status)
     # Where a leg gains just as it ends, `f` is evaluated anew, so that it ends as a descent.
-    starts = (status == Status.RUNNING.value) & (order != rules.GO_ON) & (state.done | ~gains)
+    starts = (status == Status.RUNNING.value) & (order != rules.GO_ON) & (state.done | ~gained)
 
     stays = resumes | (order == rules.RESTART)
     push = where(order == rules.AHEAD, push, region.open_part(held.x, held.grad, push))
     push = lax.stop_gradient(region.confine(held.x, where(stays, 0, push)))
     point = select(order == rules.RESUME, held, state.point)
-    x = where(starts & ~gains, region.move(held.x, push), point.x)
+    x = where(starts & ~gained, region.move(held.x, push), point.x)
     watch = dataclasses.replace(
         watch,
         audited_value=where(resumes, lax.stop_gradient(held.value), watch.audited_value),
-        retries=watch.retries + (gains & (leg.kind != LOOK)).astype(jnp.int32),
+        retries=watch.retries + (gained & (leg.kind != LOOK)).astype(jnp.int32),
     )
     returns = (order == rules.ANEW) | (order == rules.MIRRORED)
     is_broken = (state.status == Status.ROUNDING.value) & ~(search.slope < 0)

@@ -72,7 +72,9 @@ class Bracket:
 
     def filled(self, packed: Array) -> "Bracket":
         leaves, structure = jax.tree.flatten(self)
-        return structure.unflatten([packed[i].astype(v.dtype) for i, v in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [packed[i].astype(v.dtype) for i, v in enumerate(leaves)]
+        )
 
     def after(self, near: Sample, far: Sample, closed: Array) -> "Bracket":
         return Bracket(self.origin, near, far, self.closed | closed, self.max_step, self.trials + 1)
