@@ -55,6 +55,8 @@ def _claims(method: Any, solved: list[Problem], doubles: list[Problem]) -> str:
             counts[right] += 1
             if not right:
                 print(f"false success: {method.__name__}, {problem.name}", file=sys.stderr)
+        else:
+            print(f"{jqn.Status(int(result.status)).name}: {problem.name}", file=sys.stderr)
     return f"{counts[True]}; {counts[False]}"
 
 
