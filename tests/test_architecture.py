@@ -1,9 +1,18 @@
-"""Imports point down the table in `docs/architecture.md`."""
+"""What `docs/architecture.md` says: imports point down, and a method is a few parts."""
 
 import ast
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
 import jqn
+from jqn._base.numerics import divide, dot, where
+from jqn._base.tree import pytree
+from jqn._curvature.model import Model
+from jqn._iteration.quasi_newton import QuasiNewton
+from tests.helpers import assert_close
 
 ROOT = Path(jqn.__file__).parent
 ADAPTERS = ("optax", "plot", "scipy")
@@ -48,3 +57,38 @@ def test_no_import_points_upward():
 
 def test_the_top_level_holds_no_private_file():
     assert [path.name for path in ROOT.glob("_*.py")] == ["__init__.py"]
+
+
+@pytree
+class Scale:
+    size: jax.Array
+    blank: jax.Array
+
+    def apply(self, v, preconditioner=None):
+        return self.size * v
+
+
+@pytree
+class BarzilaiBorwein(Model):
+    def init(self, x):
+        return Scale(jnp.ones((), x.dtype), jnp.asarray(True))
+
+    def update(self, state, pair, flow):
+        used = pair.has_curvature(None)
+        size = where(used, divide(pair.sy, dot(pair.y, pair.y)), state.size)
+        return Scale(size, state.blank & ~used)
+
+    def restart(self, state, roots, blank):
+        return Scale(jnp.min(roots**2), blank)
+
+
+def test_a_new_model_gets_the_drivers_and_the_verdict():
+    def parts(layout, hess_inv0):
+        return QuasiNewton(BarzilaiBorwein(None), jqn.linesearch.more_thuente(strong=False))
+
+    def f(x):  # The first descent ends on the saddle.
+        return (x[0] - 1) ** 2 + (x[1] ** 2 - 4) ** 2
+
+    result = jqn.Solver(f, parts, {}, parts)._run(np.zeros(2), ())
+    assert result.success
+    assert_close(abs(result.x), np.array([1, 2]), 1e-8)

@@ -332,3 +332,18 @@ def test_sqp_leaves_a_maximum_for_a_near_minimiser():
     result = jax.vmap(lambda x: jqn.sqp.run(jnp.sin, x))(starts)
     assert result.success.all()
     assert_close(np.abs(result.x - 4.5 * np.pi), np.full(4, np.pi), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["bfgs", "least_squares"])
+def test_a_date_is_large_beside_its_effect(name):
+    t = 1.7e9 + np.arange(40.0)
+    y = np.exp(-(((t - t[22]) / 5) ** 2)) + 0.01 * np.sin(np.arange(40.0) ** 2)
+
+    def residuals(p, origin=0.0, exp=jnp.exp):
+        return exp(-(((t - origin - p[0]) / p[1]) ** 2)) - y
+
+    f = residuals if name == "least_squares" else lambda p: jnp.sum(residuals(p) ** 2)
+    wanted = scipy.optimize.least_squares(residuals, [22, 5], args=(t[0], np.exp), ftol=1e-14).x
+    result = getattr(jqn, name).run(f, np.array([t[21], 6]))
+    assert result.success
+    assert_close(result.x - np.array([t[0], 0]), wanted, 1e-5)

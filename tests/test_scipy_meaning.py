@@ -329,3 +329,10 @@ def test_products_are_taken_at_the_highest_precision():
         text = jax.export.export(jax.jit(call), platforms=["tpu"])(jnp.ones(3)).mlir_module()
         products = [line for line in text.splitlines() if "dot_general " in line]
         assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("x0", [[1.3, 0.7, 0.8, 1.9], [-1.2, 1.0]])
+def test_differences_end_with_success_in_few_more_calls_than_scipys(x0):
+    found, theirs = (m(scipy.optimize.rosen, x0) for m in (minimize, scipy.optimize.minimize))
+    assert found.success and found.nfev <= 3 * theirs.nfev
+    assert_close(found.x, 1, 1e-5)

@@ -142,7 +142,7 @@ def test_full_steps_are_taken_where_they_raise_both_f_and_the_violation():
     f, start = CASES["Maratos"][0], np.array([np.cos(0.1), np.sin(0.1)])
     result = run(lambda x: f(*x), start, eq=lambda x: circle(*x), hess_inv0=1.0, trace=True)
     assert result.success and result.trace.fun[1] > result.trace.fun[0]
-    assert result.n_evals == result.n_iter + 1 <= 7
+    assert result.trace.n_evals[result.n_iter - 1] == result.n_iter <= 6
 
 
 def test_the_nearest_point_meets_the_optimality_conditions_or_there_is_none():

@@ -28,7 +28,7 @@ _EFFORTS: dict[float, dict[str, Any]] = {
     math.inf: {},
 }
 
-_programs = Cache(capacity=128)
+_programs = Cache(capacity=48)  # A solve takes two, and about 25 MB.
 
 
 class Setting(enum.IntEnum):

@@ -97,9 +97,9 @@ MESSAGES = {
         "factor or sign, against `jax.grad` or finite differences."
     ),
     Status.IMPRECISE: (
-        "Rounding hides whether this is a minimiser: f is too ill-conditioned or too small for "
-        "this dtype. Use float64 (`jax_enable_x64`), or centre and rescale the data and the "
-        "parameters."
+        "Rounding hides whether this is a minimiser: f is flat here, or too ill-conditioned or too "
+        "small for this dtype. Use float64 (`jax_enable_x64`), or centre and rescale the data "
+        "and the parameters."
     ),
     Status.INFEASIBLE: (
         "No point that meets the constraints was found; `x` has the least violation. Check them "

@@ -32,7 +32,7 @@ class Solve:
     """
 
     state: State
-    _search: tuple[Search, Leg | None]
+    _search: tuple[Search, Leg]
     _asked: PyTree
     _functions: Any = static(default=None)  # those among the parameters: (structure, leaves)
     _constants: PyTree = None  # the arrays among them that are not optimised

@@ -27,7 +27,7 @@ from jqn._iteration.method import Method
 from jqn._iteration.state import State
 from jqn._reading.tracing import flat_gradient
 from jqn._sharding.padding import relaid, unpadded
-from jqn._verdict.thresholds import MOST_SHORTENINGS
+from jqn._verdict.thresholds import SHORT_LEG
 
 
 def placed(problem: Problem, params: PyTree, warm_start: State | None = None) -> Problem:
@@ -88,7 +88,7 @@ def run(problem: Problem, x0: PyTree, warm: State | None, linear: LinearSolver |
 
 def init(problem: Problem, params: PyTree, warm: State | None) -> State:
     state = placed(problem, params, warm).first_state()
-    problem = dataclasses.replace(problem, most_evaluations=2 + MOST_SHORTENINGS)
+    problem = dataclasses.replace(problem, most_evaluations=SHORT_LEG)
     return step(problem, params, state, np.int32(0), np.True_, None)[0]
 
 

@@ -16,17 +16,16 @@ from jqn._verdict.verdict import judge
 class Run(NamedTuple):
     state: State  # of the descent, which may stand at a pushed point
     search: Search
-    leg: Leg | None
+    leg: Leg
 
     @staticmethod
     def at(method: Method, state: State) -> "Run":
         """It begins by evaluating `f` where `state` stands."""
-        leg = None if method.proves_its_claims else Leg.first(state)
-        return Run(state, method.first_search(state), leg)
+        return Run(state, method.first_search(state), Leg.first(state))
 
     @property
     def is_test(self) -> Array:
-        return jnp.asarray(False) if self.leg is None else self.leg.is_test
+        return self.leg.is_test
 
     @property
     def shown(self) -> State:
@@ -36,7 +35,7 @@ class Run(NamedTuple):
     @property
     def finished(self) -> "Run":
         """With the state that users see as its own."""
-        leg = self.leg and dataclasses.replace(self.leg, kind=jnp.int32(DESCEND))
+        leg = dataclasses.replace(self.leg, kind=jnp.int32(DESCEND))
         return Run(self.shown, self.search, leg)
 
     def with_status(self, status: Array) -> "Run":
@@ -60,8 +59,6 @@ class Run(NamedTuple):
 
     def judged(self, method: Method, live: Array | None = None) -> "Run":
         """With the verdict's word. If it is `live`, it may not await one; otherwise it must."""
-        if self.leg is None:
-            return self
         if live is None:
             return Run(*judge(method, self.state, self.search, self.leg))
         return method.flow.when(live & self.awaits_verdict, lambda run: run.judged(method), self)

@@ -56,15 +56,12 @@ def step(
 
     def is_old_news(state: State) -> Array:
         same = jnp.stack(list(map(_same, state.point.readings, old.point.readings))).all()
-        return old.done & same_point & same & (state.n_iter == old.n_iter)
+        return old.done & same_point & same & (state.n_evals == n_evals + 1)
 
     def until(run: Run) -> Array:
-        state = run.state
-        return (
-            ~run.is_test
-            & ~(run.search.is_start & ~run.search.ended)
-            & ((state.n_iter >= last) | is_old_news(state))
-        )
+        is_starting = run.search.is_start & ~run.search.ended
+        has_stepped = ~run.is_test & ~is_starting & (run.state.n_iter >= last)
+        return has_stepped | is_old_news(run.shown)
 
     # An infinite value marks the point as unseen.
     point = dataclasses.replace(old.point, x=x, value=where(same_point, old.fun, jnp.inf))
@@ -74,12 +71,10 @@ def step(
     run = run._replace(search=dataclasses.replace(run.search, purpose=purpose, ended=~afresh))
     unobserved = dataclasses.replace(problem, objective=objective, observer=Observer())
     state = iterate(unobserved, Carry(run, None), until, last_iteration=last).run.shown
-    status, n_evals = select(
-        is_old_news(state) & (state.n_evals <= old.n_evals + 1),
-        (old.status, old.n_evals),
-        (state.status, state.n_evals),
+    status, spent = select(
+        is_old_news(state), (old.status, old.n_evals), (state.status, state.n_evals)
     )
-    state = dataclasses.replace(state, status=status, n_evals=n_evals)
+    state = dataclasses.replace(state, status=status, n_evals=spent)
     return dataclasses.replace(
         state, status=observer.observe_one(method.region, None, old, state)[0]
     )

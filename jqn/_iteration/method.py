@@ -12,7 +12,7 @@ moves for every evaluation. The first evaluation is a search too, of one trial w
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,6 +33,15 @@ from jqn._regions.region import Region
 from jqn.linesearch._protocol import DescentSearch
 
 
+class Contrast(NamedTuple):
+    """Two points, as values and slopes of the function that a solution minimises."""
+
+    first: Point
+    second: Point
+    residual: Array  # the slopes at the first that a step could act on
+    astray: Array | None = None  # how far the second is off the constraints, in given lengths
+
+
 @pytree
 class Method:
     model: Model
@@ -46,7 +55,7 @@ class Method:
     flow: Flow = static(default=FAST)
 
     allows_kinks = False
-    proves_its_claims = False  # so that no verdict need test them
+    allows_constants = False  # whether a constant `f` poses a problem, as under constraints
 
     @property
     def reversible(self) -> bool:
@@ -93,6 +102,10 @@ class Method:
     def returns_best(self, status: Array) -> Array:
         """Whether the result is the best point, where one is kept, in place of the last."""
         return ~is_success(status)
+
+    def contrast(self, watch: Watch, first: Point, second: Point, lengths: Array) -> Contrast:
+        first, second = map(self.region.usable, (first, second))
+        return Contrast(first, second, self.region.residual(first.x, first.grad))
 
     def ask(self, state: State, search: Search) -> Array:
         """The point of the next trial."""

@@ -10,7 +10,9 @@ from jqn._backend.control import when
 from jqn._backend.orthogonal import triangular_factor
 from jqn._backend.reductions import max_abs
 from jqn._base.numerics import diagonal_matrix, diagonal_of, divide, dot, epsilon, where
+from jqn._base.point import Point
 from jqn._forms.constrained import Constrained
+from jqn._iteration.method import Contrast
 from jqn._iteration.watch import LAST_BITS, SHRUNK_SHARE, Watch, least_size, scales
 from jqn._regions.box import Box
 from jqn._sqp import thresholds as at
@@ -43,6 +45,7 @@ def snapped(region: Box, x: Array, sizes: Array) -> Array:
 class Balance(NamedTuple):
     """The gradient of the Lagrangian, and what it is the difference of."""
 
+    multipliers: Array
     residual: Array
     terms: Array
     rounding: Array  # from the multipliers, each of which is as uncertain as the largest
@@ -51,21 +54,44 @@ class Balance(NamedTuple):
     def of(region: Box, point: Constrained, sizes: Array, near: Array | float) -> "Balance":
         """Only a constraint within `near` of zero may use its multiplier."""
         active, slopes = jnp.abs(point.rows) <= near, jnp.abs(point.jacobian)
-        multipliers, level = where(active, point.plan.multipliers, 0), max_abs(point.grad * sizes)
+        level = max_abs(point.grad * sizes)
+        multipliers = where(active & (level > 0), point.plan.multipliers, 0)
         most = divide(at.LARGEST_PULL * level, sizes, jnp.inf)
         terms = jnp.abs(point.grad) + jnp.minimum(dot(jnp.abs(multipliers), slopes), most)
         errors = divide(LAST_BITS * epsilon(sizes) * level, point.row_scales(sizes))
         residual = region.residual(
             snapped(region, point.x, sizes), point.lagrangian_grad(multipliers)
         )
-        return Balance(residual, terms, dot(where(active, errors, 0), slopes))
+        return Balance(multipliers, residual, terms, dot(where(active, errors, 0), slopes))
 
-    def allowance(self, stiffness: Array, tolerance: float) -> Array:
+    def allowance(self, stiffness: Array | float, tolerance: float) -> Array:
         """`stiffness` is how far each slope changes as the parameters do by their own size."""
         return tolerance * (self.terms + stiffness) + self.rounding
 
     def holds(self, stiffness: Array, tolerance: float) -> Array:
         return jnp.all(jnp.abs(self.residual) <= self.allowance(stiffness, tolerance))
+
+
+def nearness(point: Constrained, sizes: Array, ctol: Any, eps: float) -> Array:
+    """Within so much of zero, a constraint may bear weight."""
+    near = at.stalled_feasibility(eps) * point.row_scales(sizes)
+    return near if ctol is None else jnp.maximum(near, jnp.asarray(ctol, near.dtype))
+
+
+def lagrangians(
+    first: Constrained, second: Constrained, balance: Balance, lengths: Array, eps: float
+) -> Contrast:
+    """With the multipliers of the first. Along its constraints, a solution minimises that."""
+    multipliers, change = balance.multipliers, second.rows - first.rows
+    value = second.value - dot(multipliers, change).astype(second.value.dtype)
+    worse = jnp.abs(second.shortfall(second.rows)) - jnp.abs(first.shortfall(first.rows))
+    off = where(first.is_equality | (multipliers != 0), jnp.abs(change), jnp.maximum(worse, 0))
+    return Contrast(
+        Point(first.x, first.value, first.lagrangian_grad(multipliers), None),
+        Point(second.x, value, second.lagrangian_grad(multipliers), None),
+        where(jnp.abs(balance.residual) <= balance.allowance(0, eps**0.5), 0, balance.residual),
+        max_abs(divide(off, second.row_scales(lengths))),
+    )
 
 
 class Solution(NamedTuple):

@@ -20,9 +20,9 @@ from jqn._sqp.optimality import sizes_of
 @pytree
 class Record:
     stiffness: Array  # see `Balance.allowance`; it fades as the point moves on
-    travelled: Array  # which parameters have moved
+    travelled: Array  # unused, but saved states have this leaf
     push: Array  # the parameters to nudge aside next
-    stalled_value: Array  # f at the last feasible stall; infinite before the first
+    stalled_value: Array  # unused too
     stalled_violation: Array  # the violation at the last stall of a restoration
     levelling: Array  # the long steps outwards in a row that have each gained less, and nothing
 
@@ -37,10 +37,10 @@ def after_search(
     record: Record,
     points: tuple[Constrained, Constrained, Constrained],
     search: Search,
-    flags: tuple[Array, Array, Array],
+    flags: tuple[Array, Array],
     eps: float,
 ) -> tuple[Watch, Record]:
-    (origin, trial, point), (searched, moved, stepped) = points, flags
+    (origin, trial, point), (searched, stepped) = points, flags
     s = where(jnp.isfinite(search.best_change), trial.x - origin.x, 0)
     watch = dataclasses.replace(watch, peak=jnp.maximum(watch.peak, jnp.abs(point.x)))
     moves = jnp.abs(s) / scales(sizes_of(watch, point.x, eps))
@@ -71,6 +71,5 @@ def after_search(
     return watch, dataclasses.replace(
         record,
         stiffness=where(tried, jnp.maximum(seen, record.stiffness) * fading, record.stiffness),
-        travelled=record.travelled | (moved & (moves > eps**0.5)),
         levelling=where(stepped, where(levels, record.levelling + 1, 0), record.levelling),
     )

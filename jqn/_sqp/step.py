@@ -1,8 +1,7 @@
 """An iteration of SQP: search the merit function along the subproblem's step, update the model with
 the change in the Lagrangian's gradient, and solve the subproblem at the new point.
 
-A search that fails is a *stall*. The first restarts the model or turns to restoration. One that
-follows with nothing gained ends the solve.
+A search that fails at a feasible point ends the descent. Elsewhere it turns to restoration.
 """
 
 import dataclasses
@@ -17,14 +16,14 @@ from jqn._base.status import Status
 from jqn._base.tree import pytree, select, zeros
 from jqn._curvature.model import SecantPair
 from jqn._iteration.line import Line
-from jqn._iteration.method import Method
-from jqn._iteration.search import Search
+from jqn._iteration.method import Contrast, Method
+from jqn._iteration.search import NEW, Search
 from jqn._iteration.state import State
 from jqn._iteration.watch import LAST_BITS, Watch, scales
 from jqn._sqp import stopping
 from jqn._sqp import thresholds as at
 from jqn._sqp.merit import change_in_gradient, merit_change, merit_level
-from jqn._sqp.optimality import sizes_of, usable
+from jqn._sqp.optimality import Balance, lagrangians, nearness, sizes_of, usable
 from jqn._sqp.record import Record, after_search
 from jqn._sqp.subproblem import planned
 from jqn.linesearch._protocol import MOST_TRIALS
@@ -37,7 +36,7 @@ _LEAST_CURVATURE = 0.2
 class SQP(Method):
     ctol: Any = None
 
-    proves_its_claims = True
+    allows_constants = True
 
     @property
     def may_go_uphill(self) -> bool:
@@ -49,8 +48,15 @@ class SQP(Method):
     def first_bundle(self, x: Array, value: Array) -> Record:
         return Record.blank(x, value)
 
+    def contrast(self, watch: Watch, first: Any, second: Any, lengths: Array) -> Contrast:
+        box: Any = self.region
+        first, second, eps = usable(box, first), usable(box, second), self.epsilon
+        sizes = sizes_of(watch, first.x, eps)
+        balance = Balance.of(box, first, sizes, nearness(first, sizes, self.ctol, eps))
+        return lagrangians(first, second, balance, lengths, eps)
+
     def aim(self, state: State, search: Search) -> tuple[State, Search]:
-        """Along the plan, unless some parameters are to be nudged off a ridge first."""
+        """Along the plan, unless restoration is stuck and the point is to be nudged aside first."""
         point: Any = state.point
         x, nudged, one = point.x, state.bundle.push, jnp.ones_like(search.slope)
         aside = at.NUDGE_SHARE * scales(state.watch.extents(x)) * pattern(x)
@@ -114,23 +120,26 @@ class SQP(Method):
         n_iter = state.n_iter + moved.astype(jnp.int32)
         n_evals = state.n_evals + where(due, search.count, 0)
 
-        is_new = started & search.best.differs_from(state.point)
+        jumped = started & (search.purpose != NEW)
+        is_new = started & ~jumped & search.best.differs_from(state.point)
         fresh = Watch.starting(point.x, point.value), Record.blank(point.x, point.value)
         watch, record = select(is_new, fresh, (state.watch, state.bundle))
-        here, flags = usable(box, point), (searched, moved, pair.valid)
+        here, flags = usable(box, point), (searched, pair.valid)
         watch, record = lax.stop_gradient(
             after_search(watch, record, (origin, trial, here), search, flags, self.epsilon)
         )
         failed = searched & ~nudged & ~search.accepted
         failed &= ~self.limits.out_of_evaluations(n_evals)
         old = select(is_new, point.plan, origin.plan)
-        happened = stopping.Happened(searched, nudged, failed, searched | is_new)
+        happened = stopping.Happened(searched, nudged, failed, jumped, searched | is_new | jumped)
         watch, record, asked, stall = stopping.reviewed(
             self, watch, record, here, old, search, happened
         )
 
         curvature, plan = planned(self.model, box, curvature, here, old, asked, flow)
         point = dataclasses.replace(point, plan=plan)
+        noise = LAST_BITS * self.epsilon * merit_level(dataclasses.replace(here, plan=plan))
+        watch = dataclasses.replace(watch, noise=lax.stop_gradient(noise))
         best = select(is_new | point.is_no_worse_than(state.best), point, state.best)
         after = dataclasses.replace(
             state,
@@ -142,9 +151,10 @@ class SQP(Method):
             n_iter=n_iter,
             n_evals=n_evals,
         )
-        status, record = stopping.status_of(self, after, search, pair, asked, stall, due)
-        status = where(due, status, state.status)
-        return dataclasses.replace(after, status=status, bundle=record), search.taken_in()
+        status = where(
+            due, stopping.status_of(self, after, search, pair, asked, stall), state.status
+        )
+        return dataclasses.replace(after, status=status), search.taken_in()
 
     def _damped_pair(
         self, origin: Any, trial: Any, search: Search, valid: Array, blank: Array

@@ -12,12 +12,11 @@ from jqn._base.status import Status, first_that_holds
 from jqn._curvature.model import SecantPair
 from jqn._forms.constrained import Constrained, Plan
 from jqn._iteration.descent import first_length
-from jqn._iteration.search import Search
+from jqn._iteration.search import RESTART, Search
 from jqn._iteration.state import State
-from jqn._iteration.watch import LAST_BITS, SHRUNK_SHARE, SLOPE_PROGRESS, Watch, scales
+from jqn._iteration.watch import SHRUNK_SHARE, SLOPE_PROGRESS, Watch, scales
 from jqn._sqp import thresholds as at
-from jqn._sqp.merit import merit_level
-from jqn._sqp.optimality import Balance, sizes_of, usable
+from jqn._sqp.optimality import Balance, nearness, sizes_of, usable
 from jqn._sqp.record import Record
 from jqn._sqp.subproblem import Request
 
@@ -26,11 +25,12 @@ class Happened(NamedTuple):
     searched: Array
     nudged: Array
     failed: Array
+    jumped: Array  # the descent starts anew
     needs_a_plan: Array
 
 
 class Stall(NamedTuple):
-    is_final: Array  # at a feasible point, with nothing gained since the last
+    is_final: Array  # at a feasible point
     is_infeasible: Array  # in restoration, and no nearer than the last
     is_met: Array  # whether the constraints are, to the tolerance
     is_nearly_met: Array  # or as well as a stall allows
@@ -49,7 +49,7 @@ def reviewed(
     search: Search,
     happened: Happened,
 ) -> tuple[Watch, Record, Request, Stall]:
-    (searched, nudged, failed, needs_a_plan), eps = happened, method.epsilon
+    (searched, nudged, failed, jumped, needs_a_plan), eps = happened, method.epsilon
     sizes = sizes_of(watch, lax.stop_gradient(point.x), eps)
     lack, rows = jnp.abs(point.shortfall(point.rows)), point.row_scales(sizes)
     slack = at.stalled_feasibility(eps) * rows
@@ -60,38 +60,37 @@ def reviewed(
         is_feasible |= is_met
 
     jammed = searched & ~nudged & (search.best_step < at.JAMMED_STEP) & ~old.restoring
-    stuck, stalled = failed & old.restoring & ~is_feasible, failed & is_feasible
+    stuck, stalled = failed & old.restoring & ~is_feasible, failed & ~old.restoring & is_feasible
     point = dataclasses.replace(point, plan=old)
-    gain = (record.stalled_value - point.value).astype(lack.dtype)
-    in_vain = gain <= at.SCATTER * LAST_BITS * eps * merit_level(point)
     no_nearer = point.violation > SLOPE_PROGRESS * record.stalled_violation
     record = dataclasses.replace(
         record,
         # The violation may be at a saddle, as where the gradient of a constraint vanishes.
         push=where(searched, stuck, record.push),
-        stalled_value=where(stalled, point.value, record.stalled_value),
         stalled_violation=where(stuck, point.violation, record.stalled_violation),
     )
     watch = dataclasses.replace(
         watch,
-        idle=where(failed | nudged, 0, watch.idle),
-        low_gradient=where(failed | nudged, jnp.inf, watch.low_gradient),
+        idle=where(failed | nudged | jumped, 0, watch.idle),
+        low_gradient=where(failed | nudged | jumped, jnp.inf, watch.low_gradient),
     )
     extents = scales(watch.extents(point.x))
     asked = Request(
         needs_a_plan & _is_finite(point),
-        failed | (nudged & old.restoring),
-        *_first_roots(method, watch, point, slack),
+        ((failed | nudged) & old.restoring) | (jumped & (search.purpose == RESTART)),
+        *_first_roots(method, watch, point, slack, search.direction),
         restore=(failed | jammed) & ~is_feasible,
         is_feasible=is_feasible,
         weighs_rows=~jnp.isfinite(record.stalled_violation),
         slack=slack,
         leeway=at.LEEWAY * point.row_scales(extents + SHRUNK_SHARE * max_abs(extents)),
     )
-    return watch, record, asked, Stall(stalled & in_vain, stuck & no_nearer, is_met, is_nearly_met)
+    return watch, record, asked, Stall(stalled, stuck & no_nearer, is_met, is_nearly_met)
 
 
-def _first_roots(method: Any, watch: Watch, point: Constrained, near: Array) -> tuple[Array, Array]:
+def _first_roots(
+    method: Any, watch: Watch, point: Constrained, near: Array, lengths: Array
+) -> tuple[Array, Array]:
     """Those of a diagonal inverse Hessian to start with, and of one to restart with."""
     x, eps, grad = point.x, method.epsilon, method.region.residual(point.x, point.grad)
     steepest = where(max_abs(grad) > 0, norm(grad), norm(point.grad))
@@ -99,7 +98,6 @@ def _first_roots(method: Any, watch: Watch, point: Constrained, near: Array) -> 
     roots = root(divide(first_length(norm(x)), steepest, 1.0) * jnp.abs(pattern(x)))
     balance = Balance.of(method.region, point, sizes_of(watch, x, eps), near)
     slopes = jnp.abs(balance.residual) + at.balance(eps) * balance.terms
-    lengths = at.local_length(eps) * scales(watch.extents(x))
     bold = lengths * divide(1.0, root(max_abs(lengths * slopes)), 1.0)
     return roots, where(max_abs(slopes) > 0, bold, roots)
 
@@ -111,14 +109,12 @@ def status_of(
     pair: SecantPair,
     asked: Request,
     stall: Stall,
-    due: Array,
-) -> tuple[Array, Record]:
-    """The status at a point that has its plan, and the record with any nudge due first."""
+) -> Array:
+    """The status at a point that has its plan. A success is a claim, which the verdict tests."""
     box, limits, eps, record = method.region, method.limits, method.epsilon, state.bundle
-    point, near = usable(box, state.point), asked.slack
+    point = usable(box, state.point)
     sizes, plan = lax.stop_gradient(sizes_of(state.watch, point.x, eps)), point.plan
-    if method.ctol is not None:
-        near = jnp.maximum(near, jnp.asarray(method.ctol, near.dtype))
+    near = nearness(point, sizes, method.ctol, eps)
     balance = Balance.of(box, point, sizes, near)
     tight = near * (at.SCATTER * at.feasibility(eps) / at.stalled_feasibility(eps))
     settled = jnp.all((jnp.abs(point.rows) <= tight) | (plan.multipliers == 0))
@@ -127,30 +123,20 @@ def status_of(
     is_met = stall.is_met & ~plan.restoring
     converged = is_met & settled & balance.holds(record.stiffness, at.balance(eps))
     converged &= limits.is_default
-    rounded = stall.is_final & balance.holds(record.stiffness, at.stalled_balance(eps))
-
-    # A parameter that has never moved may sit on a ridge. It is nudged off before any claim.
-    allowance = balance.allowance(record.stiffness, at.stalled_balance(eps))
-    loose = (jnp.abs(point.net_grad) <= allowance) & (box.lower < box.upper)
-    idle = loose & ~record.travelled & (due & (converged | rounded) & limits.is_default)
-    record = dataclasses.replace(record, push=record.push | idle, travelled=record.travelled | idle)
-    waits = record.push.any()
 
     whole = pair.taken & (pair.step == 1) & search.accepted
     given = limits.tolerance_tests(point, max_abs(balance.residual), whole, pair.s, pair.change)
     fell = pair.taken & (point.value < pair.origin.value) & asked.is_feasible
-    status = first_that_holds(
+    return first_that_holds(
         [
             (search.is_start & ~_is_finite(point), Status.NONFINITE_START),
             (fell & state.watch.has_run_away(max_abs(point.x), point.value), Status.UNBOUNDED),
             (asked.is_feasible & (record.levelling >= at.LEVELLING_STEPS), Status.LEVELLED_OFF),
-            (converged & ~waits, Status.CONVERGED),
+            (converged, Status.CONVERGED),
             *((holds & is_met, status) for holds, status in given),
-            (rounded & stall.is_nearly_met & ~waits, Status.ROUNDING),
-            (rounded & ~waits, Status.IMPRECISE),
-            (stall.is_final & ~waits, Status.SEARCH_FAILED),
+            (stall.is_final & stall.is_nearly_met, Status.ROUNDING),
+            (stall.is_final, Status.IMPRECISE),
             (stall.is_infeasible, Status.INFEASIBLE),
             *limits.budget_tests(state.n_iter, state.n_evals),
         ]
     )
-    return status, record

@@ -34,11 +34,6 @@ def balance(eps: float) -> float:
     return min(eps**0.5, 1e-6)
 
 
-def stalled_balance(eps: float) -> float:
-    """The same once a restart has gained nothing. At a kink the share is near 1."""
-    return eps**0.35
-
-
 def local_length(eps: float) -> float:
     """Far above rounding, yet local."""
     return eps**0.25

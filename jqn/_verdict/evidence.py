@@ -10,6 +10,7 @@ from jqn._base.numerics import epsilon, tiny, where
 from jqn._base.point import Point
 from jqn._iteration.endings import step_tolerance
 from jqn._iteration.method import Method
+from jqn._iteration.state import State
 from jqn._iteration.watch import LAST_BITS, Watch
 from jqn._verdict import thresholds as at
 
@@ -29,6 +30,7 @@ class Chord(NamedTuple):
     reach: Array  # its largest entry, as a share of that length
     miss: Array  # the same after the next step
     weakest: Array  # one over the least weight on `f` of a parameter that could be pushed further
+    margin: Array | float  # what it may have gained by leaving the constraints
 
     @property
     def implied(self) -> Array:
@@ -37,12 +39,13 @@ class Chord(NamedTuple):
 
 
 def chord_of(
-    method: Method, held: Point, here: Point, step: Array, lengths: Array, longest: Array
+    method: Method, state: State, held: Point, step: Array, lengths: Array, longest: Array
 ) -> tuple[Chord, Array]:
     """The chord, and how strongly each parameter has felt it."""
     region, push = method.region, at.push_share(method.epsilon)
-    slopes, (held, here) = jnp.abs(held.grad), map(region.usable, (held, here))
-    s, residual = here.x - held.x, jnp.abs(region.residual(held.x, held.grad))
+    slopes = jnp.abs(held.grad)
+    held, here, residual, astray = method.contrast(state.watch, held, state.point, lengths)
+    s, residual = here.x - held.x, jnp.abs(residual)
     y = where(s == 0, 0, here.grad - held.grad)
     # A slope that has not changed counts as if it would over many pushes.
     felt = jnp.maximum(jnp.abs(y), push * residual)
@@ -57,10 +60,14 @@ def chord_of(
         s * lengths,
         lengths * lengths,
     ]
-    weakness = where(at.UNFELT * lengths < longest, 1 / (lengths * felt), 0)
+    weakness = where((at.UNFELT * lengths < longest) & (s != 0), 1 / (lengths * felt), 0)
     found = totals(sums, [jnp.abs(s / lengths), jnp.abs((s + step) / lengths), weakness])
     change = (here.value - held.value).astype(s.dtype)
-    return Chord._make([change, *found[:7], found[7] / found[8], *found[9:]]), felt
+    chord = Chord._make([change, *found[:7], found[7] / found[8], *found[9:], 0.0])
+    if astray is not None:  # A way along a curved constraint strays by the square of its length.
+        share = astray / (chord.reach * jnp.maximum(chord.reach, 1))
+        chord = chord._replace(margin=at.SCATTER * share * (chord.rise + jnp.abs(change)))
+    return chord, felt
 
 
 class Bowl(NamedTuple):
@@ -114,7 +121,7 @@ def bowl_of(
         is_outside=is_outside,
         is_proportional=is_proportional,
         is_rough=is_outside | (rise < at.SMOOTH_RATIO * chord.fall),
-        is_faint=(seen < tiny(rise) / eps**2) & (chord.reach > 0),
+        is_faint=(seen < tiny(rise) / eps**2) & (chord.reach > 0) & (not method.allows_constants),
         promises=typical_weight(chord, watch.peak.size) * chord.to_go > resolution + negligible,
         is_steep=chord.fall > push * at.worthwhile_share(eps) * level,
     )
@@ -125,8 +132,9 @@ def is_flat(chord: Chord, eps: float) -> Array:
 
 
 def gains(chord: Chord, bowl: Bowl) -> Array:
-    by_slopes = (chord.change <= bowl.resolution) & (chord.implied < -at.SURE_DESCENT * bowl.rise)
-    is_lower = (chord.change < -bowl.resolution) | by_slopes
+    change, implied = chord.change + chord.margin, chord.implied + chord.margin
+    by_slopes = (change <= bowl.resolution) & (implied < -at.SURE_DESCENT * bowl.rise)
+    is_lower = (change < -bowl.resolution) | by_slopes
     return is_lower & jnp.isfinite(chord.change + chord.implied)
 
 

@@ -1,7 +1,7 @@
 """A solve is a series of descents, its legs. All but the first kind test a point that is held."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -53,10 +53,8 @@ class Leg:
         return self.kind != DESCEND
 
 
-def swapped(state: State, leg: Any) -> tuple[State, Any]:
+def swapped(state: State, leg: Leg) -> tuple[State, Leg]:
     """The state as users see it, at the held point. A second call undoes the first."""
-    if leg is None:
-        return state, leg
     own, held = (state.point, state.n_iter), (leg.held, leg.n_iter)
     own, held = select(leg.is_test, (held, own), (own, held))
     return (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._base.numerics import where
+from jqn._base.numerics import epsilon, where
 from jqn._base.status import Status, first_that_holds, is_success
 from jqn._iteration.method import Method
 from jqn._iteration.state import State
@@ -29,6 +29,7 @@ class Case:
     leg: Leg
     chord: Chord
     extent: Array  # the largest of the held point's parameters
+    far: Array  # the step that leads far ahead, if the descent has named one
 
     def only_checks(self) -> Array:
         """A tolerance that is met keeps its meaning. Only a supplied gradient is tested."""
@@ -73,7 +74,7 @@ def after_descent(case: Case) -> Ruling:
     checks = ~method.limits.out_of_evaluations(case.state.n_evals) & method.supplied_gradient
     tests = [
         (is_success(claim) & (checks | ~case.only_checks()), ASIDE),
-        (claim == Status.LEVELLED_OFF.value, AHEAD),
+        ((claim == Status.LEVELLED_OFF.value) & (case.far > 0), AHEAD),
     ]
     return Ruling(first_that_holds(tests, claim), case.leg.tally)
 
@@ -83,18 +84,19 @@ def after_push(case: Case, was_proportional: Array) -> Ruling:
     method, leg, chord = case.method, case.leg, case.chord
     bowl, tally, only_checks = leg.bowl, leg.tally, case.only_checks()
     weight = evidence.typical_weight(chord, leg.lengths.size)
-    is_first, is_flat = tally.pushes == 1, evidence.is_flat(chord, method.epsilon)
+    is_first, is_flat = tally.pushes == 1 + tally.cuts, evidence.is_flat(chord, method.epsilon)
+    most_cuts = at.most_shortenings(method.epsilon, epsilon(weight))
     order = first_that_holds(
         [
             (evidence.gains(chord, bowl) & ~bowl.is_outside & ~only_checks, GAIN),
             (case.is_on_a_kink() & bowl.is_rough, leg.claim),
             (bowl.is_proportional & was_proportional, Status.GRADIENT_MISMATCH),
-            (bowl.is_outside & (tally.cuts < at.MOST_SHORTENINGS), SHORTER),
+            (bowl.is_outside & (tally.cuts < most_cuts), SHORTER),
             (only_checks, leg.claim),
             # A point looks rough by chance if the push runs along a valley.
-            (is_first & bowl.is_rough, ASIDE),
+            ((tally.pushes == 1) & bowl.is_rough, ASIDE),
             # A parameter may be small only because it has not moved yet, or by chance.
-            (is_first & ~(weight * chord.weakest <= at.UNFELT), WIDER),
+            (is_first & ~bowl.is_rough & ~(weight * chord.weakest <= at.UNFELT), WIDER),
             (is_flat & bowl.is_faint, Status.IMPRECISE),
             (is_flat, leg.claim),
             (bowl.is_rough, RESTART),

@@ -1,13 +1,15 @@
 """Every number of the verdict, with its reason. `eps` is the rounding unit of the parameters."""
 
+import math
+
 # A minimiser's slopes rise so many times as much over a push as they fall at the point. At a kink,
 # at the edge of the domain and far from a minimiser, the two are of one size.
 SMOOTH_RATIO = 20.0
 # In a bowl, the values differ from what the slopes imply by a share of the rise in this range. A
 # convex function stays below a half, and only a wall comes near minus a half.
 BOWL = -0.4, 0.55
-# A push that leaves the bowl is turned round and shortened by this factor, so many times at most.
-SHORTENING, MOST_SHORTENINGS = 8.0, 3
+# A push that leaves the bowl is turned round and shortened by this factor.
+SHORTENING = 8.0
 # A wrong slope opens a gap in proportion to the push, to within this factor. Rounding does not.
 PROPORTION_SLACK = 1.4
 # A parameter that the push moves this many times too little to be felt is pushed again.
@@ -36,6 +38,11 @@ SCATTER = 4.0
 def push_share(eps: float) -> float:
     """The length of a push, as a share of each parameter: far above rounding, yet local."""
     return eps**0.25
+
+
+def most_shortenings(eps: float, last_bit: float) -> int:
+    """A date is large beside its effect: a push may shrink to the last quarter of its digits."""
+    return int(math.log(push_share(eps) / last_bit**0.75, SHORTENING))
 
 
 def worthwhile_share(eps: float) -> float:

@@ -46,12 +46,12 @@ def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State
     generous = where(
         sizes > 0, at.push_share(eps) * sizes, jnp.minimum(longest, at.push_share(eps))
     )
-    chord, felt = chord_of(method, held, seen.point, step, lengths, longest)
+    chord, felt = chord_of(method, seen, held, step, lengths, longest)
 
     surveyed = functools.partial(bowl_of, method, seen.watch, held.value, chord, cuts=tally.cuts)
     last, bowl = leg.bowl, branch(kind == PUSH, surveyed, leg.bowl)
     leg = dataclasses.replace(leg, bowl=bowl)
-    case = rules.Case(method, seen, lax.stop_gradient(leg), chord, extent)
+    case = rules.Case(method, seen, lax.stop_gradient(leg), chord, extent, search.far)
     pushed = functools.partial(rules.after_push, was_proportional=last.is_proportional)
     ruling = rules.Ruling(jnp.int32(rules.GO_ON), tally)
     ruling = branch(kind == PUSH, lambda _: pushed(case), ruling)
