@@ -69,7 +69,7 @@ def main() -> None:
     parser.add_argument(
         "--slow-peers", action="store_true", help="add jaxopt and jax.scipy where they are slow"
     )
-    parser.add_argument("--reuse", action="store_true", help="keep the CUTEst runs that are cached")
+    parser.add_argument("--reuse", action="store_true", help="keep the peers' cached CUTEst runs")
     options = parser.parse_args()
     known = sections(options.slow_peers, options.reuse)
     for name in set(options.names) - known.keys():

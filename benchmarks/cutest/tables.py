@@ -33,8 +33,9 @@ SETS = {
 
 
 def cached_runs(group: str, seed: int, solver: str, loaded: list, reuse: bool) -> list[scoring.Run]:
+    """Counts do not depend on the machine, so those of a peer may be reused."""
     path = CACHE / "runs" / f"{group}.{seed}.{solver}.pickle"
-    if not (reuse and path.exists()):
+    if not (reuse and path.exists()) or solver.startswith("jqn"):
         runs = scoring.run_all(SOLVERS[solver], loaded, seed)
         path.parent.mkdir(exist_ok=True)
         path.write_bytes(pickle.dumps(runs))
