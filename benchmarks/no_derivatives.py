@@ -1,5 +1,6 @@
 """Small CUTEst and NIST with values alone, through `jqn.scipy` and SciPy at their defaults."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from benchmarks.scoreboard.minimisers import is_minimiser
 
 _SOLVERS = {"SciPy": scipy.optimize, "`jqn.scipy`": jqn.scipy}
 _TOLERANCE = 1e-6  # on the value, as a share of it or of 1
-_MOST_PARAMETERS = 50  # Differences in more take minutes.
+_MOST_PARAMETERS, _MOST_ITERATIONS = 50, 1_000  # Differences in more take minutes.
 
 
 def _solved(solve: Callable, function: Callable, x0: np.ndarray, evaluate: Callable) -> tuple:
@@ -36,7 +37,7 @@ def _solved(solve: Callable, function: Callable, x0: np.ndarray, evaluate: Calla
 
 def _rows(name: str, runs: list, least_level: float) -> list:
     value, claims, false, calls = np.transpose(np.array(runs, float))
-    least = np.nanmin(value, axis=0)
+    least = np.fmin.reduce(value)
     solved = value <= least + _TOLERANCE * np.maximum(np.abs(least), least_level)
     ratios = (calls / calls[0])[:, solved.all(axis=0)]
     return [
@@ -56,10 +57,11 @@ def _cutest(problem: problems.Problem) -> list:
     def evaluate(x: np.ndarray) -> tuple:
         return problem.measure(x)[:2]
 
-    return [
-        _solved(s.minimize, lambda x: evaluate(x)[0], problem.x0, evaluate)
+    solvers = [
+        functools.partial(s.minimize, options={"maxiter": _MOST_ITERATIONS})
         for s in _SOLVERS.values()
     ]
+    return [_solved(solve, lambda x: evaluate(x)[0], problem.x0, evaluate) for solve in solvers]
 
 
 def _nist(fit: nist.Regression) -> list:

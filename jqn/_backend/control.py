@@ -31,8 +31,8 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     )
 
 
-def _alike(deciding: Array, choice: Callable[[], T]) -> Callable[[], T]:
-    return lambda: varying_like(found := choice(), (deciding, found))
+def _is_in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def branch(condition: Array, change: Callable[[T], T], value: T) -> T:
@@ -40,13 +40,16 @@ def branch(condition: Array, change: Callable[[T], T], value: T) -> T:
 
     XLA repeats all the arithmetic behind each scalar that it stores, but none from beyond a branch.
     """
-    choices = (lambda: change(value)), (lambda: value)
-    return lax.cond(condition, *(_alike(condition, choice) for choice in choices))
+    if _is_in_shard_map():  # There JAX mistypes a `cond` whose condition is batched.
+        return when(condition, change, value)
+    return lax.cond(condition, lambda: change(value), lambda: value)
 
 
 def one_of(index: Array, choices: Sequence[Callable[[], T]]) -> T:
     """A `branch` of several ways."""
-    return lax.switch(index, [_alike(index, choice) for choice in choices])
+    if _is_in_shard_map():
+        return jax.tree.map(lambda *each: lax.select_n(index, *each), *(c() for c in choices))
+    return lax.switch(index, choices)
 
 
 def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:
@@ -60,7 +63,7 @@ def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 def varying_like(carry: T, inputs: Any) -> T:
     """Under `shard_map`, type every leaf of a loop's carry as varying wherever an input does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not _is_in_shard_map():
         return carry
     flags = [
         jnp.zeros_like(leaf, shape=(), dtype=bool)

@@ -139,7 +139,7 @@ def iterate(
             state = dataclasses.replace(descent[0], status=jnp.int32(Status.RUNNING.value))
             search = _to_its_end(problem, state, descent[1].untried())
             state, search, _ = _after_trials(problem, Run(state, search, carry.run.leg))
-            return state, search, ~(state.done | carry.run.is_test)
+            return varying_like((state, search, ~(state.done | carry.run.is_test)), descent)
 
         first = varying_like((*carry.run[:2], jnp.asarray(True)), carry)
         state, search, _ = lax.while_loop(lambda descent: descent[2], go_on, first)
@@ -149,7 +149,8 @@ def iterate(
     if method.reversible:
         return reversible_loop(unfinished, one_trip, carry, problem.most_evaluations)
     is_watched = problem.observer.is_on or until is not None or last_evaluation is not None
-    return lax.while_loop(unfinished, one_iteration if is_watched else one_descent, carry)
+    body = one_iteration if is_watched else one_descent
+    return lax.while_loop(unfinished, lambda carry: varying_like(body(carry), carry), carry)
 
 
 def solve_one(problem: Problem) -> tuple[State, Trace | None]:

@@ -60,7 +60,8 @@ def reviewed(
         # A parameter below the rounding of its past may be zero, or only small. While the steps
         # converge fast, it costs little to find out.
         is_slow = gain >= eps**0.5 * watch.low_gradient
-        allowed = step_tolerance(eps) * jnp.abs(x) + where(is_slow, eps * watch.peak, 0)
+        share = max(step_tolerance(epsilon(x)), eps)  # Differences are coarser than the dtype.
+        allowed = share * jnp.abs(x) + where(is_slow, eps * watch.peak, 0)
         slopes, excess = jnp.abs(residual), jnp.maximum(jnp.abs(direction) - allowed, 0)
         # The scope is what the parameters could gain if each moved by its own size, at this slope.
         scope, steepest, excess, grows = totals(
