@@ -14,6 +14,8 @@ from jqn._iteration.search import Search
 from jqn._iteration.state import State
 from jqn._iteration.watch import LAST_BITS, Watch, least_size
 
+# A descent that is still gaining may be paused for the tests, which help it on, but claims nothing.
+PAUSED = Status.SEARCH_FAILED
 # The steps without progress that end a descent, and the iterations that earn one more: long
 # solves are those with long plateaus.
 _PATIENCE, _ITERATIONS_PER_PATIENCE = 8, 4
@@ -86,15 +88,15 @@ def reviewed(
     status, blur, far, noise = branch(is_near, near_the_end, usual)
     patience = _PATIENCE + lax.div(state.n_iter, jnp.int32(_ITERATIONS_PER_PATIENCE))
     is_stalled = (watch.idle > patience) | (gain == jnp.inf)
-    if limit := method.descent_limit(x.size):
-        is_long = lax.rem(state.n_iter + 1, jnp.int32(limit)) == 0
-        is_stalled |= is_long & ~is_near & (watch.low_gradient < jnp.inf)
     tests = [
         (watch.has_run_away(extent, value), Status.UNBOUNDED),
         (state.done, state.status),
         (status != Status.RUNNING.value, status),
         (is_stalled, Status.ROUNDING),
     ]
+    if limit := method.descent_limit(x.size):
+        is_long = lax.rem(state.n_iter + 1, jnp.int32(limit)) == 0
+        tests += [(is_long & ~is_near & (watch.low_gradient < jnp.inf), PAUSED)]
     watch = dataclasses.replace(state.watch, noise=where(search.count == 0, noise, watch.noise))
     state = dataclasses.replace(state, watch=watch, status=first_that_holds(tests))
     return state, dataclasses.replace(search, blur=blur, far=far)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jqn._base.numerics import epsilon, where
 from jqn._base.status import Status, first_that_holds, is_success
+from jqn._iteration.endings import PAUSED
 from jqn._iteration.method import Method
 from jqn._iteration.state import State
 from jqn._iteration.watch import RUNAWAY_GROWTH
@@ -46,7 +47,7 @@ class Case:
     def doubts(self) -> tuple[Array, Array]:
         """Whether a worthwhile slope may lie below rounding; and whether one may be left at all."""
         bowl = self.leg.bowl
-        is_exact = (bowl.grain > 0) & (self.leg.claim != Status.ROUNDING.value)
+        is_exact = (bowl.grain > 0) & (self.leg.claim < Status.ROUNDING.value)
         is_blurred = bowl.blur > at.worthwhile_share(self.method.epsilon) * self.level()
         return is_blurred & ~is_exact, (is_blurred | bowl.is_steep) & ~is_exact
 
@@ -73,7 +74,7 @@ def after_descent(case: Case) -> Ruling:
     method, claim = case.method, case.leg.claim
     checks = ~method.limits.out_of_evaluations(case.state.n_evals) & method.supplied_gradient
     tests = [
-        (is_success(claim) & (checks | ~case.only_checks()), ASIDE),
+        ((is_success(claim) | (claim == PAUSED.value)) & (checks | ~case.only_checks()), ASIDE),
         ((claim == Status.LEVELLED_OFF.value) & (case.far > 0), AHEAD),
     ]
     return Ruling(first_that_holds(tests, claim), case.leg.tally)
@@ -110,7 +111,7 @@ def during_return(case: Case) -> Ruling:
     (is_blurred, is_doubted), is_spent = case.doubts(), case.is_spent() & ~done
     is_back = chord.miss < min(at.BACK[0], at.BACK[1] / leg.lengths.size**0.5)
     # With no doubt, a way back that is long has only to gain nothing.
-    is_back |= is_spent & ~is_doubted & (leg.claim != Status.ROUNDING.value)
+    is_back |= is_spent & ~is_doubted & (leg.claim < Status.ROUNDING.value)
     is_level = evidence.is_level(chord, leg.bowl, case.level(), case.method.epsilon)
     passes, is_over = is_back | (is_level & ~case.has_lost_a_valley()), is_back | done | is_spent
     # One that does not even end weighs twice.

@@ -18,6 +18,7 @@ from jqn._base.numerics import pattern, where
 from jqn._base.status import Status, first_that_holds
 from jqn._base.tree import select, zeros
 from jqn._iteration import search as searches
+from jqn._iteration.endings import PAUSED
 from jqn._iteration.method import Method
 from jqn._iteration.search import Search
 from jqn._iteration.state import State
@@ -59,6 +60,7 @@ def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State
     each = [rules.after_descent, lambda _: ruling, rules.during_return, rules.during_retry]
     each += [rules.during_look] if method.limits.is_default else []
     order, tally = one_of(now, [functools.partial(rule, case) for rule in each])
+    order = where((claim == PAUSED.value) & (order > rules.GO_ON), rules.RESUME, order)
 
     natural = typical_weight(chord, felt.size) / felt
     natural = where((natural < jnp.inf) & ~bowl.is_outside, natural, lengths)
@@ -68,7 +70,9 @@ def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State
     new = where(order == rules.SHORTER, jnp.minimum(lengths / at.SHORTENING, generous), lengths)
     new = where(order == rules.WIDER, wider, new)
     # A parameter that the last step hardly moves has its own size, however small.
-    new = where(kind == DESCEND, where(jnp.abs(step) < own, own, generous), new)
+    new = where(
+        kind == DESCEND, where(jnp.abs(step) * at.push_share(eps) ** 0.5 < own, own, generous), new
+    )
     new = where(order == rules.AHEAD, lax.stop_gradient(search.far) * step, new)
     # A model learns the way back from one push, so each has another pattern.
     shares = where(order == rules.AHEAD, 1, pattern(new, n_iter + tally.pushes * new.size))
