@@ -10,8 +10,8 @@ from jqn._calls.solver import Solver
 from jqn._curvature.gauss_newton import GaussNewton
 from jqn._forms.squares import JACOBIAN_LIMIT, LOSSES, Squares
 from jqn._iteration.limits import Limits
+from jqn._iteration.marquardt import LevenbergMarquardt
 from jqn._iteration.method import Method
-from jqn._iteration.trust_region import LevenbergMarquardt
 from jqn._options import recipes
 from jqn._options.options import Options
 from jqn._options.regions import checked_box

@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 from jqn._backend.cache import Cache
 from jqn._backend.fingerprint import CALLBACKS, Fingerprint, as_array
 from jqn._backend.replay import Replay
+from jqn._backend.saturation import evaluate_saturating
 from jqn._base.tree import PyTree, pytree, static
 
 _shared = Cache(capacity=128)
@@ -53,6 +54,11 @@ class Traced:
         return jax.tree.unflatten(
             self.structure, jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*inputs)
         )
+
+    def saturating(self, *arguments: Any) -> PyTree:
+        """The same, with slopes of zero where only their terms overflow."""
+        inputs = [*self.closure, *jax.tree.leaves(arguments)]
+        return jax.tree.unflatten(self.structure, evaluate_saturating(self.jaxpr, inputs))
 
 
 def work(jaxpr: Any) -> float:

@@ -14,7 +14,7 @@ from jqn._backend.control import Flow
 from jqn._backend.orthogonal import solve_upper
 from jqn._backend.reductions import column_norms
 from jqn._backend.small_matrices import cholesky, products
-from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, where
+from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, root, where
 from jqn._base.tree import pytree, select
 from jqn._curvature.levenberg import Linear, step_in_ball
 from jqn._curvature.model import Model, SecantPair
@@ -27,6 +27,11 @@ _FAST_FALL = 0.2
 _LARGEST_CORRECTION = 0.5
 # A start that accounts for less than this share of the residuals stands for zero.
 _NEAR_ZERO = 1e-3
+# A step may not shrink a column of the Jacobian to this share, beside the residuals: the parameter
+# would be stranded on a plateau. One that has faded step by step to the second share may vanish.
+_FADED, _GONE = 0.1, 1e-3
+# Nor may it be this many times as long in the columns at its end as in those that set the region.
+_SWOLLEN = 30.0
 
 
 @pytree
@@ -52,7 +57,7 @@ class Structured:
     factor: Array
     projected: Array
     second: Array  # S
-    scales: Array  # the greatest length that each column of J has had
+    scales: Array  # the greatest length that each column of J has had, or more after a fade
     radius: Array  # zero until a point sets it
     uses_second: Array
     retry: Retry
@@ -69,15 +74,29 @@ class Structured:
         return self.units * solve_upper(self.factor, image)
 
     def at(self, point: Any) -> "Structured":
-        scales = jnp.maximum(self.scales, column_norms(point.factor))
-        units = divide(1.0, scales)
+        rescaled = self.in_scales(jnp.maximum(self.scales, column_norms(point.factor)))
+        return dataclasses.replace(
+            rescaled,
+            factor=point.factor[:-1] * rescaled.units[None, :],
+            projected=point.projected[:-1],
+            retry=dataclasses.replace(self.retry, is_due=jnp.zeros_like(self.retry.is_due)),
+        )
+
+    def distortions(self, origin: Any, trial: Any) -> tuple[Array, Array]:
+        """Whether a column fades over a step, and whether one swells. Either makes it too long."""
+        before, after = column_norms(origin.factor), column_norms(trial.factor)
+        fall = jnp.minimum(root(divide(trial.value, origin.value)).astype(after.dtype), 1)
+        fades = (after < _FADED * fall * before) & (before > _GONE * self.scales)
+        s = trial.x - origin.x
+        return fades.any(), length(after * s) > _SWOLLEN * length(self.scales * s)
+
+    def in_scales(self, scales: Array) -> "Structured":
+        ratios = divide(self.scales, scales)
         return dataclasses.replace(
             self,
-            factor=point.factor[:-1] * units[None, :],
-            projected=point.projected[:-1],
-            second=self.second * outer(self.scales * units, self.scales * units),
+            factor=self.factor * ratios[None, :],
+            second=self.second * outer(ratios, ratios),
             scales=scales,
-            retry=dataclasses.replace(self.retry, is_due=jnp.zeros_like(self.retry.is_due)),
         )
 
     def model(self, flow: Flow) -> Linear:
@@ -149,7 +168,10 @@ class GaussNewton(Model):
         )
         there = Linear(pair.trial.factor[:-1] * state.units[None, :], pair.trial.projected[:-1])
         hopeful = change - dot(there.projected, there.projected) / 2 < _POOR_FIT * expected
-        due = tried & finite & ~pair.taken & ~retried & hopeful
+        # Where `f` has more than doubled, the columns say nothing of the way to the answer.
+        refused = tried & finite & ~pair.taken & (change < pair.origin.value.astype(change.dtype))
+        fades, swells = (refused & each for each in state.distortions(pair.origin, pair.trial))
+        due = tried & finite & ~pair.taken & ~retried & hopeful & ~fades & ~swells
         back = there.projected - dot(there.factor, z)
         retry = Retry(due, z, there.factor, back, change + there.change(-z), expected)
         retry = select(pair.valid, retry, state.retry)
@@ -166,7 +188,11 @@ class GaussNewton(Model):
         target = y - (before + dot(dot(moved.factor, s), moved.factor)) / 2
         second = _secant_update(moved.second, s, y, target)
         second = where(jnp.isfinite(second).all(), second, 0)
-        return select(pair.taken, dataclasses.replace(moved, second=second), state)
+        # After a fade, a parameter that the step changed by half may not do so in the next region.
+        sizes, is_bold = jnp.abs(pair.origin.x), 2 * jnp.abs(pair.s) > jnp.abs(pair.origin.x)
+        floor = where(fades & is_bold, divide(reach, sizes), 0)
+        held_back = state.in_scales(jnp.maximum(where(swells, moved.scales, state.scales), floor))
+        return select(pair.taken, dataclasses.replace(moved, second=second), held_back)
 
     def restart(self, state: Structured, roots: Array, blank: Array) -> Structured:
         return dataclasses.replace(self.init(roots), blank=jnp.zeros_like(blank))

@@ -33,7 +33,8 @@ class Function:
 
     def __call__(self, x: Array) -> Reading:
         if not self.forward:
-            return Reading(*self.traced(x, self.args))
+            call = self.traced.saturating if self.has_rows else self.traced
+            return Reading(*call(x, self.args))
         parts = self.traced, x, self.args
         return Reading(*through_jacobians(lambda parts: parts[0](*parts[1:]), parts))
 

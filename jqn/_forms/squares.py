@@ -112,4 +112,4 @@ def _by_qr(table: Array) -> Array:
     # A variable on its bound may have an infinite slope. Any other makes the trial void.
     table = where(jnp.isfinite(table), table, 0)
     sizes = jax.lax.stop_gradient(jnp.abs(table).max(axis=1))  # Their squares may overflow.
-    return triangular_factor(table * divide(1.0, sizes)[:, None]) * sizes[None, :]
+    return triangular_factor(table * divide(1.0, sizes)[:, None], by_rows=True) * sizes[None, :]

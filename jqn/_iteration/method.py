@@ -107,6 +107,10 @@ class Method:
         first, second = map(self.region.usable, (first, second))
         return Contrast(first, second, self.region.residual(first.x, first.grad))
 
+    def way_back(self, state: State, point: Point, attempt: Array) -> Array | None:
+        """For a method that can tell: how to return the parameters that have lost their effect."""
+        return None
+
     def ask(self, state: State, search: Search) -> Array:
         """The point of the next trial."""
         x = self.region.move(state.point.x, search.step * search.direction)

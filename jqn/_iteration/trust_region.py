@@ -1,10 +1,6 @@
-"""Minimise the model within a radius, try that step once, and let the outcome set the radius.
-
-With the Gauss-Newton model this is the method of Levenberg and Marquardt.
-"""
+"""Minimise the model within a radius, try that step once, and let the outcome set the radius."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,8 +34,13 @@ class TrustRegion(Descent):
     def tell(self, state: State, search: Search, trial: Point) -> Search:
         point, seen = self.measure(state, search, trial)
         change = self.change(state, search, seen)
+        change = self.credited(state, point, change)
         after = search.after(point, change, (change < 0) | search.is_start, jnp.asarray(True))
         return dataclasses.replace(after, noise=self.noise(state, search, seen, change))
+
+    def credited(self, state: State, trial: Point, change: Array) -> Array:
+        """The change in `f` that counts for a step."""
+        return change
 
     def conclude(self, state: State, search: Search) -> tuple[State, Search]:
         """A rejected step teaches the model too, and shrinks the radius."""
@@ -47,14 +48,3 @@ class TrustRegion(Descent):
         pair = self.secant_pair(state, search, valid=tried)
         collapsed = tried & ~pair.taken & ~(self.lengths_of(state, search)[1] > 1)
         return self.moved(state, search, pair, stalled=collapsed)
-
-
-@pytree
-class LevenbergMarquardt(TrustRegion):
-    @property
-    def tolerance(self) -> float:
-        """Its last steps converge only linearly, and stay far within any error bar."""
-        return self.epsilon**0.55
-
-    def first_bundle(self, x: Array, value: Array) -> Any:
-        return jnp.zeros((x.size, x.size), x.dtype)  # Unused, but saved states have this leaf.

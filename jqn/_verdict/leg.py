@@ -23,6 +23,7 @@ class Tally(NamedTuple):
     cuts: Array  # how often the push has been shortened
     returns: Array  # the ways back that have ended
     passed: Array  # those of them that spoke for the point
+    retries: Array
     is_mirrored: Array  # the push is the opposite of what was left of the last
 
 
@@ -44,7 +45,7 @@ class Leg:
     @staticmethod
     def first(state: State) -> "Leg":
         held, none, no = zeros(state.point), jnp.int32(0), jnp.asarray(False)
-        zero, tally = jnp.zeros((), held.x.dtype), Tally(none, none, none, none, no)
+        zero, tally = jnp.zeros((), held.x.dtype), Tally(none, none, none, none, none, no)
         bowl = Bowl(zero, zero, zero, zero, zero, no, no, no, no, no, no)
         return Leg(none, none, held, none, none, zero, held.x, held.x, bowl, tally)
 

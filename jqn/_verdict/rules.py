@@ -31,6 +31,7 @@ class Case:
     chord: Chord
     extent: Array  # the largest of the held point's parameters
     far: Array  # the step that leads far ahead, if the descent has named one
+    is_stranded: Array | bool  # some parameter has lost its effect on the way
 
     def only_checks(self) -> Array:
         """A tolerance that is met keeps its meaning. Only a supplied gradient is tested."""
@@ -54,7 +55,9 @@ class Case:
     def is_spent(self, more: int = 0) -> Array:
         first, n = self.leg.first_evaluation, self.leg.lengths.size
         long = jnp.minimum(2 * at.SHORT_LEG + lax.div(first, jnp.int32(2)), at.LONG_LEG)
-        allowed = where(self.doubts()[1], long, min(at.SHORT_LEG, n + 2))
+        allowed = where(
+            self.doubts()[1] | (self.is_stranded & (more > 0)), long, min(at.SHORT_LEG, n + 2)
+        )
         return self.state.n_evals > first + allowed + more
 
     def has_lost_a_valley(self) -> Array:
@@ -99,8 +102,8 @@ def after_push(case: Case, was_proportional: Array) -> Ruling:
             # A parameter may be small only because it has not moved yet, or by chance.
             (is_first & ~bowl.is_rough & ~(weight * chord.weakest <= at.UNFELT), WIDER),
             (is_flat & bowl.is_faint, Status.IMPRECISE),
-            (is_flat, leg.claim),
-            (bowl.is_rough, RESTART),
+            (is_flat & ~jnp.asarray(case.is_stranded), leg.claim),
+            (is_flat | bowl.is_rough, RESTART),
         ]
     )
     return Ruling(order, tally._replace(cuts=tally.cuts + (order == SHORTER).astype(jnp.int32)))
@@ -126,7 +129,7 @@ def during_return(case: Case) -> Ruling:
             (case.is_on_a_kink(), leg.claim),
             (mirrors, MIRRORED),
             (returns < wanted, ANEW),
-            ((passed < returns) | leg.bowl.promises, RESTART),
+            ((passed < returns) | leg.bowl.promises | case.is_stranded, RESTART),
         ],
         leg.claim,
     )
@@ -140,6 +143,7 @@ def during_retry(case: Case) -> Ruling:
     tests = [
         (evidence.gains(case.chord, bowl), GAIN),
         (~case.state.done & ~case.is_spent(at.SHORT_LEG), GO_ON),
+        (case.is_stranded & (tally.retries < at.WAYS_BACK), RESTART),
         (case.has_lost_a_valley(), Status.UNBOUNDED),
         (bowl.is_rough & ~bowl.is_faint, Status.SEARCH_FAILED),
         (bowl.is_rough | is_unsure, Status.IMPRECISE),

@@ -52,7 +52,9 @@ def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State
     surveyed = functools.partial(bowl_of, method, seen.watch, held.value, chord, cuts=tally.cuts)
     last, bowl = leg.bowl, branch(kind == PUSH, surveyed, leg.bowl)
     leg = dataclasses.replace(leg, bowl=bowl)
-    case = rules.Case(method, seen, lax.stop_gradient(leg), chord, extent, search.far)
+    back = method.way_back(seen, held, tally.retries)
+    is_stranded = back is not None and (back != 0).any()
+    case = rules.Case(method, seen, lax.stop_gradient(leg), chord, extent, search.far, is_stranded)
     pushed = functools.partial(rules.after_push, was_proportional=last.is_proportional)
     ruling = rules.Ruling(jnp.int32(rules.GO_ON), tally)
     ruling = branch(kind == PUSH, lambda _: pushed(case), ruling)
@@ -85,7 +87,10 @@ def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State
     leg = dataclasses.replace(
         leg, kind=now, held=held, n_iter=n_iter, lengths=new, natural=natural, tally=tally
     )
-    return _carried_out(method, state, search, leg, order, new * shares, gradient == 0)
+    push, stays = new * shares, (order == rules.GAIN) | (order == rules.RESUME)
+    push = where(order == rules.AHEAD, push, method.region.open_part(held.x, held.grad, push))
+    push = where(order == rules.RESTART, 0 if back is None else back, where(stays, 0, push))
+    return _carried_out(method, state, search, leg, order, push, gradient == 0)
 
 
 def _carried_out(
@@ -112,9 +117,7 @@ def _carried_out(
     # Where a leg gains just as it ends, `f` is evaluated anew, so that it ends as a descent.
     starts = (status == Status.RUNNING.value) & (order != rules.GO_ON) & (state.done | ~gained)
 
-    stays = resumes | (order == rules.RESTART)
-    push = where(order == rules.AHEAD, push, region.open_part(held.x, held.grad, push))
-    push = lax.stop_gradient(region.confine(held.x, where(stays, 0, push)))
+    push = lax.stop_gradient(region.confine(held.x, push))
     point = select(order == rules.RESUME, held, state.point)
     x = where(starts & ~gained, region.move(held.x, push), point.x)
     watch = dataclasses.replace(
@@ -144,6 +147,9 @@ def _carried_out(
         leg,
         kind=first_that_holds([*kinds, (order == rules.AHEAD, LOOK)], PUSH),
         first_evaluation=where(starts, state.n_evals, leg.first_evaluation),
-        tally=leg.tally._replace(pushes=leg.tally.pushes + starts.astype(jnp.int32)),
+        tally=leg.tally._replace(
+            pushes=leg.tally.pushes + starts.astype(jnp.int32),
+            retries=leg.tally.retries + (order == rules.RESTART).astype(jnp.int32),
+        ),
     )
     return state, search, leg

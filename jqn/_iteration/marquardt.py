@@ -1,0 +1,71 @@
+"""Levenberg and Marquardt's method: a trust region around the Gauss-Newton model.
+
+The Jacobian shows each parameter's effect, so this method can tell when one has lost it.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqn._backend.control import branch
+from jqn._backend.reductions import column_norms
+from jqn._base.numerics import diagonal_of, length, pattern, where
+from jqn._base.point import Point
+from jqn._base.status import Status
+from jqn._base.tree import pytree
+from jqn._curvature.levenberg import Linear
+from jqn._iteration.endings import step_tolerance
+from jqn._iteration.search import Search
+from jqn._iteration.state import State
+from jqn._iteration.trust_region import TrustRegion
+from jqn._iteration.watch import LAST_BITS
+
+# One parameter may switch others off, as an amplitude does, so all go this share of their way back.
+_LIFT = 1e-2
+
+
+@pytree
+class LevenbergMarquardt(TrustRegion):
+    @property
+    def tolerance(self) -> float:
+        """Its last steps converge only linearly, and stay far within any error bar."""
+        return self.epsilon**0.55
+
+    def first_bundle(self, x: Array, value: Array) -> Any:
+        """The start, in each row: saved states have a square here."""
+        return jnp.broadcast_to(lax.stop_gradient(x), (x.size, x.size))
+
+    def credited(self, state: State, trial: Point, change: Array) -> Array:
+        fades, swells = state.curvature.distortions(state.point, trial)
+        return where(fades | swells, jnp.maximum(change, 0), change)
+
+    def aim(self, state: State, search: Search) -> tuple[State, Search]:
+        state, search = super().aim(state, search)
+        claims = (state.status == Status.CONVERGED.value) | (state.status == Status.ROUNDING.value)
+        hidden = branch(claims, lambda _: self._hides_rows(lax.stop_gradient(state)), claims)
+        status = where(hidden, jnp.int32(Status.IMPRECISE.value), state.status)
+        return dataclasses.replace(state, status=status), search
+
+    def _hides_rows(self, state: State) -> Array:
+        """Whether `f` is down to the rounding of large rows, while small ones want a long step."""
+        point: Any = state.point
+        eps, columns = self.epsilon, column_norms(point.factor)
+        step = Linear(point.factor[:-1], point.projected[:-1]).minimiser()
+        step, terms = jnp.abs(self.region.confine(point.x, step)), length(columns * point.x)
+        is_long = (step > eps**0.25 * state.watch.extents(point.x)) & (
+            columns * step > eps**0.5 * terms
+        )
+        return is_long.any() & (length(point.projected) < LAST_BITS * step_tolerance(eps) * terms)
+
+    def way_back(self, state: State, point: Any, attempt: Array) -> Array:
+        """To the start, and then to either side of it, by a factor of about two."""
+        start = state.bundle[0]
+        back = start - point.x
+        # What a parameter adds to those before it, over its own size or its way.
+        effect = diagonal_of(point.factor[:-1]) * jnp.maximum(jnp.abs(back), jnp.abs(point.x))
+        lost = (effect < self.epsilon ** (1 / 3) * length(point.projected)) & (back != 0)
+        side = where(attempt == 1, 1, -jnp.ones_like(start)) * pattern(start)
+        aside = where(attempt > 0, start * jnp.expm1(side), 0)
+        return where(lost, back + aside, where(lost.any(), _LIFT * back, 0))
