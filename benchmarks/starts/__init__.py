@@ -1,0 +1,1 @@
+"""Fits and constrained problems from the starts that people give."""
