@@ -18,6 +18,7 @@ from benchmarks import (
     everyday,
     first_call,
     growth,
+    hock_schittkowski,
     least_squares,
     no_derivatives,
     rewrites,
@@ -27,6 +28,8 @@ from benchmarks import (
 from benchmarks.as_written import table as as_written
 from benchmarks.cutest import tables
 from benchmarks.scoreboard import table as scoreboard
+from benchmarks.starts import constrained as constrained_starts
+from benchmarks.starts import fits as fit_starts
 
 
 def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
@@ -48,10 +51,12 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "derivatives": derivatives.run,
         "nist": least_squares.certified,
         "equations": least_squares.equations,
+        "starts": fit_starts.run,
         "no-derivatives": no_derivatives.run,
         "fit-batch": least_squares.batch,
         "fit-large": least_squares.large,
-        "hock-schittkowski": constrained.hock_schittkowski,
+        "hock-schittkowski": hock_schittkowski.run,
+        "constrained-starts": constrained_starts.run,
         "constrained-batch": constrained.batch,
         "subproblem": constrained.subproblem,
         "devices": devices.run,

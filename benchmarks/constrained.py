@@ -1,9 +1,8 @@
-"""`jqn.sqp` beside SciPy's SLSQP and `slsqp-jax`."""
+"""The speed of `jqn.sqp`, beside SciPy's SLSQP and `slsqp-jax`."""
 
 import functools
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,105 +11,13 @@ import scipy.optimize
 
 import jqn
 from benchmarks import report
-from benchmarks.cutest import systems
-from benchmarks.cutest.systems import System
+from benchmarks.hock_schittkowski import SLSQP_OPTIONS
 from benchmarks.timing import duration, measure, race
 from jqn._backend.control import FAST
 from jqn._regions.least_distance import Polyhedron, nearest_point
 
 _TOLERANCE = 1e-6
 _SAMPLE = 64  # problems for `slsqp-jax`, which takes minutes on the whole batch
-_SLSQP = {"ftol": 1e-9, "maxiter": 1_000}
-# Every problem is padded to these numbers of variables and constraints, so that one compile serves.
-_VARIABLES, _EQUALITIES, _INEQUALITIES = 16, 10, 40
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _padded(move: str, bounds: tuple, *arguments: Any) -> Any:
-    solver = jqn.sqp.solver(None, eq=_EQUALITIES, ineq=_INEQUALITIES, bounds=bounds)
-    return getattr(solver, move)(*arguments)
-
-
-def _jqn(problem: System, evaluate: Callable, x0: np.ndarray) -> tuple:
-    n, k = len(x0), 1 + problem.equalities
-    x0, *bounds = (np.pad(v, (0, _VARIABLES - n)) for v in (x0, problem.lower, problem.upper))
-    solver, solve = jqn.sqp.solver(None), _padded("start", tuple(bounds), x0)
-    while not solve.done:
-        own_values, own_jacobian = evaluate(np.asarray(solver.ask(solve))[:n])
-        places = np.r_[:k, 1 + _EQUALITIES + np.arange(len(own_values) - k)]
-        values = np.repeat([0.0, 1.0], [1 + _EQUALITIES, _INEQUALITIES])
-        jacobian = np.zeros((len(values), _VARIABLES))
-        values[places], jacobian[places, :n] = own_values, own_jacobian
-        solve = _padded("tell", tuple(bounds), solve, values, jacobian)
-    result = _padded("result", tuple(bounds), solve)
-    return np.asarray(result.x)[:n], bool(result.success)
-
-
-def _slsqp(problem: System, evaluate: Callable, x0: np.ndarray) -> tuple:
-    def part(rows: Any, i: int) -> Callable:
-        return lambda x: evaluate(x)[i][rows].copy()
-
-    kinds = {"eq": slice(1, 1 + problem.equalities), "ineq": slice(1 + problem.equalities, None)}
-    rows = [{"type": k, "fun": part(s, 0), "jac": part(s, 1)} for k, s in kinds.items()]
-    found = scipy.optimize.minimize(
-        part(0, 0),
-        x0,
-        method="SLSQP",
-        jac=part(0, 1),
-        bounds=scipy.optimize.Bounds(problem.lower, problem.upper),
-        constraints=[row for row in rows if row["fun"](x0).size],
-        options=_SLSQP,
-    )
-    return found.x, found.success
-
-
-def _judged(solver: Callable, problem: System, seed: int) -> tuple:
-    """The value, the violation, the claim and the points evaluated, all measured from outside."""
-    seen: dict[bytes, tuple] = {}
-
-    def evaluate(x: np.ndarray) -> tuple:
-        return seen.get(x.tobytes()) or seen.setdefault(x.tobytes(), problem.evaluate(x))
-
-    x, success = solver(problem, evaluate, problem.start(seed))
-    value, equalities, inequalities = np.split(problem.evaluate(x)[0], [1, 1 + problem.equalities])
-    lack = np.concatenate([np.abs(equalities), -inequalities, problem.lower - x, x - problem.upper])
-    return value[0], lack.max(), success, len(seen)
-
-
-_SOLVERS, _STARTS = {"SciPy SLSQP": _slsqp, "jqn.sqp": _jqn}, {"standard": 0, "moved": 1}
-
-
-class Scores(NamedTuple):
-    """By start, solver and problem."""
-
-    solved: np.ndarray
-    claimed_infeasible: np.ndarray
-    cost: np.ndarray
-
-
-def scores() -> Scores:
-    problems = systems.load("constrained")
-    runs = [
-        [[_judged(s, p, i) for p in problems] for s in _SOLVERS.values()] for i in _STARTS.values()
-    ]
-    value, lack, success, cost = np.moveaxis(np.array(runs, float), -1, 0)
-    feasible, success = lack <= _TOLERANCE, success > 0
-    best = np.where(feasible & success, value, np.inf).min(axis=(0, 1))
-    best = np.fmin(best, [problem.published for problem in problems])
-    solved = feasible & (np.abs(value - best) <= _TOLERANCE * np.maximum(np.abs(best), 1))
-    return Scores(solved, success & ~feasible, cost)
-
-
-def hock_schittkowski() -> None:
-    (solved, false, cost), rows = scores(), []
-    for i, start in enumerate(_STARTS):
-        both = solved[i].all(axis=0)
-        for j, name in enumerate(_SOLVERS):
-            ratio = np.exp(np.log(cost[i, j] / cost[i, 0])[both].mean())
-            rows.append([start, name, solved[i, j].sum(), f"{ratio:.2f}", false[i, j].sum()])
-    count = f"solved of {solved.shape[-1]}"
-    header = ["starts", "solver", count, "evaluations", "infeasible successes"]
-    report.table("hock-schittkowski", header, rows)
 
 
 def _risk(w: Any, covariance: Any, gains: Any) -> Any:
@@ -154,7 +61,7 @@ def _in_a_loop(starts: np.ndarray, *data: np.ndarray) -> np.ndarray:
         jac=lambda w, covariance, gains: covariance @ w - gains,
         bounds=scipy.optimize.Bounds(0, 1),
         constraints=rows,
-        options=_SLSQP,
+        options=SLSQP_OPTIONS,
     )
     return np.array(
         [solve(_risk, w0, tuple(args)).x for w0, *args in zip(starts, *data, strict=True)]

@@ -2,8 +2,7 @@
 
 import jax
 
-from benchmarks import constrained as hock_schittkowski
-from benchmarks import least_squares, nist
+from benchmarks import hock_schittkowski, least_squares, nist
 from benchmarks.cutest import problems, scoring, systems, tables
 
 _HOLDS = "none lost"
@@ -46,6 +45,10 @@ def fits() -> list:
 
 
 def constrained() -> list:
-    solved = hock_schittkowski.scores().solved[:, 1]
-    name = f"solved of {solved.shape[1]} Hock-Schittkowski: standard, moved starts"
-    return [(name, _HOLDS, ", ".join(map(str, solved.sum(axis=1))))]
+    runs = hock_schittkowski.scores("float64")
+    solved, true, false = (
+        ", ".join(str(getattr(each["jqn.sqp"], name).sum()) for each in runs.values())
+        for name in ("solved", "true_success", "false_success")
+    )
+    name = "Hock-Schittkowski from standard, moved starts: solved; true successes; false ones"
+    return [(name, "none lost; 94; 0", f"{solved}; {true}; {false}")]

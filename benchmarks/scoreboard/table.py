@@ -12,6 +12,7 @@ import jax
 from benchmarks import report
 from benchmarks.cutest.export import CACHE
 from benchmarks.scoreboard import minimisers, solved, speed
+from benchmarks.starts import constrained, fits
 
 Rows = list[tuple[str, str, str]]  # what is measured, its target, and the figure
 
@@ -19,6 +20,8 @@ Rows = list[tuple[str, str, str]]  # what is measured, its target, and the figur
 _COUNTED: dict[str, Callable[[], Rows]] = {
     "float32": minimisers.single,
     "small": solved.small,
+    "starts": fits.scoreboard_rows,
+    "designs": constrained.scoreboard_rows,
     "float64": minimisers.double,
     "everyday": minimisers.everyday_fits,
     "large": solved.large,
@@ -28,7 +31,8 @@ _COUNTED: dict[str, Callable[[], Rows]] = {
     "memory": speed.memory,
 }
 _TIMED: dict[str, Callable[[], Rows]] = {"batches": speed.batches, "compile": speed.compiling}
-_ORDER = "float64 float32 everyday batches compile memory small large bounded fits constrained"
+_ORDER = """float64 float32 everyday batches compile memory small large bounded fits constrained
+    starts designs"""
 
 
 def _measured(part: str) -> Rows:
