@@ -87,6 +87,8 @@ def _judged(solver: Callable, exact: System, told: System, seed: int) -> tuple:
     value = lowest = _standing(exact, x := x.astype(float), dtype := told.x0.dtype.name)
     if success and value < np.inf:
         lowest = _standing(exact, _slsqp(exact, exact.evaluate, x, 0.1 * np.abs(x) + 1e-3).x)
+        # At a cusp, a violation within the tolerance buys a value below the true optimum.
+        lowest = np.fmax(lowest, exact.published) if value > exact.published else lowest
     is_true = value < np.inf and value - lowest <= _TOLERANCES[dtype] * max(abs(value), 1)
     return value, success and is_true, success and not is_true, says_infeasible, len(seen)
 

@@ -9,7 +9,7 @@ from jqn._base.layout import Layout
 from jqn._calls.result import ConstrainedResult
 from jqn._calls.solver import Solver
 from jqn._curvature.exact import ExactFirst
-from jqn._curvature.factored import FactoredBFGS
+from jqn._curvature.factored import FactoredHybrid
 from jqn._forms.constrained import Multipliers, WithConstraints
 from jqn._iteration.method import Method
 from jqn._options import recipes
@@ -99,7 +99,7 @@ def solver(
             raise ValueError(
                 '`hess_inv0="exact"` does not apply: the multipliers are not known yet.'
             )
-        model = FactoredBFGS(first, None, **recipes.scaling_options("auto", first))
-        return SQP(model, linesearch.armijo(), box, form, ctol=ctol)
+        model = FactoredHybrid(first, None, **recipes.scaling_options("auto", first))
+        return SQP(model, linesearch.more_thuente(strong=False), box, form, ctol=ctol)
 
     return Solver(f, parts, options, solver, **given)

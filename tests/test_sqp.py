@@ -1,4 +1,6 @@
 import functools
+import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -313,3 +315,125 @@ def test_an_unrolled_derivative_agrees_with_the_multiplier():
         return run(lambda x: x @ x, np.ones(2), eq=lambda x: x[0] * x[1] - level, **options).fun
 
     assert_close(jax.grad(lambda t: least(t, derivative="unrolled", max_evals=16))(3.0), 2, 1e-6)
+
+
+SIGNS = np.array(list(itertools.product([1.0, -1], repeat=3)))
+KINKS = [  # Each is the polyhedron `matrix @ x <= 2`.
+    (lambda x: x.min() + 2, -np.eye(3)),
+    (lambda x: 2 - jnp.abs(x).sum(), SIGNS),
+    (lambda x: 2 - jnp.abs(x).max(), np.vstack([np.eye(3), -np.eye(3)])),
+]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_kinked_constraints_end_near_the_answer_and_are_named(dtype):
+    @jax.jit
+    def solve(k, c, x0):
+        return run(lambda x: c @ x, x0, ineq=lambda x: jax.lax.switch(k, [c for c, _ in KINKS], x))
+
+    rng, named = np.random.default_rng(0), 0
+    for (k, (_, matrix)), scale in itertools.product(enumerate(KINKS), (0, 0.3, 3)):
+        c = rng.uniform(0.5, 2, 3) if scale else np.ones(3)
+        least = scipy.optimize.linprog(c, matrix, np.full(len(matrix), 2), bounds=(None, None)).fun
+        result = solve(k, c.astype(dtype), (scale * rng.normal(size=3)).astype(dtype))
+        assert_close(result.fun, least, 0, 5e-3)
+        assert result.violation < 1e-3
+        named += "`ineq` has a kink" in result.message
+    assert named >= 6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_result_is_worse_than_a_feasible_point_that_was_evaluated(seed):
+    rng = np.random.default_rng(seed)
+    c, centre = rng.normal(size=(2, 3))
+
+    def told(x):
+        values = [c @ x + np.sin(3 * x).sum(), 4 - x @ x, (x - centre) @ (x - centre) - 1]
+        return np.array(values), np.array([c + 3 * np.cos(3 * x), -2 * x, 2 * (x - centre)])
+
+    solver, lowest = jqn.sqp.solver(None, ineq=2), INF
+    solve = solver.start(rng.normal(size=3))
+    while not solve.done:
+        values, jacobian = told(np.asarray(solver.ask(solve)))
+        lowest = min(lowest, values[0] if values[1:].min() >= 0 else INF)
+        before, solve = solve.state.n_evals, solver.tell(solve, values, jacobian)
+        if solve.state.n_evals > before and lowest < INF:
+            result = solver.result(solve)
+            assert result.fun <= lowest + 1e-10 and result.violation < 1e-8
+    assert result.success
+
+
+def test_a_solve_that_ends_above_a_feasible_point_goes_back_to_it():
+    """The first step crosses the hole, and the far side has only a higher minimiser."""
+
+    def solve(x0):
+        def f(x):
+            return -x[0] + 3 * jax.nn.sigmoid(8 * (x[0] - 2.2)) + 0.1 * x[1] ** 2
+
+        return run(f, x0, ineq=lambda x: (x[0] - 1) ** 3 * (x[0] - 2.6) ** 3, bounds=(-3.0, 3.0))
+
+    starts = np.stack([np.linspace(0.3, 0.99, 24), np.ones(24)], axis=1)
+    found = jax.jit(jax.vmap(solve))(starts)
+    assert (found.fun <= -starts[:, 0] + 0.101).all() and found.violation.max() < 1e-8
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_targets_just_beyond_a_frontier_end_quickly(dtype):
+    gains = np.array([0.05, 0.08, 0.12], dtype)
+
+    def solve(target):
+        def rows(w):
+            return {"budget": w.sum() - 1, "gain": w @ gains - target}
+
+        return run(lambda w: w @ w, np.full(3, 1 / 3, dtype), eq=rows, bounds=(0, 1))
+
+    excess = np.r_[-1e-2, -1e-4, np.geomspace(1e-7, 1e-2, 40), 1e-5]
+    found = jax.jit(jax.vmap(solve))((0.12 + excess).astype(dtype))
+    assert found.n_evals.max() < 300 and found.success[:2].all()
+    assert (found.status[excess >= 1e-5] == Status.INFEASIBLE.value).all()
+    assert_close(found.x[2:], np.broadcast_to([0.0, 0, 1], (41, 3)), 2e-2, 2e-2)
+    assert "The most violated is `eq['gain']`" in found.message
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        ((0.0, 0, 1), r"At the start `ineq\[1\]\[0\]` is -inf"),
+        ((1.0, 1, -1), "At the start `f` is nan"),
+        ((-1.0, 1, 1), r"At the start `eq` is finite, but its derivative is not"),
+    ],
+)
+def test_a_bad_start_names_the_function_and_the_entry(start, message):
+    assert re.match(message, started_at(np.array(start)).message)
+
+
+@jax.jit
+def started_at(x0):
+    def ineq(x):
+        return 5 - x, x[:1] - 1 / x[1] ** 2
+
+    return run(lambda x: jnp.log(x[2]), x0, eq=lambda x: jnp.sqrt(x[0] + 1) - 2, ineq=ineq)
+
+
+def test_a_saddle_on_the_feasible_set_is_left():
+    def f(x):
+        return x[0] ** 2 - x[1] ** 2 + x[2]
+
+    result = run(f, np.array([1.0, 0, 0]), eq=lambda x: x[2], bounds=(-1, 1))
+    assert result.success
+    assert_close(result.fun, -1, 1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("row", "name"), [(0, "`f`"), (1, "`eq[0]`")])
+@pytest.mark.parametrize("factors", [(0.5, 1), (-1, -1), (2, 2)])
+def test_a_wrong_supplied_derivative_is_caught_and_named(row, name, factors, dtype):
+    solver, weights = jqn.sqp.solver(None, eq=1), np.array([1, 3])
+    solve = solver.start(np.array([0.5, 0.1], dtype))
+    while not solve.done:
+        x = np.asarray(solver.ask(solve))
+        jacobian = np.array([2 * weights * (x - 2), 2 * x])
+        jacobian[row] *= factors
+        solve = solver.tell(solve, np.array([weights @ (x - 2) ** 2, x @ x - 1]), jacobian)
+    result = solver.result(solve)
+    assert result.status == Status.GRADIENT_MISMATCH.value and name in result.message

@@ -30,9 +30,6 @@ class Point:
         pairs = zip(self.readings, other.readings, strict=True)
         return functools.reduce(operator.or_, [(a != b).any() for a, b in pairs])
 
-    def is_no_worse_than(self, other: Any) -> Array:
-        return self.value <= other.value
-
 
 @pytree
 class Linearised(Point):

@@ -45,7 +45,7 @@ def result_of(method: Method, state: State, trace: Trace | None, implicit: bool 
     layout = state.layout
     point = state.point
     if state.best is not None:
-        point = select(method.returns_best(state.status), state.best, point)
+        point = select(method.returns_best(state), state.best, point)
     if state.best is not None and implicit:
         # Only `state.point` carries the implicit derivative, which is NaN after a failure.
         point = jax.tree.map(_with_derivative_of, point, state.point)

@@ -1,6 +1,7 @@
 """What `run` returns."""
 
 import collections
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jqn._base.layout import arrays_of
 from jqn._base.point import Linearised
 from jqn._base.status import MESSAGES, Status
 from jqn._base.tree import PyTree, is_traced, pytree
+from jqn._calls.faults import explained
 from jqn._curvature.gauss_newton import Structured
 from jqn._drivers.observer import Trace
 from jqn._forms.constrained import Multipliers
@@ -165,6 +167,12 @@ class ConstrainedResult(Result):
 
     multipliers: Multipliers
     violation: Array
+
+    def _message_for(self, status: Status) -> str:
+        first, state = tuple(np.argwhere(np.asarray(self.status) == status)[0]), self.state
+        points = (dataclasses.replace(p, aux=None) for p in (state.point, state.best) if p)
+        parts = *points, state.bundle.suspect
+        return explained(status, *jax.tree.map(lambda v: np.asarray(v)[first], parts))
 
     def _details(self) -> str:
         return f"  violation: {float(self.violation):.3g}\n"

@@ -8,10 +8,13 @@ from jax import Array
 from jqn._backend.control import Flow
 from jqn._backend.reductions import norm
 from jqn._base.numerics import diagonal_matrix, divide, dot, outer, root, where
-from jqn._base.tree import pytree, static
+from jqn._base.tree import pytree, select, static
 from jqn._curvature.broyden import model_ratios, scale_factor, shaped
 from jqn._curvature.dense import FactoredInverse
 from jqn._curvature.model import Model, SecantPair
+
+# SR1 stretches `H` in one direction. Beyond these factors its denominator is too small to trust.
+_SAFE_STRETCH = 0.05, 100.0
 
 
 def _shape(held: tuple[Array, Array], factors: Array) -> tuple[Array, Array]:
@@ -51,3 +54,22 @@ class FactoredBFGS(Model):
 
     def restart(self, state: FactoredInverse, roots: Array, blank: Array) -> FactoredInverse:
         return FactoredInverse(diagonal_matrix(roots), blank)
+
+
+@pytree
+class FactoredHybrid(FactoredBFGS):
+    """SR1 where that leaves `H` safely definite, and else BFGS.
+
+    SR1 needs no exact searches to learn a quadratic in `n` steps, and SQP makes none.
+    """
+
+    def update(self, state: FactoredInverse, pair: SecantPair, flow: Flow) -> FactoredInverse:
+        used = pair.has_curvature(self.cautious) & ~state.blank
+        zy, u = (dot(where(used, v, 0), state.matrix) for v in (pair.y, pair.old_grad))
+        w = -pair.step * u - zy  # s − Hy = Zw
+        stretch = 1 + divide(dot(w, w), dot(w, zy), -1.0)
+        is_safe = (stretch > _SAFE_STRETCH[0]) & (stretch < _SAFE_STRETCH[1])
+        w *= divide(1.0, norm(w))
+        change = outer((root(where(is_safe, stretch, 1)) - 1) * dot(state.matrix, w), w)
+        rank_one = FactoredInverse(state.matrix + change, state.blank)
+        return select(is_safe, rank_one, super().update(state, pair, flow))

@@ -82,9 +82,6 @@ class Constrained(Point):
     def net_grad(self) -> Array:
         return self.lagrangian_grad(self.plan.multipliers)
 
-    def is_no_worse_than(self, other: Any) -> Array:
-        return self.violation <= other.violation
-
     @property
     def multipliers(self) -> Multipliers:
         flat, ends = self.plan.multipliers, np.cumsum([0, *map(math.prod, self.shapes)])

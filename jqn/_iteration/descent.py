@@ -135,7 +135,7 @@ class Descent(Method):
         status = first_that_holds([(~finite, Status.NONFINITE_START), *tests])
         best = state.best
         if best is not None:
-            best = select(is_new | point.is_no_worse_than(best), point, best)
+            best = select(is_new | (point.value <= best.value), point, best)
         state = dataclasses.replace(
             state,
             point=point,

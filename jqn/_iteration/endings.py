@@ -15,7 +15,7 @@ from jqn._iteration.state import State
 from jqn._iteration.watch import LAST_BITS, Watch, least_size
 
 # A descent that is still gaining may be paused for the tests, which help it on, but claims nothing.
-PAUSED = Status.SEARCH_FAILED
+PAUSED = max(Status) + 1  # No user sees it.
 # The steps without progress that end a descent, and the iterations that earn one more: long
 # solves are those with long plateaus.
 _PATIENCE, _ITERATIONS_PER_PATIENCE = 8, 4

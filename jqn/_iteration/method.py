@@ -20,7 +20,7 @@ from jax import Array
 from jqn._backend.control import FAST, REVERSIBLE, Flow
 from jqn._base.numerics import where
 from jqn._base.point import Point
-from jqn._base.status import Status, first_that_holds, is_success
+from jqn._base.status import Status, first_that_holds
 from jqn._base.tree import pytree, static
 from jqn._curvature.model import Model
 from jqn._forms.form import Form
@@ -66,6 +66,11 @@ class Method:
     def may_go_uphill(self) -> bool:
         return not isinstance(self.line_search, DescentSearch | None)
 
+    @property
+    def coarsest_share(self) -> float:
+        """Of the parameters, that its tolerance leaves open even where `f` shows every gain."""
+        return 0.0
+
     def descent_limit(self, n: int) -> int | None:
         """The most steps in `n` parameters before a descent ends, to be restarted."""
         return None
@@ -99,13 +104,17 @@ class Method:
         zero = jnp.zeros((), state.point.x.dtype)
         return Search.blank(state.point, Line(self.line_search).blank(zero))
 
-    def returns_best(self, status: Array) -> Array:
+    def returns_best(self, state: State) -> Array:
         """Whether the result is the best point, where one is kept, in place of the last."""
-        return ~is_success(status)
+        return ~state.success
 
     def contrast(self, watch: Watch, first: Point, second: Point, lengths: Array) -> Contrast:
         first, second = map(self.region.usable, (first, second))
         return Contrast(first, second, self.region.residual(first.x, first.grad))
+
+    def failure(self, state: State) -> Array | Status:
+        """The status at a point that is no smooth minimiser, and that no search can leave."""
+        return Status.SEARCH_FAILED
 
     def way_back(self, state: State, point: Point, attempt: Array) -> Array | None:
         """For a method that can tell: how to return the parameters that have lost their effect."""

@@ -33,6 +33,7 @@ class Search:
     best: Point  # the accepted trial, or else the lowest
     best_step: Array
     best_change: Array
+    seen: Any = None  # what else a method keeps of the trials
 
     @staticmethod
     def blank(point: Point, line: Any) -> "Search":
@@ -89,7 +90,7 @@ class Search:
     def untried(self) -> "Search":
         """The same, if it has made no trial."""
         fresh = Search.blank(self.best, self.line)
-        kept = "purpose", "direction", "slope", "blur", "far", "step", "line"
+        kept = "purpose", "direction", "slope", "blur", "far", "step", "line", "seen"
         return dataclasses.replace(fresh, **{name: getattr(self, name) for name in kept})
 
     def taken_in(self) -> "Search":

@@ -26,7 +26,7 @@ _STALLS = Status.SEARCH_FAILED, Status.IMPRECISE
 _BUDGETS, _CRAWL = (Status.MAX_ITER, Status.MAX_EVALS), 4
 _POWERS_AHEAD = 0.5, 0.25, 0.125  # how far downhill of a stall to look, as powers of the last bit
 _MOST_NAMED = 3
-_ADVICE = (
+DERIVATIVE_ADVICE = (
     "Look for an overflow, or a root, power, logarithm or norm of zero, even in a branch that "
     "`jnp.where` discards. Give it a safe argument there, or start elsewhere."
 )
@@ -55,7 +55,8 @@ def of_gradient(grad: PyTree, is_a_fit: bool) -> str:
     if not (names := nonfinite_entries("x", grad)):
         return ""
     which = " A plain call, with no `jit` or `vmap`, names the residual." if is_a_fit else ""
-    return f"At the start f is finite, but its derivative in {names} is not.{which} {_ADVICE}"
+    fact = f"At the start f is finite, but its derivative in {names} is not."
+    return f"{fact}{which} {DERIVATIVE_ADVICE}"
 
 
 def _slopes(function: Function, x: Array) -> tuple[PyTree, PyTree, Array]:
@@ -95,7 +96,7 @@ def _sentence(name: str, layout: Layout, is_start: bool, by_output: Any, by_para
     place = "At the start" if is_start else "The solve stalled. Just downhill,"
     derivative = "the derivative" + (f" of {rows}" if rows else "")
     derivative += f" in {parameters}" if parameters else ""
-    return f"{place} `{name}` is finite, but {derivative} is not. {_ADVICE}"
+    return f"{place} `{name}` is finite, but {derivative} is not. {DERIVATIVE_ADVICE}"
 
 
 def of_problem(problem: Problem, state: State, names: list[str]) -> str:

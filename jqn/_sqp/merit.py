@@ -36,8 +36,8 @@ def merit_level(point: Constrained) -> Array:
 
 def merit_change(
     origin: Constrained, trial: Constrained, step: Array, direction: Array
-) -> tuple[Array, Array]:
-    """The change in the merit function, and its slope if it were as smooth as the Lagrangian.
+) -> tuple[Array, Array, Array]:
+    """The change in the merit function, its slope, and that if it were as smooth as the Lagrangian.
 
     A good step along a curved constraint raises the violation, and often `f` too: the Maratos
     effect. The next step will correct that, so a small bend costs only its multiplier.
@@ -58,6 +58,8 @@ def merit_change(
     excess = jnp.minimum(max_abs(divide(after, plan.leeway)), stride)
     penalised = where(excess > 1, -step * plan.slope * (excess - 1), -jnp.inf)
     measured = where(plan.restoring, restored, jnp.maximum(change + full - relief, penalised))
-    slope = plan.slope + dot(direction, change_in_gradient(origin, trial))
+    smooth = plan.slope + dot(direction, change_in_gradient(origin, trial))
+    pulls = plan.weights * jnp.sign(trial.shortfall(trial.rows))
+    slope = where(plan.restoring, smooth, dot(direction, trial.lagrangian_grad(pulls)))
     # Restoration ignores `f`, but may not leave its domain.
-    return measured + 0 * (change + trial.grad.sum() + trial.jacobian.sum()), slope
+    return measured + 0 * (change + trial.grad.sum() + trial.jacobian.sum()), slope, smooth

@@ -79,17 +79,27 @@ def nearness(point: Constrained, sizes: Array, ctol: Any, eps: float) -> Array:
 
 
 def lagrangians(
-    first: Constrained, second: Constrained, balance: Balance, lengths: Array, eps: float
+    first: Constrained,
+    second: Constrained,
+    balance: Balance,
+    sizes: Array,
+    lengths: Array,
+    eps: float,
 ) -> Contrast:
     """With the multipliers of the first. Along its constraints, a solution minimises that."""
     multipliers, change = balance.multipliers, second.rows - first.rows
     value = second.value - dot(multipliers, change).astype(second.value.dtype)
     worse = jnp.abs(second.shortfall(second.rows)) - jnp.abs(first.shortfall(first.rows))
     off = where(first.is_equality | (multipliers != 0), jnp.abs(change), jnp.maximum(worse, 0))
+    idle = jnp.abs(balance.residual) <= balance.allowance(0, eps**0.5)
+    # A parameter that tends to zero may keep a slope that is nothing beside those of the others.
+    idle |= jnp.abs(balance.residual) * sizes <= at.idle_weight(eps) * max_abs(
+        balance.terms * sizes
+    )
     return Contrast(
         Point(first.x, first.value, first.lagrangian_grad(multipliers), None),
         Point(second.x, value, second.lagrangian_grad(multipliers), None),
-        where(jnp.abs(balance.residual) <= balance.allowance(0, eps**0.5), 0, balance.residual),
+        where(idle, 0, balance.residual),
         max_abs(divide(off, second.row_scales(lengths))),
     )
 

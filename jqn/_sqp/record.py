@@ -22,14 +22,23 @@ class Record:
     stiffness: Array  # see `Balance.allowance`; it fades as the point moves on
     travelled: Array  # unused, but saved states have this leaf
     push: Array  # the parameters to nudge aside next
-    stalled_value: Array  # unused too
+    stalled_value: Array  # saved states have this name for the `suspect`
     stalled_violation: Array  # the violation at the last stall of a restoration
     levelling: Array  # the long steps outwards in a row that have each gained less, and nothing
 
     @staticmethod
     def blank(x: Array, value: Array) -> "Record":
         no, never = jnp.zeros_like(x, bool), jnp.full_like(x[0], jnp.inf)
-        return Record(jnp.zeros_like(x), no, no, jnp.full_like(value, jnp.inf), never, jnp.int32(0))
+        return Record(jnp.zeros_like(x), no, no, jnp.zeros_like(value), never, jnp.int32(0))
+
+    @property
+    def suspect(self) -> Array:
+        """The last that a search has named: see `suspect.py`."""
+        return self.stalled_value
+
+    def suspecting(self, suspect: Array) -> "Record":
+        suspect = where(suspect != 0, suspect.astype(self.suspect.dtype), self.suspect)
+        return dataclasses.replace(self, stalled_value=suspect)
 
 
 def after_search(

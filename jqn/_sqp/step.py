@@ -5,14 +5,14 @@ A search that fails at a feasible point ends the descent. Elsewhere it turns to 
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._backend.reductions import max_abs
 from jqn._base.numerics import divide, dot, pattern, where
-from jqn._base.status import Status
+from jqn._base.status import Status, first_that_holds
 from jqn._base.tree import pytree, select, zeros
 from jqn._curvature.model import SecantPair
 from jqn._iteration.line import Line
@@ -20,16 +20,24 @@ from jqn._iteration.method import Contrast, Method
 from jqn._iteration.search import NEW, Search
 from jqn._iteration.state import State
 from jqn._iteration.watch import LAST_BITS, Watch, scales
-from jqn._sqp import stopping
+from jqn._sqp import fallback, stopping
 from jqn._sqp import thresholds as at
 from jqn._sqp.merit import change_in_gradient, merit_change, merit_level
 from jqn._sqp.optimality import Balance, lagrangians, nearness, sizes_of, usable
 from jqn._sqp.record import Record, after_search
 from jqn._sqp.subproblem import planned
+from jqn._sqp.suspect import suspect_of
 from jqn.linesearch._protocol import MOST_TRIALS
 
 # Powell's damping keeps this share of the model's curvature along a step.
 _LEAST_CURVATURE = 0.2
+
+
+class Seen(NamedTuple):
+    """What a search keeps of all its trials, the refused ones too."""
+
+    best: Any
+    suspect: Array
 
 
 @pytree
@@ -42,8 +50,25 @@ class SQP(Method):
     def may_go_uphill(self) -> bool:
         return True
 
-    def returns_best(self, status: Array) -> Array:
-        return status == Status.INFEASIBLE.value
+    @property
+    def coarsest_share(self) -> float:
+        return at.balance(self.epsilon)
+
+    def returns_best(self, state: State) -> Array:
+        state, eps = lax.stop_gradient(state), self.epsilon
+        point, best = usable(self.region, state.point), usable(self.region, state.best)
+        near = nearness(point, sizes := sizes_of(state.watch, point.x, eps), self.ctol, eps)
+        is_met = jnp.all(jnp.abs(point.shortfall(point.rows)) <= near)
+        is_outdone = fallback.outdoes(best, point, is_met, sizes, eps) & (state.n_evals > 0)
+        return (state.status == Status.INFEASIBLE.value) | (is_outdone & ~state.success)
+
+    def failure(self, state: State) -> Array:
+        is_misled = (state.bundle.suspect > 0) & self.supplied_gradient
+        return first_that_holds([(is_misled, Status.GRADIENT_MISMATCH)], Status.SEARCH_FAILED)
+
+    def first_search(self, state: State) -> Search:
+        search = super().first_search(state)
+        return dataclasses.replace(search, seen=Seen(search.best, search.slope))
 
     def first_bundle(self, x: Array, value: Array) -> Record:
         return Record.blank(x, value)
@@ -53,15 +78,21 @@ class SQP(Method):
         first, second, eps = usable(box, first), usable(box, second), self.epsilon
         sizes = sizes_of(watch, first.x, eps)
         balance = Balance.of(box, first, sizes, nearness(first, sizes, self.ctol, eps))
-        return lagrangians(first, second, balance, lengths, eps)
+        found = lagrangians(first, second, balance, sizes, lengths, eps)
+        # What a feasible point gains is its own.
+        astray = where(fallback.outdoes(second, first, True, sizes, eps), 0, found.astray)
+        return found._replace(astray=astray)
 
     def aim(self, state: State, search: Search) -> tuple[State, Search]:
-        """Along the plan, unless restoration is stuck and the point is to be nudged aside first."""
+        """Along the plan, unless a stuck point is to go back to the best, or be nudged aside."""
         point: Any = state.point
         x, nudged, one = point.x, state.bundle.push, jnp.ones_like(search.slope)
         aside = at.NUDGE_SHARE * scales(state.watch.extents(x)) * pattern(x)
         aside = self.region.open_part(x, jnp.zeros_like(x), aside)
         aside = self.region.confine(x, where(nudged, aside, 0))
+        best: Any = state.best
+        goes_back = stopping.may_go_back(state.watch, best)
+        aside = where(goes_back, best.x - x, aside)
         direction, slope = select(
             nudged.any(), (aside, -one), (point.plan.direction, point.plan.slope)
         )
@@ -72,23 +103,26 @@ class SQP(Method):
 
     def tell(self, state: State, search: Search, trial: Any) -> Search:
         origin, step, eps = usable(self.region, state.point), search.step, self.epsilon
-        measured, slope = merit_change(
-            origin, seen := usable(self.region, trial), step, search.direction
-        )
-        finite = jnp.isfinite(measured) & jnp.isfinite(slope)
+        seen = usable(self.region, trial)
+        changes = merit_change(origin, seen, step, search.direction)
+        finite = jnp.isfinite(jnp.stack(changes)).all()
         if self.reversible:
             seen = select(finite, seen, zeros(seen))
-            measured, slope = merit_change(origin, seen, step, search.direction)
-        measured, slope = where(finite, measured, 0), where(finite, slope, 0)
+            changes = merit_change(origin, seen, step, search.direction)
+        measured, slope, smooth = (where(finite, v, 0) for v in changes)
 
         sizes = lax.stop_gradient(scales(sizes_of(state.watch, origin.x, eps)))
         reach, is_nudge = step * max_abs(search.direction / sizes), state.bundle.push.any()
         is_blind = jnp.maximum(jnp.abs(measured), -step * search.slope) <= self._blur(state, reach)
         is_spent = ~(reach > eps) | ~(search.slope < 0) | (state.watch.idle > at.BLIND_STEPS)
-        change = where(is_blind, step * (search.slope + slope) / 2, measured)
+        change = where(is_blind, step * (search.slope + smooth) / 2, measured)
+        has_kinks = state.bundle.suspect < 0
+        slope = where(has_kinks & ~is_blind & (step < 1), slope, smooth)
         change = where(is_nudge, -step, where(is_spent, jnp.abs(search.slope) + 1, change))
         change = where(finite, change, jnp.inf)
 
+        # Only at a kink must the slope flatten too, so that the model learns what lies beyond it.
+        slope = where((change < 0) & ~has_kinks, 0, slope)
         proposal = Line(self.line_search).advance(search, change, slope, 1.0)
         failed = ~is_nudge & (is_spent | (finite & is_blind & (step < at.SHORTEST_BLIND_STEP)))
         failed |= proposal.fail | (search.count + 1 >= MOST_TRIALS)
@@ -98,7 +132,15 @@ class SQP(Method):
             search.after(trial, change, accepted, failed),
             jnp.asarray(proposal.step, step.dtype),
         )
-        return dataclasses.replace(after, step=step, line=proposal.state)
+        before = select(search.is_start, usable(self.region, state.best), origin)
+        suspect = suspect_of(*lax.stop_gradient((before, seen)), sizes, eps)
+        kept = self._seen(search, trial, where(finite & (search.purpose != NEW), suspect, 0))
+        return dataclasses.replace(after, step=step, line=proposal.state, seen=kept)
+
+    def _seen(self, search: Search, trial: Any, suspect: Array) -> Seen:
+        (best, earlier), is_first = search.seen, search.count == 0
+        best = select(is_first | fallback.is_no_worse(trial, best, self.epsilon), trial, best)
+        return Seen(best, where(is_first | (suspect != 0), suspect, earlier))
 
     def _blur(self, state: State, reach: Array) -> Array:
         """How much of a change in the merit function may be rounding."""
@@ -128,10 +170,14 @@ class SQP(Method):
         watch, record = lax.stop_gradient(
             after_search(watch, record, (origin, trial, here), search, flags, self.epsilon)
         )
+        record = record.suspecting(lax.stop_gradient(where(due, search.seen.suspect, 0)))
         failed = searched & ~nudged & ~search.accepted
         failed &= ~self.limits.out_of_evaluations(n_evals)
         old = select(is_new, point.plan, origin.plan)
-        happened = stopping.Happened(searched, nudged, failed, jumped, searched | is_new | jumped)
+        went_back = nudged & stopping.may_go_back(state.watch, state.best)
+        happened = stopping.Happened(
+            searched, nudged, went_back, failed, jumped, searched | is_new | jumped
+        )
         watch, record, asked, stall = stopping.reviewed(
             self, watch, record, here, old, search, happened
         )
@@ -139,8 +185,15 @@ class SQP(Method):
         curvature, plan = planned(self.model, box, curvature, here, old, asked, flow)
         point = dataclasses.replace(point, plan=plan)
         noise = LAST_BITS * self.epsilon * merit_level(dataclasses.replace(here, plan=plan))
-        watch = dataclasses.replace(watch, noise=lax.stop_gradient(noise))
-        best = select(is_new | point.is_no_worse_than(state.best), point, state.best)
+        best: Any = state.best
+        is_best = is_new | (due & fallback.is_no_worse(search.seen.best, best, self.epsilon))
+        best = select(is_best, search.seen.best, best)
+        lowest = where(is_new, jnp.inf, watch.low_value)
+        lowest = where(is_best & fallback.is_feasible(best, self.epsilon), best.value, lowest)
+        lowest = where(went_back | jumped, jnp.inf, lowest)
+        noise, lowest = lax.stop_gradient((noise, lowest))
+        watch = dataclasses.replace(watch, noise=noise, low_value=lowest)
+        best = select((point.x == best.x).all(), point, best)  # with its multipliers
         after = dataclasses.replace(
             state,
             point=point,
@@ -151,10 +204,10 @@ class SQP(Method):
             n_iter=n_iter,
             n_evals=n_evals,
         )
-        status = where(
-            due, stopping.status_of(self, after, search, pair, asked, stall), state.status
-        )
-        return dataclasses.replace(after, status=status), search.taken_in()
+        status, goes_back = stopping.status_of(self, after, search, pair, asked, stall)
+        record = dataclasses.replace(record, push=record.push | (due & goes_back))
+        after = dataclasses.replace(after, bundle=record, status=where(due, status, state.status))
+        return after, search.taken_in()
 
     def _damped_pair(
         self, origin: Any, trial: Any, search: Search, valid: Array, blank: Array

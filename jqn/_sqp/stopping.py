@@ -9,12 +9,14 @@ from jax import Array, lax
 from jqn._backend.reductions import max_abs, norm
 from jqn._base.numerics import divide, pattern, root, where
 from jqn._base.status import Status, first_that_holds
+from jqn._base.tree import select
 from jqn._curvature.model import SecantPair
 from jqn._forms.constrained import Constrained, Plan
 from jqn._iteration.descent import first_length
 from jqn._iteration.search import RESTART, Search
 from jqn._iteration.state import State
 from jqn._iteration.watch import SHRUNK_SHARE, SLOPE_PROGRESS, Watch, scales
+from jqn._sqp import fallback
 from jqn._sqp import thresholds as at
 from jqn._sqp.optimality import Balance, nearness, sizes_of, usable
 from jqn._sqp.record import Record
@@ -24,6 +26,7 @@ from jqn._sqp.subproblem import Request
 class Happened(NamedTuple):
     searched: Array
     nudged: Array
+    went_back: Array  # by such a nudge, to the best point
     failed: Array
     jumped: Array  # the descent starts anew
     needs_a_plan: Array
@@ -40,6 +43,11 @@ def _is_finite(point: Constrained) -> Array:
     return jnp.stack([jnp.isfinite(v).all() for v in (point.x, *point.readings)]).all()
 
 
+def may_go_back(watch: Watch, best: Any) -> Array:
+    """Once, to a feasible point that this descent has found. Its value is the `low_value`."""
+    return watch.low_value == best.value
+
+
 def reviewed(
     method: Any,
     watch: Watch,
@@ -49,7 +57,8 @@ def reviewed(
     search: Search,
     happened: Happened,
 ) -> tuple[Watch, Record, Request, Stall]:
-    (searched, nudged, failed, jumped, needs_a_plan), eps = happened, method.epsilon
+    searched, nudged, went_back, failed, jumped, needs_a_plan = happened
+    eps = method.epsilon
     sizes = sizes_of(watch, lax.stop_gradient(point.x), eps)
     lack, rows = jnp.abs(point.shortfall(point.rows)), point.row_scales(sizes)
     slack = at.stalled_feasibility(eps) * rows
@@ -60,13 +69,13 @@ def reviewed(
         is_feasible |= is_met
 
     jammed = searched & ~nudged & (search.best_step < at.JAMMED_STEP) & ~old.restoring
-    stuck, stalled = failed & old.restoring & ~is_feasible, failed & ~old.restoring & is_feasible
+    stuck, stalled = failed & old.restoring, failed & ~old.restoring & is_feasible
     point = dataclasses.replace(point, plan=old)
     no_nearer = point.violation > SLOPE_PROGRESS * record.stalled_violation
     record = dataclasses.replace(
         record,
         # The violation may be at a saddle, as where the gradient of a constraint vanishes.
-        push=where(searched, stuck, record.push),
+        push=where(searched, stuck & ~is_feasible, record.push),
         stalled_violation=where(stuck, point.violation, record.stalled_violation),
     )
     watch = dataclasses.replace(
@@ -75,12 +84,14 @@ def reviewed(
         low_gradient=where(failed | nudged | jumped, jnp.inf, watch.low_gradient),
     )
     extents = scales(watch.extents(point.x))
+    roots = _first_roots(method, watch, point, slack, search.direction)
     asked = Request(
         needs_a_plan & _is_finite(point),
-        ((failed | nudged) & old.restoring) | (jumped & (search.purpose == RESTART)),
-        *_first_roots(method, watch, point, slack, search.direction),
+        nudged | stuck | (jumped & (search.purpose == RESTART)),
+        *select(went_back, (at.CAUTION * roots[0],) * 2, roots),
         restore=(failed | jammed) & ~is_feasible,
         is_feasible=is_feasible,
+        is_restored=is_met | (stuck & is_feasible) | went_back,
         weighs_rows=~jnp.isfinite(record.stalled_violation),
         slack=slack,
         leeway=at.LEEWAY * point.row_scales(extents + SHRUNK_SHARE * max_abs(extents)),
@@ -109,8 +120,11 @@ def status_of(
     pair: SecantPair,
     asked: Request,
     stall: Stall,
-) -> Array:
-    """The status at a point that has its plan. A success is a claim, which the verdict tests."""
+) -> tuple[Array, Array]:
+    """The status at a point that has its plan, and whether to go back to the best instead.
+
+    A success is a claim, which the verdict tests.
+    """
     box, limits, eps, record = method.region, method.limits, method.epsilon, state.bundle
     point = usable(box, state.point)
     sizes, plan = lax.stop_gradient(sizes_of(state.watch, point.x, eps)), point.plan
@@ -127,16 +141,32 @@ def status_of(
     whole = pair.taken & (pair.step == 1) & search.accepted
     given = limits.tolerance_tests(point, max_abs(balance.residual), whole, pair.s, pair.change)
     fell = pair.taken & (point.value < pair.origin.value) & asked.is_feasible
-    return first_that_holds(
+    # A constraint may have terms that its slopes do not show, so these sizes are generous.
+    rounding = at.feasibility(eps) * asked.leeway / at.LEEWAY
+    is_slight = jnp.all(jnp.abs(point.shortfall(point.rows)) <= rounding)
+    is_final = stall.is_final | (stall.is_infeasible & (stall.is_met | is_slight))
+    failure = method.failure(state)
+    is_misled = (failure == Status.GRADIENT_MISMATCH.value) & (record.suspect > 1)
+    ending = first_that_holds(
         [
-            (search.is_start & ~_is_finite(point), Status.NONFINITE_START),
             (fell & state.watch.has_run_away(max_abs(point.x), point.value), Status.UNBOUNDED),
             (asked.is_feasible & (record.levelling >= at.LEVELLING_STEPS), Status.LEVELLED_OFF),
             (converged, Status.CONVERGED),
             *((holds & is_met, status) for holds, status in given),
-            (stall.is_final & stall.is_nearly_met, Status.ROUNDING),
-            (stall.is_final, Status.IMPRECISE),
+            (is_final & stall.is_nearly_met, Status.ROUNDING),
+            (is_final, Status.IMPRECISE),
+            (stall.is_infeasible & is_misled, failure),
             (stall.is_infeasible, Status.INFEASIBLE),
-            *limits.budget_tests(state.n_iter, state.n_evals),
         ]
     )
+    is_met = asked.is_feasible & (ending != Status.INFEASIBLE.value)
+    is_outdone = fallback.outdoes(usable(box, state.best), point, is_met, sizes, eps)
+    is_outdone &= ending != Status.RUNNING.value
+    goes_back = is_outdone & may_go_back(state.watch, state.best)
+    tests = [
+        (search.is_start & ~_is_finite(point), Status.NONFINITE_START),
+        (is_outdone & ~goes_back, failure),
+        ((ending != Status.RUNNING.value) & ~goes_back, ending),
+        *limits.budget_tests(state.n_iter, state.n_evals),
+    ]
+    return first_that_holds(tests), goes_back

@@ -35,6 +35,7 @@ class Request(NamedTuple):
     bold_roots: Array  # and to restart with
     restore: Array
     is_feasible: Array
+    is_restored: Array  # as far as it can be
     weighs_rows: Array  # whether restoration frees the rows of their units
     slack: Array  # the violation of each row that may be rounding
     leeway: Array  # and that which a step may add
@@ -44,7 +45,7 @@ def planned(
     model: Model, box: Box, curvature: Any, here: Constrained, old: Plan, asked: Request, flow: Flow
 ) -> tuple[Any, Plan]:
     """Solve the subproblem; if it has no solution, that of restoration."""
-    goes_on = old.restoring & (here.violation > old.goal) & ~asked.is_feasible
+    goes_on = old.restoring & (here.violation > old.goal) & ~asked.is_restored
 
     def attempt(carry: tuple) -> tuple:
         curvature, _, restoring, _ = carry

@@ -15,6 +15,8 @@ LEEWAY = 0.25
 LEVELLING_STEPS = 16
 # How far parameters are nudged off what may be a ridge.
 NUDGE_SHARE = 1e-2
+# Back at its best point, a solve starts anew with steps shorter by the square of this.
+CAUTION = 0.1
 # Differences of rounded numbers scatter by a few times the rounding itself.
 SCATTER = 4.0
 
@@ -32,6 +34,11 @@ def stalled_feasibility(eps: float) -> float:
 def balance(eps: float) -> float:
     """The gradient of the Lagrangian, as a share of its terms. Float32 goes on to a stall."""
     return min(eps**0.5, 1e-6)
+
+
+def idle_weight(eps: float) -> float:
+    """A slope times the size of its parameter, as a share of the largest such term."""
+    return eps**0.75
 
 
 def local_length(eps: float) -> float:

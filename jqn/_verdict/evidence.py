@@ -106,7 +106,7 @@ def bowl_of(
     is_outside = ~in_bowl & ~is_noise
 
     push = at.push_share(eps)
-    grain = rise * (at.grain_share(eps) / push) ** 2
+    grain = rise * (max(at.grain_share(eps), method.coarsest_share) / push) ** 2
     grain = where(~is_outside & (level <= grain), grain, 0)
     noise = where(is_noise, at.SCATTER * jnp.abs(gap), watch.noise)
     resolution = at.SCATTER * LAST_BITS * epsilon(value) * level + noise + grain

@@ -77,7 +77,7 @@ def after_descent(case: Case) -> Ruling:
     method, claim = case.method, case.leg.claim
     checks = ~method.limits.out_of_evaluations(case.state.n_evals) & method.supplied_gradient
     tests = [
-        ((is_success(claim) | (claim == PAUSED.value)) & (checks | ~case.only_checks()), ASIDE),
+        ((is_success(claim) | (claim == PAUSED)) & (checks | ~case.only_checks()), ASIDE),
         ((claim == Status.LEVELLED_OFF.value) & (case.far > 0), AHEAD),
     ]
     return Ruling(first_that_holds(tests, claim), case.leg.tally)
@@ -145,7 +145,7 @@ def during_retry(case: Case) -> Ruling:
         (~case.state.done & ~case.is_spent(at.SHORT_LEG), GO_ON),
         (case.is_stranded & (tally.retries < at.WAYS_BACK), RESTART),
         (case.has_lost_a_valley(), Status.UNBOUNDED),
-        (bowl.is_rough & ~bowl.is_faint, Status.SEARCH_FAILED),
+        (bowl.is_rough & ~bowl.is_faint, case.method.failure(case.state)),
         (bowl.is_rough | is_unsure, Status.IMPRECISE),
     ]
     return Ruling(first_that_holds(tests, case.leg.claim), tally)

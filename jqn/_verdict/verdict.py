@@ -62,7 +62,7 @@ def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State
     each = [rules.after_descent, lambda _: ruling, rules.during_return, rules.during_retry]
     each += [rules.during_look] if method.limits.is_default else []
     order, tally = one_of(now, [functools.partial(rule, case) for rule in each])
-    order = where((claim == PAUSED.value) & (order > rules.GO_ON), rules.RESUME, order)
+    order = where((claim == PAUSED) & (order > rules.GO_ON), rules.RESUME, order)
 
     natural = typical_weight(chord, felt.size) / felt
     natural = where((natural < jnp.inf) & ~bowl.is_outside, natural, lengths)
