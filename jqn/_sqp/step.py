@@ -91,8 +91,7 @@ class SQP(Method):
         aside = self.region.open_part(x, jnp.zeros_like(x), aside)
         aside = self.region.confine(x, where(nudged, aside, 0))
         best: Any = state.best
-        goes_back = stopping.may_go_back(state.watch, best)
-        aside = where(goes_back, best.x - x, aside)
+        aside = where(stopping.may_go_back(state.watch, best), best.x - x, aside)
         direction, slope = select(
             nudged.any(), (aside, -one), (point.plan.direction, point.plan.slope)
         )
@@ -116,13 +115,11 @@ class SQP(Method):
         is_blind = jnp.maximum(jnp.abs(measured), -step * search.slope) <= self._blur(state, reach)
         is_spent = ~(reach > eps) | ~(search.slope < 0) | (state.watch.idle > at.BLIND_STEPS)
         change = where(is_blind, step * (search.slope + smooth) / 2, measured)
-        has_kinks = state.bundle.suspect < 0
-        slope = where(has_kinks & ~is_blind & (step < 1), slope, smooth)
+        # A shortened step must flatten the true slope, which takes it across a kink.
+        slope = where(is_blind | (step == 1), smooth, slope)
         change = where(is_nudge, -step, where(is_spent, jnp.abs(search.slope) + 1, change))
         change = where(finite, change, jnp.inf)
 
-        # Only at a kink must the slope flatten too, so that the model learns what lies beyond it.
-        slope = where((change < 0) & ~has_kinks, 0, slope)
         proposal = Line(self.line_search).advance(search, change, slope, 1.0)
         failed = ~is_nudge & (is_spent | (finite & is_blind & (step < at.SHORTEST_BLIND_STEP)))
         failed |= proposal.fail | (search.count + 1 >= MOST_TRIALS)
