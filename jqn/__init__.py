@@ -27,6 +27,7 @@ from jqn import (
     uncertainty,
 )
 from jqn._base.status import Status
+from jqn._batched.batched import Interrupted, batched
 from jqn._calls.ask_and_tell import Solve
 from jqn._calls.result import InverseHessian, Result
 from jqn._calls.solver import Solver
@@ -46,6 +47,7 @@ _pickles.register()
 __version__ = "0.2.0"
 
 __all__ = [
+    "Interrupted",
     "InverseHessian",
     "Iterate",
     "Options",
@@ -55,6 +57,7 @@ __all__ = [
     "State",
     "Status",
     "Trace",
+    "batched",
     "bfgs",
     "broyden",
     "dfp",

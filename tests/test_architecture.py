@@ -30,7 +30,7 @@ ROOMS = [
     ["_options"],
     ["_reading"],
     ["_calls"],
-    ["_files"],
+    ["_batched", "_files"],
 ]
 FLOORS = {room: floor for floor, rooms in enumerate(ROOMS) for room in rooms}
 

@@ -6,6 +6,7 @@ from sklearn.linear_model import LogisticRegression
 
 from examples import (
     adam_then_lbfgs,
+    decay_maps,
     fit_with_errors,
     lasso_path,
     learn_from_portfolios,
@@ -89,3 +90,18 @@ def test_learn_from_portfolios():
     result = learn_from_portfolios.main()
     assert result.success
     assert_close(result.x, {"aversion": 2.0, "concentration": 0.25, "cap": 0.35}, 1e-4)
+
+
+def test_decay_maps(tmp_path):
+    example = decay_maps
+    with jax.enable_x64(False):
+        maps = example.main(tmp_path, side=24)
+    stack, truth = np.load(tmp_path / "stack.npy"), example.phantom(24)
+    assert maps["valid"].sum() == 24 * 24 - 1 and not maps["valid"][example.DEAD_PIXEL]
+    misses = np.abs(maps["value"]["T2"] - truth["T2"]) / maps["error"]["T2"]
+    assert 0.88 < np.mean(misses < 2) < 0.98
+    popt, pcov = scipy.optimize.curve_fit(
+        lambda t, a, b: a * np.exp(-t / b), example.ECHO_TIMES, stack[12, 9], [500, 50]
+    )
+    found = [maps["value"]["T2"][12, 9], maps["error"]["T2"][12, 9]]
+    assert_close(np.array(found, float), np.array([popt[1], pcov[1, 1] ** 0.5]), 0, 1e-3)

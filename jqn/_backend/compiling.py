@@ -1,9 +1,11 @@
 """Compiled programs, kept by the structure of their first argument."""
 
+import contextlib
+import contextvars
 import enum
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -37,6 +39,23 @@ class Setting(enum.IntEnum):
     EAGER = 0  # nothing
     TRANSFORMED = 1  # `vmap`, `grad` or a mesh, but no `jit`: it runs at once
     STAGED = 2  # `jit` or a loop, which records the call and keeps the program itself
+
+
+_around_a_trace = contextvars.ContextVar("around_a_trace", default=Setting.STAGED)
+
+
+def setting_in_a_trace() -> Setting:
+    return _around_a_trace.get()
+
+
+@contextlib.contextmanager
+def keeping_programs() -> Iterator[None]:
+    """For a trace that is made again and again: the solves in it are looked up, not traced."""
+    token = _around_a_trace.set(Setting.TRANSFORMED)
+    try:
+        yield
+    finally:
+        _around_a_trace.reset(token)
 
 
 def jit_is_disabled() -> bool:

@@ -61,15 +61,16 @@ class Traced:
         return jax.tree.unflatten(self.structure, evaluate_saturating(self.jaxpr, inputs))
 
 
-def work(jaxpr: Any) -> float:
-    """Roughly how many numbers one call touches; infinite if the trace does not show."""
+def work(jaxpr: Any, trips: float = math.inf) -> float:
+    """Roughly how many numbers one call touches, if what the trace hides takes so many `trips`."""
     total = 0.0
     for e in jaxpr.eqns:
+        name = e.primitive.name
         sizes = [getattr(v.aval, "size", 0) for v in (*e.invars, *e.outvars)]
-        if e.primitive.name == "dot_general":
+        if name == "dot_general":
             sizes.append(math.sqrt(math.prod(sizes)))
-        elif e.primitive.name in ("while", "conv_general_dilated", "ffi_call", *CALLBACKS):
-            return math.inf
-        inner = sum(map(work, jaxprs_in_params(e.params)))
-        total += inner * e.params.get("length", 1) if inner else max(sizes, default=0)
+        is_hidden = name in ("while", "conv_general_dilated", "ffi_call", *CALLBACKS)
+        inner = sum(work(part, trips) for part in jaxprs_in_params(e.params))
+        own = inner * e.params.get("length", 1) if inner else max(sizes, default=0)
+        total += max(own, 1) * trips if is_hidden else own
     return total

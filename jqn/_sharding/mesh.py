@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jqn._backend.compiling import Setting
+from jqn._backend.compiling import Setting, setting_in_a_trace
 from jqn._backend.control import varying_like
 from jqn._base.tree import PyTree, is_traced
 from jqn._iteration.state import state_among
@@ -94,7 +94,7 @@ def example_of(value: Any) -> Any:
 def setting_of(inputs: PyTree, known: Setting | None = None) -> Setting:
     """What surrounds a call on `inputs`, given what is `known` from its other inputs."""
     if known is None:
-        staged = is_traced(jax.device_put(0)) or jax.sharding.get_abstract_mesh().manual_axes
-        known = Setting.STAGED if staged else Setting.EAGER
+        known = setting_in_a_trace() if is_traced(jax.device_put(0)) else Setting.EAGER
+        known = Setting.STAGED if jax.sharding.get_abstract_mesh().manual_axes else known
     plain = not is_traced(inputs) and _mesh_of(inputs) is None
     return known if plain else max(known, Setting.TRANSFORMED)

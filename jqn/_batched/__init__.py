@@ -1,0 +1,1 @@
+"""`jqn.batched`: a batch in chunks, on every core."""
