@@ -76,6 +76,8 @@ def reviewed(
             # Where `f` tends to zero its values show every gain, so each parameter must settle.
             has_vanished = (gain <= step_tolerance(eps) ** 2 * descent) & (excess == 0)
             levels = is_spent & (state.n_iter >= _PATIENCE)
+            if method.form.has_rows:  # Squares span twice the digits, so a long fall says little.
+                levels &= gain <= most_blur + LAST_BITS * epsilon(value) ** 2 * descent
             levels &= far_step(grows) < method.region.longest_step(x, direction)
             tests += [(is_lost | has_vanished, Status.CONVERGED), (levels, Status.LEVELLED_OFF)]
         # Over so short a step the trapezoid rule, of third order, is exact to rounding.

@@ -24,6 +24,8 @@ from jqn._iteration.watch import LAST_BITS
 
 # One parameter may switch others off, as an amplitude does, so all go this share of their way back.
 _LIFT = 1e-2
+# The last tries change each lost parameter about threefold.
+_FURTHER = 1.5
 
 
 @pytree
@@ -60,12 +62,13 @@ class LevenbergMarquardt(TrustRegion):
         return is_long.any() & (length(point.projected) < LAST_BITS * step_tolerance(eps) * terms)
 
     def way_back(self, state: State, point: Any, attempt: Array) -> Array:
-        """To the start, and then to either side of it, by a factor of about two."""
+        """To the start; to either side of it, by factors of about two; then all up, and all down."""
         start = state.bundle[0]
         back = start - point.x
         # What a parameter adds to those before it, over its own size or its way.
         effect = diagonal_of(point.factor[:-1]) * jnp.maximum(jnp.abs(back), jnp.abs(point.x))
         lost = (effect < self.epsilon ** (1 / 3) * length(point.projected)) & (back != 0)
-        side = where(attempt == 1, 1, -jnp.ones_like(start)) * pattern(start)
+        side = where(attempt < 3, pattern(start), _FURTHER * jnp.abs(pattern(start)))
+        side = where(lax.rem(attempt, jnp.int32(2)) == 1, side, -side)
         aside = where(attempt > 0, start * jnp.expm1(side), 0)
         return where(lost, back + aside, where(lost.any(), _LIFT * back, 0))

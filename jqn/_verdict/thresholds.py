@@ -22,8 +22,8 @@ BACK = 0.05, 0.15
 SHORT_LEG, LONG_LEG = 6, 200
 # The most pushes of one point. Each descent that has ended too early asks for one more.
 MOST_PUSHES = 6
-# A parameter that has lost its effect is tried at its start, and on either side of that.
-WAYS_BACK = 3
+# A parameter that has lost its effect is tried at its start, and on four sides of that.
+WAYS_BACK = 5
 # Where values cannot show a gain, slopes do if they imply this share of the rise.
 SURE_DESCENT = 1e-3
 # The floor of a valley is level if it rises over a push by less than so many worthwhile gains.
