@@ -30,6 +30,8 @@ _NEAR_ZERO = 1e-3
 # A step may not shrink a column of the Jacobian to this share, beside the residuals: the parameter
 # would be stranded on a plateau. One that has faded step by step to the second share may vanish.
 _FADED, _GONE = 0.1, 1e-3
+# While progress is slow, a scale is halved if its column is below this share of it.
+_STALE = 1e-4
 # Nor may it be this many times as long in the columns at its end as in those that set the region.
 _SWOLLEN = 30.0
 
@@ -192,7 +194,11 @@ class GaussNewton(Model):
         sizes, is_bold = jnp.abs(pair.origin.x), 2 * jnp.abs(pair.s) > jnp.abs(pair.origin.x)
         floor = where(fades & is_bold, divide(reach, sizes), 0)
         held_back = state.in_scales(jnp.maximum(where(swells, moved.scales, state.scales), floor))
-        return select(pair.taken, dataclasses.replace(moved, second=second), held_back)
+        moved = dataclasses.replace(moved, second=second)
+        # A scale from a far start or an old fade would freeze its parameter, so it wears off.
+        is_stale = slow & (column_norms(pair.trial.factor) < _STALE * moved.scales)
+        moved = moved.in_scales(where(is_stale, moved.scales / 2, moved.scales))
+        return select(pair.taken, moved, held_back)
 
     def restart(self, state: Structured, roots: Array, blank: Array) -> Structured:
         return dataclasses.replace(self.init(roots), blank=jnp.zeros_like(blank))
