@@ -1,4 +1,4 @@
-"""Batches of small problems through `jit(vmap(run))`."""
+"""Batches of small problems through `jqn.batched`, and the peers through `jit(vmap(run))`."""
 
 import functools
 import os
@@ -13,7 +13,7 @@ import numpy as np
 
 import jqn
 from benchmarks import peers, report, workloads
-from benchmarks.timing import Timed, duration, measure, race
+from benchmarks.timing import Plain, Timed, duration, measure, race
 from benchmarks.workloads import Workload
 
 _BUDGET = 1_000
@@ -35,21 +35,24 @@ def _share_solved(work: Workload, timed: Timed, gtol: float, box: tuple | None =
 def _race(work: Workload, solvers: dict[str, Callable], gtol: float) -> dict[str, Timed]:
     """jqn runs at its defaults, and once more with no single kernel. The peers stop at `gtol`."""
 
-    def ours(method: Any, kernel: str) -> Callable:
+    def ours(method: Any) -> Callable:
         def solve(x0: jax.Array, *args: jax.Array) -> tuple:
-            with mock.patch.dict(os.environ, JQN_ONE_KERNEL=kernel):
-                result = method.run(work.f, x0, args)
+            result = method.run(work.f, x0, args)
             return result.x, result.success
 
-        return jax.vmap(solve)
+        return solve
 
-    functions = {
-        "jqn.bfgs": ours(jqn.bfgs, "1"),
-        "jqn.bfgs, pool": ours(jqn.bfgs, "0"),
-        "jqn.lbfgs": ours(jqn.lbfgs, "1"),
+    no_kernel = mock.patch.dict(os.environ, JQN_ONE_KERNEL="0")
+    functions: dict[str, Callable | Plain] = {
+        "jqn.bfgs": Plain(jqn.batched(ours(jqn.bfgs))),
+        "no kernel": Plain(no_kernel(jqn.batched(ours(jqn.bfgs)))),
+        "under vmap": jax.vmap(ours(jqn.bfgs)),
+        "jqn.lbfgs": Plain(jqn.batched(ours(jqn.lbfgs))),
     }
     if work.x0.dtype == np.float32:  # There the defaults can ask far more than the peers' test.
-        functions["jqn.bfgs, same gtol"] = _batched(peers.ours(jqn.bfgs), work.f, gtol)
+        functions["same gtol"] = Plain(
+            jqn.batched(lambda x0, *args: peers.ours(jqn.bfgs)(work.f, x0, args, gtol, _BUDGET))
+        )
     functions |= {name: _batched(solve, work.f, gtol) for name, solve in solvers.items()}
     return race(functions, work.x0, *work.args, rounds=4)
 
@@ -64,7 +67,8 @@ def speed(dtype: Any, slow_peers: bool) -> None:
         timed = _race(work, rivals, gtol)
         seconds = {solver: t.seconds for solver, t in timed.items()}
         fastest = min(seconds[solver] for solver in rivals)
-        ratios.append([fastest / seconds[solver] for solver in ("jqn.bfgs", "jqn.bfgs, pool")])
+        ratios.append([fastest / seconds[solver] for solver in ("jqn.bfgs", "no kernel")])
+        ratios[-1].append(seconds["under vmap"] / seconds["jqn.bfgs"])
         ratios[-1].append(seconds["optax L-BFGS"] / seconds["jqn.lbfgs"])
         cells = [
             f"{duration(t.seconds)}, {_share_solved(work, t, gtol)}, {t.compile_seconds:.1f} s"
@@ -77,7 +81,8 @@ def speed(dtype: Any, slow_peers: bool) -> None:
     rows.insert(
         len(standard), ["geometric mean", *(f"**{r:.1f}×**" for r in means), *[""] * len(timed)]
     )
-    header = ["workload", "bfgs over fastest peer", "in the pool", "lbfgs over optax", *timed]
+    header = ["workload", "bfgs over fastest peer", "with no kernel", "over `vmap`"]
+    header += ["lbfgs over optax", *timed]
     report.table(f"batches-{name}", header, rows)
     if dtype == np.float64:
         _draw(times)

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,12 +22,21 @@ class Timed:
         return self.compiled.memory_analysis().temp_size_in_bytes
 
 
-def race(functions: dict[Any, Callable], *arguments: Any, rounds: int = 5) -> dict[Any, Timed]:
+class Plain(NamedTuple):
+    """A function to call as it is. Its first call counts as its compile time."""
+
+    function: Callable
+
+
+def race(functions: dict[Any, Callable | Plain], *arguments: Any, rounds: int = 5) -> dict[Any, Timed]:
     """The runs take turns, so that a slow spell of the machine falls on all alike."""
     timings = {}
     for name, function in functions.items():
         start = time.perf_counter()
-        compiled = jax.jit(function).lower(*arguments).compile()
+        if isinstance(function, Plain):
+            (compiled := function.function)(*arguments)
+        else:
+            compiled = jax.jit(function).lower(*arguments).compile()
         timings[name] = Timed(time.perf_counter() - start, float("inf"), None, compiled)
     for _ in range(rounds):
         for timed in timings.values():

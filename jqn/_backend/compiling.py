@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jqn._backend.cache import Cache
-from jqn._backend.kernel import in_one_kernel_if_it_fits
+from jqn._backend.kernel import in_one_kernel_if_it_fits, is_available
 from jqn._backend.platforms import cpu_is_default
 from jqn._base.tree import PyTree
 
@@ -101,4 +101,5 @@ def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) 
 def transformable(function: Callable, kind: PyTree, setting: Setting) -> Callable:
     if setting is Setting.STAGED:
         return _jitted(function)
-    return _programs.get((function, jax.tree.structure(kind)), lambda: _jitted(function))
+    key = function, jax.tree.structure(kind), is_available(local=True)
+    return _programs.get(key, lambda: _jitted(function))
