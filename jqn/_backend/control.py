@@ -1,7 +1,9 @@
 """Control flow that keeps its cost under `vmap`, and loops that reverse mode can follow."""
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -35,21 +37,42 @@ def _is_in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+_in_lanes = contextvars.ContextVar("in_lanes", default=False)
+
+
+@contextlib.contextmanager
+def in_lanes() -> Iterator[None]:
+    """Says that what is traced will be batched. `vmap` would dissolve each `branch` in it."""
+    token = _in_lanes.set(True)
+    try:
+        yield
+    finally:
+        _in_lanes.reset(token)
+
+
+def _may_be_batched() -> bool:
+    # Under `shard_map`, JAX mistypes a `cond` whose condition is batched.
+    return _in_lanes.get() or _is_in_shard_map()
+
+
 def branch(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`, for a few scalars. A batch works it out in any case.
+    """`change(value)` if `condition`, for a few scalars.
 
     XLA repeats all the arithmetic behind each scalar that it stores, but none from beyond a branch.
     """
-    if _is_in_shard_map():  # There JAX mistypes a `cond` whose condition is batched.
+    if _may_be_batched():
         return when(condition, change, value)
     return lax.cond(condition, lambda: change(value), lambda: value)
 
 
 def one_of(index: Array, choices: Sequence[Callable[[], T]]) -> T:
     """A `branch` of several ways."""
-    if _is_in_shard_map():
-        return jax.tree.map(lambda *each: lax.select_n(index, *each), *(c() for c in choices))
-    return lax.switch(index, choices)
+    if not _may_be_batched():
+        return lax.switch(index, choices)
+    found = choices[0]()
+    for i, choice in enumerate(choices[1:], 1):
+        found = when(index == i, lambda _, choice=choice: choice(), found)  # type: ignore[misc]
+    return found
 
 
 def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -24,8 +24,10 @@ _ACCELERATOR_SPEEDUP = 100
 # What a callback costs is unknown.
 _LONGEST_WITH_CALLBACKS = 16
 _CHUNK_BYTES = 2**24
-# The last chunks leave workers idle, and the very last is padded, so each gets several.
-_CHUNKS_PER_WORKER = 4
+# More chunks even out the workers' loads, and fewer cost less to start and to end.
+_CHUNKS_PER_WORKER = 2
+# Lengths are rounded to so many binary digits, so that batches of like size share a program.
+_DIGITS = 4
 
 _PROGRAMS = 16
 
@@ -68,11 +70,12 @@ def chunk_length(fit: Traced, call: Call, most: int | None, workers: int) -> int
     speed = 1 if devices()[0].platform == "cpu" else _ACCELERATOR_SPEEDUP
     held = total_bytes(([source.row for source in call.sources], fit.output_shapes()))
     longest = min(
-        size / (_CHUNKS_PER_WORKER * workers),
         speed * _CHUNK_WORK / _cost(fit.jaxpr),
         speed * _CHUNK_BYTES / max(held, 1),
     )
-    return 2 ** int(math.log2(max(longest, 1)))  # so that batches of other sizes share the program
+    even = math.ceil(size / (_CHUNKS_PER_WORKER * workers))
+    unit = 2 ** max(even.bit_length() - _DIGITS, 0)
+    return min(math.ceil(even / unit) * unit, 2 ** int(math.log2(max(longest, 1))))
 
 
 def _solve_chunk(fit: Traced, rows: list[Any]) -> list[Any]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._backend.control import varying_like
+from jqn._backend.control import in_lanes, varying_like
 from jqn._backend.platforms import for_cpu
 from jqn._base.tree import select, total_bytes
 from jqn._drivers.batch import Batch
@@ -43,7 +43,7 @@ def _pool_width(lanes: int | str, problems: Any, lane_bytes: int) -> Any:
         return problems
     fits_cache = _CACHE_BYTES // lane_bytes
     # A slow problem that comes last holds up the whole pool, so keep it a small share of the batch.
-    width = min(_WIDEST, max(fits_cache, 16), max(problems // 32, 16))
+    width = min(_WIDEST, max(fits_cache, 16), max(problems // 8, 16))
     return min(2 ** int(np.log2(width)), problems)
 
 
@@ -62,7 +62,8 @@ def solve_pooled(batch: Batch) -> tuple[State, Trace | None]:
 
     def advance(own: list[Array | None], run: Run) -> tuple[Run, State, State, Array]:
         problem = batch.problem(own)
-        after = trip(problem, run)
+        with in_lanes():
+            after = trip(problem, run)
         return after, run.shown, after.shown, gradient_size(problem.method.region, after.shown)
 
     def run_trip(own: list[Array | None], pool: _Pool) -> _Pool:
