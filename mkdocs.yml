@@ -22,6 +22,7 @@ plugins:
             docstring_options: {warn_unknown_params: false}
 nav:
   - index.md
+  - tutorial.md
   - methods.md
   - options.md
   - fitting.md

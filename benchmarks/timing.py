@@ -28,7 +28,9 @@ class Plain(NamedTuple):
     function: Callable
 
 
-def race(functions: dict[Any, Callable | Plain], *arguments: Any, rounds: int = 5) -> dict[Any, Timed]:
+def race(
+    functions: dict[Any, Callable | Plain], *arguments: Any, rounds: int = 5
+) -> dict[Any, Timed]:
     """The runs take turns, so that a slow spell of the machine falls on all alike."""
     timings = {}
     for name, function in functions.items():

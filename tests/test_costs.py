@@ -9,8 +9,8 @@ from tests.helpers import NAMES, bowl, random_quadratic, rosenbrock
 
 SLACK = 1.04
 LINES = dict(bfgs=2462, lbfgs=2637, dfp=2418, broyden=2418, ssbroyden=2505, sr1=2399, newton=2668)
-LINES |= dict(nonsmooth=2686, lbfgsb=3958, owlqn=2769, least_squares=3465, sqp=5740)
-EVALUATIONS = dict(bfgs=4360, lbfgs=5112, lbfgsb=4537, least_squares=895, sqp=3852)
+LINES |= dict(nonsmooth=2686, lbfgsb=3958, owlqn=2769, least_squares=4227, sqp=7044)
+EVALUATIONS = dict(bfgs=4360, lbfgs=5112, lbfgsb=4537, least_squares=895, sqp=3190)
 
 
 def solve(name, f, x0, *args):

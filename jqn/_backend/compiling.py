@@ -19,6 +19,8 @@ from jqn._base.tree import PyTree
 LIGHT_WORK = 3e4
 _LEVEL = "xla_backend_optimization_level"
 _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
+# Where XLA still has them, they compile many small kernels in half the time, to code as fast.
+_OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _EFFORTS: dict[float, dict[str, Any]] = {
     LIGHT_WORK: {
         _LEVEL: 0,
@@ -26,8 +28,8 @@ _EFFORTS: dict[float, dict[str, Any]] = {
         "xla_llvm_enable_alias_scope_metadata": False,
         "xla_llvm_enable_noalias_metadata": False,
     },
-    1e6: {_LEVEL: 1},  # It runs as fast as the default here, and compiles in half the time.
-    math.inf: {},
+    1e6: {_LEVEL: 1} | _OLDER_EMITTERS,  # This level runs as fast as the default here.
+    math.inf: _OLDER_EMITTERS,
 }
 
 _programs = Cache(capacity=48)  # A solve takes two, and about 25 MB.

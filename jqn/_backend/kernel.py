@@ -23,6 +23,8 @@ from jqn._base.tree import T
 
 _FIRST_UNTESTED_JAX = (0, 13)
 _LARGEST_ARRAY = 2**15
+# A solver's own square matrix gains from the kernel for as long as it stays in a cache.
+_LARGEST_ORDER = 400
 _LARGEST_REDUCTION = 4095  # XLA hands longer ones to a library.
 
 ELEMENTWISE = frozenset(
@@ -44,13 +46,15 @@ _STRUCTURAL = frozenset(
 _DTYPES = (jnp.bool_, jnp.int32, jnp.uint32, jnp.int64, jnp.float32, jnp.float64)
 
 
+def _is_small(array: Any) -> bool:
+    is_square = array.ndim == 2 and array.shape[0] == array.shape[1] < _LARGEST_ORDER
+    return array.size > 0 and (array.size <= _LARGEST_ARRAY or is_square)
+
+
 def _is_supported(equation: Any) -> bool:
     name = equation.primitive.name
     inputs, outputs = ([v.aval for v in side] for side in (equation.invars, equation.outvars))
-    if not all(
-        getattr(a, "dtype", None) in _DTYPES and 0 < a.size <= _LARGEST_ARRAY
-        for a in inputs + outputs
-    ):
+    if not all(getattr(a, "dtype", None) in _DTYPES and _is_small(a) for a in inputs + outputs):
         return False
     if name == "dot_general":  # Products of two matrices go to a library too.
         return min(a.ndim for a in inputs) <= 1 and outputs[0].ndim <= 1

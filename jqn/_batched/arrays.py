@@ -115,9 +115,10 @@ def destination(out: PyTree, one: PyTree, size: int) -> PyTree:
         raise TypeError("NumPy cannot hold a random key: let `fit` return `jax.random.key_data`.")
     if out is None:
         return jax.tree.map(lambda v: np.empty((size, *v.shape), v.dtype), one)
-    if jax.tree.structure(out) != jax.tree.structure(one):
+    wanted: Any = jax.tree.structure(one)
+    if wanted != jax.tree.structure(out):
         raise ValueError(
-            f"`out` must have the structure of what `fit` returns, {jax.tree.structure(one)}; "
+            f"`out` must have the structure of what `fit` returns, {wanted}; "
             f"got {jax.tree.structure(out)}."
         )
     for (path, leaf), own in zip(jax.tree.leaves_with_path(out), jax.tree.leaves(one), strict=True):

@@ -31,13 +31,15 @@ from jqn._iteration.state import State
 _SPELL_SECONDS = 0.1
 _FIRST_LIGHT_SPELL = 1000  # So many evaluations of light work end well within a spell.
 _GROWTH = 32  # A short spell says little about how long an evaluation takes.
+# An entry of a dense matrix counts for more: unoptimised code takes 30 times as long to update it.
+_DENSE_WEIGHT = 12
 _NO_LIMIT = np.iinfo(np.int32).max
 
 
 def model_work(method: Method, layout: Layout) -> float:
-    """An iteration passes twice over the matrix, or over both buffers."""
+    """An iteration passes twice over both buffers, or reads and rewrites the matrix."""
     history = getattr(method.model, "history", None)
-    return 2 * layout.size * (layout.size if history is None else 2 * history)
+    return layout.size * (_DENSE_WEIGHT * layout.size if history is None else 4 * history)
 
 
 def _work(problem: Problem) -> float:

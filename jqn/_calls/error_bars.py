@@ -14,6 +14,7 @@ from jqn._backend.numpy_copies import fresh_copies
 from jqn._backend.traced import Traced
 from jqn._base.layout import Layout, arrays_of, entry_name
 from jqn._base.numerics import diagonal_of, dot, root, where
+from jqn._base.point import Linearised
 from jqn._base.tree import PyTree, is_traced, pytree, static
 from jqn._calls.problems import strongly_typed
 from jqn._derivatives import covariance
@@ -106,6 +107,16 @@ def _found(request: _Request, params: PyTree) -> Uncertainty:
     stderr = layout.unflatten(where(jnp.isfinite(variances), root(variances), variances))
     marks = jax.tree.map(lambda v: v > 0, layout.unflatten(held.astype(x.dtype)))
     return Uncertainty(params, stderr, layout.interleaved(matrix, undo=True), valid, marks)
+
+
+def _of_point(point: Linearised, rows: Array, absolute_sigma: Array) -> Array:
+    box = Box(*(jnp.asarray(side, point.x.dtype) for side in (-jnp.inf, jnp.inf)))
+    return covariance.of_residuals(point, rows, None, box, absolute_sigma).matrix
+
+
+def covariance_at(point: Linearised, rows: int, absolute_sigma: bool) -> Array:
+    """From the factor with which a plain call has ended, in place of another Jacobian."""
+    return eagerly(_of_point, point, point.factor.size**1.5)(point, np.int32(rows), absolute_sigma)
 
 
 def _second_order_term(function: Function, x: Array) -> Array | None:

@@ -1,6 +1,6 @@
 """Covariance matrices from triangular factors. What the data leave open is infinite or NaN."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -85,12 +85,13 @@ def of_likelihood(x: Array, value: Array, hessian: Array, box: Box) -> Covarianc
 
 
 def of_residuals(
-    point: Linearised, count: int, second: Array | None, box: Box, absolute_sigma: bool
+    point: Linearised, count: Any, second: Array | None, box: Box, absolute_sigma: Any
 ) -> Covariance:
     """`second` is `Σ r·∇²r`, if known. It serves only to tell a saddle."""
     x, least = point.x, _SINGULAR * epsilon(point.x)
     units, misfit = divide(1.0, column_norms(point.factor)), root(2 * point.value.astype(x.dtype))
-    free = _is_free(box, x, units * (1 if absolute_sigma else misfit / count**0.5))
+    scatter = misfit / jnp.sqrt(jnp.asarray(count, x.dtype))
+    free = _is_free(box, x, units * where(absolute_sigma, 1, scatter))
     columns = where(free[:, None], point.factor.T * units[:, None], 0)
     model = Linear.of(columns, point.projected)
     inverse = _Inverse.of(model.factor, free, least, least**0.5)
@@ -102,8 +103,8 @@ def of_residuals(
         relative = (1 + _CURVES_DOWN) * identity + dot(inverse.root.T, dot(second, inverse.root))
         stationary = length(model.projected) <= _STATIONARY * misfit
         broken |= stationary & jnp.isfinite(second).all() & jnp.isnan(cholesky(relative)).any()
-    if not absolute_sigma:
-        freedom = jnp.maximum(count - inverse.rank, 0).astype(x.dtype)
-        units *= divide(misfit, root(freedom))
-        inverse = inverse._replace(undetermined=inverse.undetermined | (free & (freedom == 0)))
+    freedom = jnp.maximum(count - inverse.rank, 0).astype(x.dtype)
+    units *= where(absolute_sigma, 1, divide(misfit, root(freedom)))
+    is_open = free & (freedom == 0) & jnp.logical_not(absolute_sigma)
+    inverse = inverse._replace(undetermined=inverse.undetermined | is_open)
     return inverse.covariance(units, free, box, broken)

@@ -88,10 +88,13 @@ class Squares(Form):
         if self.loss != "linear":
             weights = as_vector(jax.tree.map(self._weights, reading.outputs), x.dtype)
             residuals, columns = weights * residuals, weights[None, :] * columns
-        table = jnp.concatenate([columns, residuals[None, :]])
-        gram = gram_matrix(table)
+
+        def table() -> Array:  # Formed apart for the rare QR, a long one need not be stored.
+            return jnp.concatenate([columns, residuals[None, :]])
+
+        gram = gram_matrix(table())
         factor, is_accurate = _by_cholesky(gram)
-        factor = when(~is_accurate, lambda _: _by_qr(table), factor)
+        factor = when(~is_accurate, lambda _: _by_qr(table()), factor)
         is_at_hand = self.loss == "linear" and _widest_real(reading.outputs) == x.dtype
         value = gram[-1, -1] / 2 if is_at_hand else self.value(reading.outputs)
         return Linearised(x, value, gram[-1, :-1], reading.aux, factor[:, :-1], factor[:, -1])

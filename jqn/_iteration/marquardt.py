@@ -62,7 +62,7 @@ class LevenbergMarquardt(TrustRegion):
         return is_long.any() & (length(point.projected) < LAST_BITS * step_tolerance(eps) * terms)
 
     def way_back(self, state: State, point: Any, attempt: Array) -> Array:
-        """To the start; to either side of it, by factors of about two; then all up, and all down."""
+        """To the start; to either side of it, about twofold; then all up, and all down."""
         start = state.bundle[0]
         back = start - point.x
         # What a parameter adds to those before it, over its own size or its way.

@@ -16,6 +16,7 @@ import jqn
 from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.numerics import dot
 from jqn._base.tree import is_traced
+from jqn._calls.error_bars import covariance_at
 from jqn._tables.table import is_table
 from jqn.scipy._least_squares import Fit, converted, fit, least_squares, sides_of
 from jqn.scipy._solve import as_start, library_of
@@ -153,7 +154,11 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
 def _covariance(found: Fit, absolute_sigma: bool) -> Any:
     """As in SciPy, it takes no account of bounds."""
     x, residuals = found.solved.result.x, found.residuals
-    if residuals is None or found.options["loss"] != "linear":
+    is_plain = residuals is not None and found.options["loss"] == "linear"
+    if is_plain and found.solved.value is not None:
+        point: Any = found.solved.result.state.point
+        return covariance_at(point, np.size(found.solved.value), bool(absolute_sigma))
+    if residuals is None or not is_plain:
         rows, jacobian = found.modified()
         # Equal residuals whose squares sum to twice the cost give SciPy's estimate of the variance.
         level = (2 * found.solved.result.fun / len(rows)) ** 0.5
