@@ -24,6 +24,7 @@ from benchmarks import (
     rewrites,
     scipy_suite,
     single,
+    stream,
 )
 from benchmarks.as_written import table as as_written
 from benchmarks.cutest import tables
@@ -38,6 +39,7 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "batches": functools.partial(batches.speed, np.float64, slow_peers),
         "batches-float32": functools.partial(batches.speed, np.float32, slow_peers),
         "batch-scaling": batches.scaling,
+        "stream": stream.run,
         "rewrites": rewrites.run,
         "everyday": everyday.run,
         "first-call": first_call.run,
