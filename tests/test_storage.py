@@ -192,7 +192,7 @@ def test_a_pickle_may_name_the_modules_of_an_earlier_release(name):
     solver = (SOLVERS | WITH_JACOBIANS)[name]
     path = STATES.parent / f"format-{1 + (name == 'sqp')}" / f"{name}.npz"
     state = jax.device_get(jqn.load(path, jax.eval_shape(solver.init, START)))
-    text = pickle.dumps(state, protocol=0)
+    text = pickle.dumps(state, protocol=2)
     for moved in (b"_iteration.watch", b"_iteration.hull", b"_sqp.record"):
         text = text.replace(moved, b"_verdict." + moved.split(b".")[1])
     assert text.count(b"jqn._verdict.") == 2

@@ -14,9 +14,15 @@ from jqn._backend.known import is_known
 from jqn._backend.replay import interpret
 from jqn._base.numerics import huge, where
 
-_GROWING = frozenset(["cosh", "exp", "exp2", "expm1", "pow", "sinh"])
+_GROWING = frozenset(["cosh", "exp", "exp2", "expm1", "sinh"])
 # Beyond the root of the largest number, JAX's slope in the last operand of these is zero.
 _SATURATING = frozenset(["atan", "div", "exp", "logistic", "tanh"])
+
+
+def _grows(equation: Any) -> bool:
+    """`10**z` overflows. A power of the data may have a pole, which steps must not cross."""
+    name = equation.primitive.name
+    return name in _GROWING or (name == "pow" and not equation.invars[0].aval.ndim)
 
 
 def _saturates(equation: Any) -> bool:
@@ -33,7 +39,7 @@ def evaluate_saturating(jaxpr: Any, inputs: list[Any], inputs_may_grow: bool = F
     def replaced(equation: Any, operands: list[Any]) -> list[Any] | None:
         name = equation.primitive.name
         marks = [not isinstance(v, Literal) and v in grown for v in equation.invars]
-        if name in _GROWING or name == "jit" or any(marks):
+        if _grows(equation) or name == "jit" or any(marks):
             grown.update(equation.outvars)
         if name == "jit" and is_known(equation):
             return evaluate_saturating(equation.params["jaxpr"], operands, any(marks))

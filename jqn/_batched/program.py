@@ -95,13 +95,15 @@ def programs(fit: Traced, call: Call, length: int, workers: int) -> list[Callabl
     def on(device: Any) -> Callable:
         place, placed = jax.sharding.SingleDeviceSharding(device), jax.device_put(fit, device)
 
+        jitted = jax.jit(lambda *arguments: _solve_chunk(*arguments))
+
         def compile_it() -> Any:
             rows = [source.row for source in call.sources]
             rows = [jax.ShapeDtypeStruct((length, *v.shape), v.dtype, sharding=place) for v in rows]
-            return jax.jit(lambda *a: _solve_chunk(*a)).lower(placed, rows).compile()
+            return jitted.lower(placed, rows).compile()
 
-        # Only a plain call lets JAX look for the operation that made a NaN.
-        compiled = _solve_chunk if checks_nans else _compiled.get((key, device), compile_it)
+        # JAX reports a NaN properly only from a jitted function.
+        compiled = jitted if checks_nans else _compiled.get((key, device), compile_it)
 
         def solve(rows: list[np.ndarray]) -> list[np.ndarray]:
             with jax.enable_x64(x64), jax.debug_nans(checks_nans):

@@ -65,8 +65,9 @@ class LevenbergMarquardt(TrustRegion):
         """To the start; to either side of it, about twofold; then all up, and all down."""
         start = state.bundle[0]
         back = start - point.x
-        # What a parameter adds to those before it, over its own size or its way.
-        effect = diagonal_of(point.factor[:-1]) * jnp.maximum(jnp.abs(back), jnp.abs(point.x))
+        # One that only repeats the effect of others, as where two decays merge, gets one try.
+        slopes = where(attempt == 0, diagonal_of(point.factor[:-1]), column_norms(point.factor))
+        effect = slopes * jnp.maximum(jnp.abs(back), jnp.abs(point.x))
         lost = (effect < self.epsilon ** (1 / 3) * length(point.projected)) & (back != 0)
         side = where(attempt < 3, pattern(start), _FURTHER * jnp.abs(pattern(start)))
         side = where(lax.rem(attempt, jnp.int32(2)) == 1, side, -side)

@@ -34,7 +34,7 @@ class Happened(NamedTuple):
 
 class Stall(NamedTuple):
     is_final: Array  # at a feasible point
-    is_infeasible: Array  # in restoration, and no nearer than the last
+    is_infeasible: Array  # it is no nearer than a restoration that has failed
     is_met: Array  # whether the constraints are, to the tolerance
     is_nearly_met: Array  # or as well as a stall allows
 
@@ -93,10 +93,15 @@ def reviewed(
         is_feasible=is_feasible,
         is_restored=is_met | (stuck & is_feasible) | went_back,
         weighs_rows=~jnp.isfinite(record.stalled_violation),
-        slack=slack,
+        slack=at.CONTRADICTION * slack,
         leeway=at.LEEWAY * point.row_scales(extents + SHRUNK_SHARE * max_abs(extents)),
     )
-    return watch, record, asked, Stall(stalled, stuck & no_nearer, is_met, is_nearly_met)
+    return (
+        watch,
+        record,
+        asked,
+        Stall(stalled & ~no_nearer, (stuck | stalled) & no_nearer, is_met, is_nearly_met),
+    )
 
 
 def _first_roots(

@@ -15,6 +15,8 @@ LEEWAY = 0.25
 LEVELLING_STEPS = 16
 # How far parameters are nudged off what may be a ridge.
 NUDGE_SHARE = 1e-2
+# Rows contradict each other beyond this share of what a stall may leave: several share the gap.
+CONTRADICTION = 1 / 8
 # Back at its best point, a solve starts anew with steps shorter by the square of this.
 CAUTION = 0.1
 # Differences of rounded numbers scatter by a few times the rounding itself.
