@@ -93,12 +93,15 @@ def programs(fit: Traced, call: Call, length: int, workers: int) -> list[Callabl
     x64, checks_nans = jax.enable_x64.value, jax.debug_nans.value
 
     def on(device: Any) -> Callable:
-        place, placed = jax.sharding.SingleDeviceSharding(device), jax.device_put(fit, device)
+        placed = jax.device_put(fit, device)
 
         jitted = jax.jit(lambda *arguments: _solve_chunk(*arguments))
 
         def compile_it() -> Any:
-            rows = [source.row for source in call.sources]
+            rows, place = (
+                [source.row for source in call.sources],
+                jax.device_put(0, device).sharding,
+            )
             rows = [jax.ShapeDtypeStruct((length, *v.shape), v.dtype, sharding=place) for v in rows]
             return jitted.lower(placed, rows).compile()
 
