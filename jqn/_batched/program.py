@@ -79,8 +79,7 @@ def chunk_length(fit: Traced, call: Call, most: int | None, workers: int) -> int
 
 
 def _solve_chunk(fit: Traced, rows: list[Any]) -> list[Any]:
-    size = len(rows[0])
-    return jax.vmap(lambda *rows: jax.tree.leaves(fit(*rows)), axis_size=size)(*rows)
+    return jax.vmap(lambda *rows: jax.tree.leaves(fit(*rows)))(*rows)
 
 
 def programs(fit: Traced, call: Call, length: int, workers: int) -> list[Callable]:
@@ -93,15 +92,11 @@ def programs(fit: Traced, call: Call, length: int, workers: int) -> list[Callabl
     x64, checks_nans = jax.enable_x64.value, jax.debug_nans.value
 
     def on(device: Any) -> Callable:
-        placed = jax.device_put(fit, device)
-
+        placed, place = jax.device_put(fit, device), jax.device_put(0, device).sharding
         jitted = jax.jit(lambda *arguments: _solve_chunk(*arguments))
 
         def compile_it() -> Any:
-            rows, place = (
-                [source.row for source in call.sources],
-                jax.device_put(0, device).sharding,
-            )
+            rows = [source.row for source in call.sources]
             rows = [jax.ShapeDtypeStruct((length, *v.shape), v.dtype, sharding=place) for v in rows]
             return jitted.lower(placed, rows).compile()
 
