@@ -65,10 +65,15 @@ class LevenbergMarquardt(TrustRegion):
         """To the start; to either side of it, about twofold; then all up, and all down."""
         start = state.bundle[0]
         back = start - point.x
-        # One that only repeats the effect of others, as where two decays merge, gets one try.
-        slopes = where(attempt == 0, diagonal_of(point.factor[:-1]), column_norms(point.factor))
-        effect = slopes * jnp.maximum(jnp.abs(back), jnp.abs(point.x))
-        lost = (effect < self.epsilon ** (1 / 3) * length(point.projected)) & (back != 0)
+        least = self.epsilon ** (1 / 3) * length(point.projected)
+        reach = jnp.maximum(jnp.abs(back), jnp.abs(point.x))
+        # One is lost if it adds nothing to those before it, over its own size or its way.
+        lost, idle = (
+            (slopes * reach < least) & (back != 0)
+            for slopes in (diagonal_of(point.factor[:-1]), column_norms(point.factor))
+        )
+        # A single one that repeats the effect of another, as where two decays merge, gets one try.
+        lost = where((attempt > 0) & (lost.sum(dtype=jnp.int32) == 1), idle, lost)
         side = where(attempt < 3, pattern(start), _FURTHER * jnp.abs(pattern(start)))
         side = where(lax.rem(attempt, jnp.int32(2)) == 1, side, -side)
         aside = where(attempt > 0, start * jnp.expm1(side), 0)
