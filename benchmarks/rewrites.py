@@ -25,15 +25,6 @@ def _log_normals(batch: int = 4_096) -> Workload:
     return Workload("line with log-normal errors", _log_normal, jnp.zeros((batch, 2)), (t, y))
 
 
-def _cubic(p: jax.Array, t: jax.Array, y: jax.Array) -> jax.Array:
-    return jnp.sum((p[0] + t * (p[1] + t * (p[2] + t * p[3])) - y) ** 2)
-
-
-def _polynomials(batch: int = 4_096) -> Workload:
-    t, noise = np.random.default_rng(0).uniform(-1, 1, (2, batch, 256))
-    return Workload("cubic", _cubic, jnp.zeros((batch, 4)), (t, np.exp(t) + 0.1 * noise))
-
-
 def _pinned_chain(x: jax.Array, loads: jax.Array) -> jax.Array:
     heights = x.at[np.array([0, 5, 11])].set(0.0)
     return jnp.sum(jnp.cosh(jnp.diff(heights))) + loads @ heights + 0.01 * (x @ x)
@@ -62,7 +53,6 @@ def run() -> None:
     works = {
         "log": _log_normals(),
         "log1p": workloads.logistics(),
-        "reduce_sum": _polynomials(),
         "dot_general": workloads.factorisations(),
         "gather": clusters,
         "scatter-add": clusters,

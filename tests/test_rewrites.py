@@ -51,12 +51,6 @@ def product(rng):
     return functools.partial(jnp.einsum, form, preferred_element_type=wide), operands
 
 
-def total(rng):
-    shape = pick(rng, [(5,), (24,), (100,), (7, 9), (2, 3, 5)])
-    axes = pick(rng, [None, None, 0])
-    return functools.partial(jnp.sum, axis=axes), [values(rng, shape, pick(rng, FLOATS))]
-
-
 def key(rng):
     rows, columns = indices(rng, (3,)), indices(rng, (2, 1))
     return pick(rng, [rows, (slice(1, 4), rows), (rows, columns), (columns, slice(None))])
@@ -102,7 +96,6 @@ def logarithm(function, rng):
 
 OPERATIONS = {
     "dot_general": product,
-    "reduce_sum": total,
     "gather": gather,
     "scatter": functools.partial(scatter, "set"),
     "scatter-add": functools.partial(scatter, "add"),

@@ -32,7 +32,7 @@ _EFFORTS: dict[float, dict[str, Any]] = {
     math.inf: _OLDER_EMITTERS,
 }
 
-_programs = Cache(capacity=48)  # A solve takes two, and about 25 MB.
+_programs = Cache(capacity=40)  # A solve takes two, and about 30 MB.
 
 
 class Setting(enum.IntEnum):

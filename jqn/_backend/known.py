@@ -65,7 +65,6 @@ _PARAMETERS = {
         precision=lambda given: isinstance(given, tuple | None),  # and no `DotAlgorithm`
         out_sharding=_is_none,
     ),
-    "reduce_sum": _known("axes", out_sharding=_is_none),
     "gather": _indexing("slice_sizes fill_value"),
     "scatter": _indexing("update_consts", update_jaxpr=_is_none),  # `.apply` has a jaxpr here.
     "scatter-add": _indexing("update_consts update_jaxpr"),

@@ -20,13 +20,11 @@ from jqn._backend.fingerprint import RULES
 from jqn._backend.known import is_known
 from jqn._backend.replay import interpret
 from jqn._backend.small_matrices import cholesky, repeat, row, solve_lower
-from jqn._base.numerics import dot
 from jqn._base.tree import T
 
 _MOST_PRODUCTS = 2**15  # in one matrix product; beyond that a library is worth its call
 _MOST_SLICES = 2**10
 _LARGEST_ORDER = 32
-_SHORTEST_SUM, _LONGEST_SUM = 24, 4095
 _FLOATS, _INTEGERS = (np.float32, np.float64), (np.int32, np.int64)
 _NUMBERS = *_FLOATS, *_INTEGERS, np.uint32
 
@@ -115,13 +113,6 @@ def _scatter(
     return repeat(count, put, operand, unrolls=True)
 
 
-def _reduce_sum(v: Array, *, axes: Sequence[int], **_: Any) -> Array | None:
-    """XLA adds the terms of a sum one after another, but those of a product in vectors."""
-    if len(axes) != v.ndim or not _SHORTEST_SUM <= v.size <= _LONGEST_SUM:
-        return None
-    return dot(v.ravel(), np.ones(v.size, v.dtype))
-
-
 def _is_small(matrix: Array) -> bool:
     return matrix.ndim == 2 and 0 < len(matrix) <= _LARGEST_ORDER
 
@@ -165,7 +156,6 @@ REWRITES = {
     "log1p": Rewrite(functools.partial(_logarithm, logarithm.log1p), (np.float64,)),
     "log": Rewrite(functools.partial(_logarithm, logarithm.log), (np.float64,)),
     "dot_general": Rewrite(_dot_general, _FLOATS),
-    "reduce_sum": Rewrite(_reduce_sum, _FLOATS),
     "gather": Rewrite(_gather, (*_NUMBERS, np.bool_), indices=1),
     "scatter": Rewrite(functools.partial(_scatter, lambda _, new: new), _NUMBERS, indices=1),
     "scatter-add": Rewrite(functools.partial(_scatter, lax.add), _NUMBERS, indices=1),
