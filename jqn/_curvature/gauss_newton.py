@@ -30,10 +30,10 @@ _NEAR_ZERO = 1e-3
 # A step may not shrink a column of the Jacobian to this share, beside the residuals: the parameter
 # would be stranded on a plateau. One that has faded step by step to the second share may vanish.
 _FADED, _GONE = 0.1, 1e-3
-# While progress is slow, a scale is halved if its column is below this share of it.
-_STALE = 1e-4
 # Nor may it be this many times as long in the columns at its end as in those that set the region.
 _SWOLLEN = 30.0
+# While progress is slow, a scale is halved if its column is below this share of it.
+_STALE = 1e-4
 
 
 @pytree
