@@ -24,7 +24,7 @@ _WINDOW = 32  # XLA reduces this many entries at a time.
 _MOST_ROWS, _MOST_GRAM_ROWS = 32, 12
 
 
-def _is_long(n: int, least: int = _LONG) -> bool:
+def is_long(n: int, least: int = _LONG) -> bool:
     # Blocks would cut across the shards of a vector that is spread over devices.
     return n >= least and for_cpu() and jax.device_count() == 1
 
@@ -69,7 +69,7 @@ def _largest(v: Array) -> Array:
 
     So `v` is folded into whole windows, which may overlap.
     """
-    if v.size % _WINDOW == 0 or not _is_long(v.size, _WINDOW):
+    if v.size % _WINDOW == 0 or not is_long(v.size, _WINDOW):
         return max_keeping_nan(v)
     v, half = v.ravel(), math.ceil(v.size / (2 * _WINDOW)) * _WINDOW
     return max_keeping_nan(jnp.maximum(v[:half], v[-half:]))
@@ -78,7 +78,7 @@ def _largest(v: Array) -> Array:
 def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Array]:
     """The product of each pair, then the largest entry of each of `sizes`, with no derivative."""
     sizes, n = lax.stop_gradient(sizes), (pairs[0][0] if pairs else sizes[0]).size
-    if not _is_long(n):
+    if not is_long(n):
         return [*(dot(a, b) for a, b in pairs), *map(_largest, sizes)]
     terms = [a * b for a, b in pairs]
     if len(terms + sizes) > 1:
@@ -98,9 +98,9 @@ def totals(summed: list[Array], maximised: list[Array]) -> list[Array]:
     """
     summed, maximised = lax.stop_gradient((summed, maximised))
     n = (summed + maximised)[0].size
-    if _is_long(n):
+    if is_long(n):
         return _blocked(summed, maximised)
-    if _is_long(n, 1):
+    if is_long(n, 1):
         return list(_reduced(summed, maximised))
     return [*map(jnp.sum, summed), *map(max_keeping_nan, maximised)]
 
@@ -130,7 +130,7 @@ def column_norms(matrix: Array) -> Array:
 
 def row_products_and(rows: Array, v: Array, *pairs: tuple[Array, Array]) -> list[Array]:
     """`rows @ v`, then the product of each pair."""
-    if not _is_long(v.size) or len(rows) > _MOST_ROWS:
+    if not is_long(v.size) or len(rows) > _MOST_ROWS:
         return [dot(rows, v), *(inner(*pair) for pair in pairs)]
     found = in_one_pass([*((rows[i], v) for i in range(len(rows))), *pairs], [])
     return [jnp.stack(found[: len(rows)]), *found[len(rows) :]]
@@ -143,7 +143,7 @@ def row_products(rows: Array, v: Array) -> Array:
 
 def combine_rows(weights: Array, rows: Array) -> Array:
     """`weights @ rows`."""
-    if _is_long(rows.shape[1]) and len(rows) <= _MOST_ROWS:
+    if is_long(rows.shape[1]) and len(rows) <= _MOST_ROWS:
         return functools.reduce(jnp.add, [weights[i] * rows[i] for i in range(len(rows))])
     return dot(weights, rows)
 
@@ -151,7 +151,7 @@ def combine_rows(weights: Array, rows: Array) -> Array:
 def gram_matrix(rows: Array) -> Array:
     """`rows @ rows.T`."""
     k = len(rows)
-    if not _is_long(rows.shape[1]) or k > _MOST_GRAM_ROWS:
+    if not is_long(rows.shape[1]) or k > _MOST_GRAM_ROWS:
         return products(rows, rows)
     pairs = [(i, j) for i in range(k) for j in range(i + 1)]
     found = dict(zip(pairs, in_one_pass([(rows[i], rows[j]) for i, j in pairs], []), strict=True))
@@ -161,7 +161,7 @@ def gram_matrix(rows: Array) -> Array:
 def summed_by_blocks(term: Callable[..., Array], *tables: Array) -> Array:
     """`term(*tables)`, which sums over their last axis, with what it forms kept in cache."""
     n, width = tables[0].shape[-1], _CACHED_COLUMNS
-    if not _is_long(n, 2 * width):
+    if not is_long(n, 2 * width):
         return term(*tables)
 
     def add(k: Array, total: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._backend.control import Flow
+from jqn._backend.control import Flow, branch, one_of
 from jqn._backend.orthogonal import solve_upper
 from jqn._backend.reductions import column_norms
 from jqn._backend.small_matrices import cholesky, products
@@ -101,7 +101,7 @@ class Structured:
             scales=scales,
         )
 
-    def model(self, flow: Flow) -> Linear:
+    def model(self) -> Linear:
         def augmented(plain: Linear) -> Linear:
             # Large residuals square the condition of the problem itself, so this loses nothing.
             hessian = products(plain.factor.T, plain.factor.T) + self.second
@@ -111,19 +111,24 @@ class Structured:
             right = solve_upper(factor, dot(plain.projected, plain.factor), transposed=True)
             return select(definite, Linear(factor, right), plain)
 
-        own = flow.when(self.uses_second, augmented, Linear(self.factor, self.projected))
-        return select(self.retry.is_due, Linear(self.retry.factor, self.retry.projected), own)
+        plain = Linear(self.factor, self.projected)
+        own = select(self.retry.is_due, Linear(self.retry.factor, self.retry.projected), plain)
+        return branch(self.uses_second & ~self.retry.is_due, augmented, own)
 
     def vetted(self, z: Array) -> Array:
         """`z`, unless it is a retry with little promise. The failed step is then shortened."""
-        retry, downhill = self.retry, dot(self.projected, dot(self.factor, z)) < 0
-        change = retry.rise + Linear(retry.factor, retry.projected).change(z)
-        promising = (
-            downhill
-            & (change < _POOR_FIT * retry.expected)
-            & (length(z - retry.z) < _LARGEST_CORRECTION * length(retry.z))
-        )
-        return where(retry.is_due & ~promising, _POOR_FIT * retry.z, z)
+        retry = self.retry
+
+        def if_promising(z: Array) -> Array:
+            change = retry.rise + Linear(retry.factor, retry.projected).change(z)
+            is_promising = (
+                (dot(self.projected, dot(self.factor, z)) < 0)
+                & (change < _POOR_FIT * retry.expected)
+                & (length(z - retry.z) < _LARGEST_CORRECTION * length(retry.z))
+            )
+            return where(is_promising, z, _POOR_FIT * retry.z)
+
+        return branch(retry.is_due, if_promising, z)
 
 
 def _secant_update(second: Array, s: Array, y: Array, target: Array) -> Array:
@@ -136,6 +141,41 @@ def _secant_update(second: Array, s: Array, y: Array, target: Array) -> Array:
     return size * second + outer(miss, weights) + outer(weights, miss)
 
 
+def _taken(state: Structured, pair: SecantPair, z: Array, is_slow: Array) -> Structured:
+    """The model at the end of the step `z`."""
+    moved = state.at(pair.trial)
+    s, y = moved.scales * where(pair.taken, pair.s, 0), moved.units * pair.y
+    # The part of `y` that the two Jacobians leave unexplained, by the trapezoid rule.
+    before = dot(dot(state.factor, z), state.factor) * state.scales * moved.units
+    target = y - (before + dot(dot(moved.factor, s), moved.factor)) / 2
+    second = _secant_update(moved.second, s, y, target)
+    moved = dataclasses.replace(moved, second=where(jnp.isfinite(second).all(), second, 0))
+    # A scale from a far start or an old fade would freeze its parameter, so it wears off.
+    is_stale = is_slow & (column_norms(pair.trial.factor) < _STALE * moved.scales)
+    return moved.in_scales(where(is_stale, moved.scales / 2, moved.scales))
+
+
+def _refused(
+    state: Structured, pair: SecantPair, z: Array, change: Array, expected: Array
+) -> Structured:
+    """With a retry if one is worth it, or with the parameters that went too far held back."""
+    finite, reach = jnp.isfinite(pair.change), length(z)
+    # Where `f` has more than doubled, the columns say nothing of the way to the answer.
+    is_telling = finite & (change < pair.origin.value.astype(change.dtype))
+    fades, swells = (is_telling & each for each in state.distortions(pair.origin, pair.trial))
+    there = Linear(pair.trial.factor[:-1] * state.units[None, :], pair.trial.projected[:-1])
+    hopeful = change - dot(there.projected, there.projected) / 2 < _POOR_FIT * expected
+    due = finite & hopeful & ~state.retry.is_due & ~fades & ~swells
+    back = there.projected - dot(there.factor, z)
+    retry = Retry(due, z, there.factor, back, change + there.change(-z), expected)
+    state = dataclasses.replace(state, radius=where(due, reach, state.radius), retry=retry)
+    # After a fade, a parameter that the step changed by half may not do so in the next region.
+    sizes, is_bold = jnp.abs(pair.origin.x), 2 * jnp.abs(pair.s) > jnp.abs(pair.origin.x)
+    floor = where(fades & is_bold, divide(reach, sizes), 0)
+    swollen = where(swells, column_norms(pair.trial.factor), 0)
+    return state.in_scales(jnp.maximum(jnp.maximum(state.scales, swollen), floor))
+
+
 @pytree
 class GaussNewton(Model):
     preconditions = False
@@ -146,7 +186,7 @@ class GaussNewton(Model):
         return Structured(matrix, zeros, matrix, zeros, zeros[0], no, retry, ~no)
 
     def direction(self, state: Structured, grad: Array, flow: Flow) -> Array:
-        return state.units * state.vetted(step_in_ball(state.model(flow), state.radius, True, flow))
+        return state.units * state.vetted(step_in_ball(state.model(), state.radius, True, flow))
 
     def update(self, state: Structured, pair: SecantPair, flow: Flow) -> Structured:
         tried = pair.valid
@@ -168,37 +208,16 @@ class GaussNewton(Model):
             jnp.maximum(where(retried, reach, state.radius), grown),
             shrink * where(reach > 0, jnp.minimum(reach, state.radius), state.radius),
         )
-        there = Linear(pair.trial.factor[:-1] * state.units[None, :], pair.trial.projected[:-1])
-        hopeful = change - dot(there.projected, there.projected) / 2 < _POOR_FIT * expected
-        # Where `f` has more than doubled, the columns say nothing of the way to the answer.
-        refused = tried & finite & ~pair.taken & (change < pair.origin.value.astype(change.dtype))
-        fades, swells = (refused & each for each in state.distortions(pair.origin, pair.trial))
-        due = tried & finite & ~pair.taken & ~retried & hopeful & ~fades & ~swells
-        back = there.projected - dot(there.factor, z)
-        retry = Retry(due, z, there.factor, back, change + there.change(-z), expected)
-        retry = select(pair.valid, retry, state.retry)
-        radius = where(due, reach, radius)
-        slow = -change < _FAST_FALL * pair.origin.value.astype(change.dtype)
-        better = finite & slow & (jnp.abs(change - both) < jnp.abs(change - plain))
+        is_slow = -change < _FAST_FALL * pair.origin.value.astype(change.dtype)
+        better = finite & is_slow & (jnp.abs(change - both) < jnp.abs(change - plain))
         radius, uses_second = select(tried, (radius, better), (state.radius, state.uses_second))
-        state = dataclasses.replace(state, radius=radius, uses_second=uses_second, retry=retry)
-
-        # The part of `y` that the two Jacobians leave unexplained, by the trapezoid rule.
-        moved = state.at(pair.trial)
-        s, y = moved.scales * where(pair.taken, pair.s, 0), moved.units * pair.y
-        before = dot(dot(state.factor, z), state.factor) * state.scales * moved.units
-        target = y - (before + dot(dot(moved.factor, s), moved.factor)) / 2
-        second = _secant_update(moved.second, s, y, target)
-        second = where(jnp.isfinite(second).all(), second, 0)
-        # After a fade, a parameter that the step changed by half may not do so in the next region.
-        sizes, is_bold = jnp.abs(pair.origin.x), 2 * jnp.abs(pair.s) > jnp.abs(pair.origin.x)
-        floor = where(fades & is_bold, divide(reach, sizes), 0)
-        held_back = state.in_scales(jnp.maximum(where(swells, moved.scales, state.scales), floor))
-        moved = dataclasses.replace(moved, second=second)
-        # A scale from a far start or an old fade would freeze its parameter, so it wears off.
-        is_stale = slow & (column_norms(pair.trial.factor) < _STALE * moved.scales)
-        moved = moved.in_scales(where(is_stale, moved.scales / 2, moved.scales))
-        return select(pair.taken, moved, held_back)
+        state = dataclasses.replace(state, radius=radius, uses_second=uses_second)
+        outcomes = [
+            lambda: state,
+            lambda: _refused(state, pair, z, change, expected),
+            lambda: _taken(state, pair, z, is_slow),
+        ]
+        return one_of(tried.astype(jnp.int32) + pair.taken.astype(jnp.int32), outcomes)
 
     def restart(self, state: Structured, roots: Array, blank: Array) -> Structured:
         return dataclasses.replace(self.init(roots), blank=jnp.zeros_like(blank))

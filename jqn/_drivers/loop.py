@@ -50,6 +50,8 @@ def _try(problem: Problem, state: State, search: Search) -> Search:
 
 def _to_its_end(problem: Problem, state: State, search: Search) -> Search:
     trial = functools.partial(_try, problem, state)
+    if problem.method.tries_once:
+        return trial(search)
     search = lax.while_loop(lambda search: ~search.ended, trial, varying_like(search, state))
     return dataclasses.replace(search, ended=jnp.asarray(True))
 

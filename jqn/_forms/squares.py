@@ -10,7 +10,7 @@ from jax import Array
 
 from jqn._backend.control import when
 from jqn._backend.orthogonal import triangular_factor
-from jqn._backend.reductions import gram_matrix
+from jqn._backend.reductions import gram_matrix, is_long
 from jqn._backend.small_matrices import cholesky
 from jqn._base.checks import TooLarge
 from jqn._base.numerics import diagonal_of, divide, epsilon, root, tiny, where
@@ -89,12 +89,14 @@ class Squares(Form):
             weights = as_vector(jax.tree.map(self._weights, reading.outputs), x.dtype)
             residuals, columns = weights * residuals, weights[None, :] * columns
 
-        def table() -> Array:  # Formed apart for the rare QR, a long one need not be stored.
+        def joined() -> Array:
             return jnp.concatenate([columns, residuals[None, :]])
 
-        gram = gram_matrix(table())
+        gram = gram_matrix(table := joined())
         factor, is_accurate = _by_cholesky(gram)
-        factor = when(~is_accurate, lambda _: _by_qr(table()), factor)
+        # A short table is stored as it is. A long one need not be, if the rare QR forms its own.
+        is_stored = not is_long(residuals.size)
+        factor = when(~is_accurate, lambda _: _by_qr(table if is_stored else joined()), factor)
         is_at_hand = self.loss == "linear" and _widest_real(reading.outputs) == x.dtype
         value = gram[-1, -1] / 2 if is_at_hand else self.value(reading.outputs)
         return Linearised(x, value, gram[-1, :-1], reading.aux, factor[:, :-1], factor[:, -1])

@@ -55,6 +55,7 @@ class Method:
     flow: Flow = static(default=FAST)
 
     allows_kinks = False
+    tries_once = False  # whether every search ends with its first trial
     allows_constants = False  # whether a constant `f` poses a problem, as under constraints
 
     @property

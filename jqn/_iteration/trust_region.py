@@ -16,6 +16,8 @@ from jqn._iteration.state import State
 
 @pytree
 class TrustRegion(Descent):
+    tries_once = True
+
     @property
     def tolerance(self) -> float:
         return step_tolerance(self.epsilon)

@@ -26,7 +26,7 @@ class TrustedBox(Box):
     def direction(self, model: Model, curvature: Any, point: Point, flow: Flow) -> Array:
         """Each round lowers the model and holds one more variable at least."""
         x, grad = point.x, point.grad
-        linear, scales = curvature.model(flow), curvature.scales
+        linear, scales = curvature.model(), curvature.scales
         below, above = self.lower - x, self.upper - x
         low, high = (where(scales > 0, times(side, scales), 0) for side in (below, above))
 
