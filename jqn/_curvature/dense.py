@@ -71,7 +71,7 @@ class DeferredInverse:
 
     def apply(self, v: Array, preconditioner: None = None) -> Array:
         recent = dot(self.weights * dot(self.left, v), self.right)
-        return self.scale * dot(v, self.matrix) + recent
+        return self.scale * dot(self.matrix, v) + recent
 
     def at_gradient(self, grad: Array) -> "DeferredInverse":
         return dataclasses.replace(self, h_grad=self.apply(grad))

@@ -90,7 +90,7 @@ class Search:
     def untried(self) -> "Search":
         """The same, if it has made no trial."""
         fresh = Search.blank(self.best, self.line)
-        kept = "purpose", "direction", "slope", "blur", "far", "step", "line", "seen"
+        kept = "purpose", "direction", "slope", "blur", "far", "step", "line", "best", "seen"
         return dataclasses.replace(fresh, **{name: getattr(self, name) for name in kept})
 
     def taken_in(self) -> "Search":
