@@ -5,7 +5,7 @@ import contextvars
 import enum
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import jax
 from jqn._backend.cache import Cache
 from jqn._backend.kernel import in_one_kernel_if_it_fits, is_available
 from jqn._backend.platforms import cpu_is_default
+from jqn._base.context import set_to
 from jqn._base.tree import PyTree
 
 # With less work an evaluation, thousands of them take less time than optimising their code would.
@@ -50,14 +51,9 @@ def setting_in_a_trace() -> Setting:
     return _around_a_trace.get()
 
 
-@contextlib.contextmanager
-def keeping_programs() -> Iterator[None]:
+def keeping_programs() -> contextlib.AbstractContextManager:
     """For a trace that is made again and again: the solves in it are looked up, not traced."""
-    token = _around_a_trace.set(Setting.TRANSFORMED)
-    try:
-        yield
-    finally:
-        _around_a_trace.reset(token)
+    return set_to(_around_a_trace, Setting.TRANSFORMED)
 
 
 def jit_is_disabled() -> bool:

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jqn._base.context import set_to
 from jqn._base.tree import T, select
 
 
@@ -40,14 +41,9 @@ def _is_in_shard_map() -> bool:
 _in_lanes = contextvars.ContextVar("in_lanes", default=False)
 
 
-@contextlib.contextmanager
-def in_lanes() -> Iterator[None]:
+def in_lanes() -> contextlib.AbstractContextManager:
     """Says that what is traced will be batched. `vmap` would dissolve each `branch` in it."""
-    token = _in_lanes.set(True)
-    try:
-        yield
-    finally:
-        _in_lanes.reset(token)
+    return set_to(_in_lanes, True)
 
 
 def _may_be_batched() -> bool:

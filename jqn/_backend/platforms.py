@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from jqn._base.context import set_to
 from jqn._base.tree import T
 
 _for_cpu = contextvars.ContextVar("for_cpu", default=False)
@@ -45,12 +46,8 @@ def by_platform(function: Callable[..., T], *arguments: Any) -> T:
     (leaves, structure), x64 = jax.tree.flatten(arguments), jax.enable_x64.value
 
     def version(on_cpu: bool, *leaves: Any) -> T:
-        token = _for_cpu.set(on_cpu)
-        try:
-            with jax.enable_x64(x64):
-                return function(*jax.tree.unflatten(structure, leaves))
-        finally:
-            _for_cpu.reset(token)
+        with set_to(_for_cpu, on_cpu), jax.enable_x64(x64):
+            return function(*jax.tree.unflatten(structure, leaves))
 
     on_cpu = cpu_is_default()
     closed: ClosedJaxpr

@@ -12,6 +12,7 @@ import numpy as np
 from jqn._backend.cache import Cache
 from jqn._backend.compiling import keeping_programs
 from jqn._backend.fingerprint import CALLBACKS, holds
+from jqn._backend.kernel import is_available
 from jqn._backend.numpy_copies import fresh_copies
 from jqn._backend.traced import Traced, work
 from jqn._base.tree import total_bytes
@@ -88,7 +89,7 @@ def programs(fit: Traced, call: Call, length: int, workers: int) -> list[Callabl
     They are compiled here, under this thread's settings.
     """
     settings = tuple(map(repr, jax.config.values.values()))
-    key = jax.tree.structure(fit), length, settings
+    key = jax.tree.structure(fit), length, settings, is_available(local=True)
     x64, checks_nans = jax.enable_x64.value, jax.debug_nans.value
 
     def on(device: Any) -> Callable:

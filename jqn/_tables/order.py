@@ -6,7 +6,6 @@ its labels are followed through the operations that work entry by entry.
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jqn._backend.kernel import ELEMENTWISE
+from jqn._base.context import set_to
 from jqn._tables.table import misalignment
 
 _MARK = "jqn_labels_"
@@ -25,13 +25,8 @@ Axes = list | None
 _marks: contextvars.ContextVar[list[Axes]] = contextvars.ContextVar("marks")
 
 
-@contextlib.contextmanager
-def marking() -> Iterator[list[Axes]]:
-    token = _marks.set([])
-    try:
-        yield _marks.get()
-    finally:
-        _marks.reset(token)
+def marking() -> contextlib.AbstractContextManager[list[Axes]]:
+    return set_to(_marks, [])
 
 
 def marked(values: Array, axes: Axes) -> Array:

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jqn
+from jqn._backend.compiling import Setting, eagerly
+from jqn._backend.traced import Traced, work
 from jqn._base.tree import is_traced
+from jqn._sharding.mesh import setting_of
 from jqn.scipy._arguments import listener
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import SCHEMES, Scheme
@@ -116,10 +119,17 @@ def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dic
 
 
 def _with_jacobian(residuals: Callable, x: jax.Array) -> tuple:
-    try:
-        return residuals(x), jax.jacfwd(residuals)(x)
-    except TypeError:  # A `custom_vjp` has no forward mode.
-        return residuals(x), jax.jacrev(residuals)(x)
+    def both(x: jax.Array) -> tuple:
+        try:
+            return residuals(x), jax.jacfwd(residuals)(x)
+        except TypeError:  # A `custom_vjp` has no forward mode.
+            return residuals(x), jax.jacrev(residuals)(x)
+
+    traced = Traced.of(both, x)
+    if setting_of((traced, x)) is not Setting.EAGER:
+        return traced(x)
+    traced = traced.shared(keeps_rules=False)  # Run as it stands, it would compile each operation.
+    return eagerly(Traced.__call__, traced, work(traced.jaxpr))(traced, x)
 
 
 def fit(fun: Callable, x0: Any, jac: Any, bounds: Any, method: str, **given: Any) -> Fit:

@@ -1,0 +1,16 @@
+"""Settings that hold for the length of a block, in one thread."""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+from jqn._base.tree import T
+
+
+@contextlib.contextmanager
+def set_to(variable: ContextVar[T], value: T) -> Iterator[T]:
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
