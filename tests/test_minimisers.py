@@ -347,3 +347,19 @@ def test_a_date_is_large_beside_its_effect(name):
     result = getattr(jqn, name).run(f, np.array([t[21], 6]))
     assert result.success
     assert_close(result.x - np.array([t[0], 0]), wanted, 1e-5)
+
+
+def test_a_parameter_that_has_shrunk_by_twenty_digits_is_not_taken_for_zero():
+    t = np.linspace(50, 125, 16)
+    y = 5.6e-3 * np.exp(6181 / (t + 345)) + 2 * np.cos(7 * t)
+
+    def fit(start):
+        def f(p):
+            return jnp.sum((p[0] * jnp.exp(p[1] / (t + p[2])) - y) ** 2)
+
+        return jqn.bfgs.run(f, start, scaling="initial", max_evals=5_000)
+
+    starts = np.array([2, 4e5, 2.5e4]) * np.random.default_rng(0).uniform(0.8, 1.2, (20, 3))
+    fits = jax.vmap(fit)(starts)
+    # The valley leads through heights near 1e-25. At the true parameters, f is below 16·2².
+    assert fits.success.any() and (fits.fun[fits.success] < 64).all()

@@ -30,12 +30,18 @@ class Chord(NamedTuple):
     reach: Array  # its largest entry, as a share of that length
     miss: Array  # the same after the next step
     weakest: Array  # one over the least weight on `f` of a parameter that could be pushed further
+    strongest: Array  # the greatest weight of one that has been pushed by more than its size
     margin: Array | float  # what it may have gained by leaving the constraints
 
     @property
     def implied(self) -> Array:
         """The change in `f`, from the slopes."""
         return (self.slope + self.last_slope) / 2
+
+
+def weights_beyond(x: Array, lengths: Array, felt: Array) -> Array:
+    """The weight on `f` of each parameter that is not zero, yet smaller than its push."""
+    return where((x != 0) & (jnp.abs(x) < lengths) & (felt < jnp.inf), lengths * felt, 0)
 
 
 def chord_of(
@@ -61,7 +67,8 @@ def chord_of(
         lengths * lengths,
     ]
     weakness = where((at.UNFELT * lengths < longest) & (s != 0), 1 / (lengths * felt), 0)
-    found = totals(sums, [jnp.abs(s / lengths), jnp.abs((s + step) / lengths), weakness])
+    shares = [jnp.abs(s / lengths), jnp.abs((s + step) / lengths)]
+    found = totals(sums, [*shares, weakness, weights_beyond(held.x, lengths, felt)])
     change = (here.value - held.value).astype(s.dtype)
     chord = Chord._make([change, *found[:7], found[7] / found[8], *found[9:], 0.0])
     if astray is not None:  # A way along a curved constraint strays by the square of its length.

@@ -45,6 +45,10 @@ class Case:
     def level(self) -> Array:
         return self.state.watch.level(self.leg.held.value)
 
+    def span(self) -> Array:
+        """The most that `f` has been seen to change by, or to be."""
+        return self.level() + self.state.watch.level(self.state.watch.start_value)
+
     def doubts(self) -> tuple[Array, Array]:
         """Whether a worthwhile slope may lie below rounding; and whether one may be left at all."""
         bowl = self.leg.bowl
@@ -97,6 +101,8 @@ def after_push(case: Case, was_proportional: Array) -> Ruling:
             (bowl.is_proportional & was_proportional, Status.GRADIENT_MISMATCH),
             (bowl.is_outside & (tally.cuts < most_cuts), SHORTER),
             (only_checks, leg.claim),
+            # A parameter that seemed to tend to zero is only small, if its push outweighs all else.
+            ((chord.strongest > case.span()) & (tally.cuts < most_cuts), SHORTER),
             # A point looks rough by chance if the push runs along a valley.
             ((tally.pushes == 1) & bowl.is_rough, ASIDE),
             # A parameter may be small only because it has not moved yet, or by chance.

@@ -25,7 +25,7 @@ from jqn._iteration.state import State
 from jqn._iteration.watch import least_size
 from jqn._verdict import rules
 from jqn._verdict import thresholds as at
-from jqn._verdict.evidence import bowl_of, chord_of, gains, typical_weight
+from jqn._verdict.evidence import bowl_of, chord_of, gains, typical_weight, weights_beyond
 from jqn._verdict.leg import DESCEND, LOOK, PUSH, RETRY, RETURN, Leg
 
 
@@ -69,7 +69,9 @@ def judge(method: Method, state: State, search: Search, leg: Leg) -> tuple[State
     natural = where(kind == PUSH, natural, leg.natural)
     own = at.push_share(eps) * jnp.abs(held.x)
     wider = jnp.maximum(jnp.fmin(typical_weight(chord, felt.size) / felt, longest), lengths)
-    new = where(order == rules.SHORTER, jnp.minimum(lengths / at.SHORTENING, generous), lengths)
+    is_small = weights_beyond(held.x, lengths, felt) > case.span()
+    shorter = jnp.minimum(where(is_small, own, lengths) / at.SHORTENING, generous)
+    new = where(order == rules.SHORTER, shorter, lengths)
     new = where(order == rules.WIDER, wider, new)
     # A parameter that the last step hardly moves has its own size, however small.
     new = where(
