@@ -76,7 +76,7 @@ def main() -> None:
     parser.add_argument(
         "--slow-peers", action="store_true", help="add jaxopt and jax.scipy where they are slow"
     )
-    parser.add_argument("--reuse", action="store_true", help="keep the peers' cached CUTEst runs")
+    parser.add_argument("--reuse", action="store_true", help="take the peers' recorded CUTEst runs")
     options = parser.parse_args()
     known = sections(options.slow_peers, options.reuse)
     for name in set(options.names) - known.keys():

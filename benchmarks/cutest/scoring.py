@@ -2,22 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.optimize
 
-from benchmarks.cutest.problems import Meter, Problem
+from benchmarks.cutest.problems import Meter, Problem, load
 from benchmarks.cutest.solvers import BUDGET, GTOL, Solve
 
+_VALUE_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
 
-@dataclasses.dataclass
-class Run:
-    log: np.ndarray  # the value and gradient size of each evaluation within the budget
+
+class Run(NamedTuple):
+    """All that a score needs of a run, whichever solvers it is judged beside."""
+
     value: float  # at the returned point, measured from outside
-    gradient: float
+    is_stationary: bool
     claims_success: bool
-    x: np.ndarray
+    is_refuted: bool  # in float32: a float64 solve from a claimed success gains
+    first_stationary: float  # the first evaluation with a small gradient
+    lows: list[tuple[int, float]]  # the new lows before it that come near `value`, as (count, f)
 
 
 @dataclasses.dataclass
@@ -42,30 +47,59 @@ class Score:
         return float(np.exp(np.mean(np.log(self.costs[both] / other.costs[both]))))
 
 
+def _near(value: float, problem: Problem) -> float:
+    """The highest value that counts as equal to this one."""
+    return value + _VALUE_TOLERANCES[problem.x0.dtype] * max(1, abs(value))
+
+
+def _is_improvable(x: np.ndarray, problem: Problem, double: Problem) -> bool:
+    start, options = np.asarray(x, np.float64), {"gtol": GTOL / 10, "maxiter": BUDGET // 5}
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        end = scipy.optimize.minimize(
+            lambda x: double.measure(x)[:2], start, jac=True, options=options
+        )
+        value = double.measure(start)[0]
+    return bool(value - end.fun > _near(value, problem) - value)
+
+
+def _milestones(log: np.ndarray, ceiling: float) -> tuple[float, list[tuple[int, float]]]:
+    lows = []
+    for count, (value, gradient) in enumerate(log.tolist(), 1):
+        if gradient <= GTOL:
+            return count, lows
+        if value <= ceiling and (not lows or value < lows[-1][1]):
+            lows.append((count, value))
+    return np.inf, lows
+
+
 def run_all(build: Callable[[Meter], Solve], problems: list[Problem], seed: int) -> list[Run]:
     meter = Meter()
     solve, runs = build(meter), []
+    is_single = problems[0].x0.dtype == np.float32
+    doubles = {problem.name: problem for problem in load("small")} if is_single else {}
     for problem in problems:
         meter.watch(problem)
         x, success = jax.block_until_ready(solve(problem.start(seed), problem.lower, problem.upper))
         value, _, gradient = problem.measure(np.asarray(x, problem.x0.dtype))
-        log = np.array(meter.log[:BUDGET])
+        log = np.array(meter.log[:BUDGET], float)
         if len(meter.log) > BUDGET:  # Some peers budget iterations: take their best point in time.
             (value, gradient), success = log[np.argmin(np.nan_to_num(log[:, 0], nan=np.inf))], False
-        runs.append(Run(log, value, gradient, bool(success), np.asarray(x)))
+        refuted = is_single and bool(success) and _is_improvable(x, problem, doubles[problem.name])
+        milestones = _milestones(log, _near(float(value), problem))
+        runs.append(Run(float(value), bool(gradient <= GTOL), bool(success), refuted, *milestones))
     return runs
 
 
-def score(runs: dict[str, list[Run]], value_tolerance: float = 1e-8) -> dict[str, Score]:
+def score(runs: dict[str, list[Run]], problems: list[Problem]) -> dict[str, Score]:
     """Solved is a small gradient, or a value close to the lowest that any solver returned."""
     values = np.array([[run.value for run in solver] for solver in runs.values()])
     lowest = np.where(np.isfinite(values), values, np.inf).min(axis=0)
-    targets = lowest + value_tolerance * np.maximum(1, np.abs(lowest))
+    targets = list(map(_near, lowest.tolist(), problems))
 
     def cost(run: Run, target: float) -> float:
-        hits = np.flatnonzero((run.log[:, 0] <= target) | (run.log[:, 1] <= GTOL))
-        solved = np.isfinite(run.value) and (run.value <= target or run.gradient <= GTOL)
-        return hits[0] + 1 if solved and hits.size else np.inf
+        if not (np.isfinite(run.value) and (run.value <= target or run.is_stationary)):
+            return np.inf
+        return next((count for count, value in run.lows if value <= target), run.first_stationary)
 
     return {
         name: Score(
@@ -74,22 +108,3 @@ def score(runs: dict[str, list[Run]], value_tolerance: float = 1e-8) -> dict[str
         )
         for name, solver in runs.items()
     }
-
-
-def improvable(runs: list[Run], doubles: list[Problem], share: float) -> np.ndarray:
-    """The claimed successes from which a float64 solve lowers `f` by `share·max(1, |f|)`."""
-
-    def gains(run: Run, problem: Problem) -> bool:
-        start = np.asarray(run.x, np.float64)
-        options = {"gtol": GTOL / 10, "maxiter": BUDGET // 5}
-        with np.errstate(all="ignore"):
-            end = scipy.optimize.minimize(
-                lambda x: problem.measure(x)[:2], start, jac=True, options=options
-            )
-        value = problem.measure(start)[0]
-        return value - end.fun > share * max(1, abs(value))
-
-    with jax.enable_x64(True):
-        return np.array(
-            [r.claims_success and gains(r, p) for r, p in zip(runs, doubles, strict=True)]
-        )

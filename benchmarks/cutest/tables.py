@@ -1,14 +1,12 @@
 """Run the solvers on each set of problems, and write the tables and performance profiles."""
 
-import pickle
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import report
-from benchmarks.cutest import problems, scoring
-from benchmarks.cutest.export import CACHE
+from benchmarks.counting import compile_quickly
+from benchmarks.cutest import problems, records, scoring
 from benchmarks.cutest.solvers import SOLVERS
 
 _DENSE_PEERS = ["SciPy BFGS", "optimistix BFGS", "optax L-BFGS"]
@@ -27,19 +25,8 @@ SETS = {
     "small-moved": ("small", 1, _DENSE_PEERS + _CORE),
     "float32": ("float32", 0, _DENSE_PEERS + _CORE),
     "large": ("large", 0, _LIMITED),
-    "large-moved": ("large", 1, _LIMITED),
     "bounded": ("bounded", 0, ["SciPy L-BFGS-B", "jaxopt L-BFGS-B", "jqn.lbfgsb"]),
 }
-
-
-def cached_runs(group: str, seed: int, solver: str, loaded: list, reuse: bool) -> list[scoring.Run]:
-    """Counts do not depend on the machine, so those of a peer may be reused."""
-    path = CACHE / "runs" / f"{group}.{seed}.{solver}.pickle"
-    if not (reuse and path.exists()) or solver.startswith("jqn"):
-        runs = scoring.run_all(SOLVERS[solver], loaded, seed)
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(pickle.dumps(runs))
-    return pickle.loads(path.read_bytes())
 
 
 def _profiles(name: str, scores: dict[str, scoring.Score]) -> None:
@@ -58,22 +45,21 @@ def _profiles(name: str, scores: dict[str, scoring.Score]) -> None:
 
 def run(name: str, reuse: bool) -> None:
     group, seed, solvers = SETS[name]
+    compile_quickly()
     jax.config.update("jax_enable_x64", group != "float32")
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # The callbacks call JAX.
     loaded = problems.load(group)
-    runs = {solver: cached_runs(group, seed, solver, loaded, reuse) for solver in solvers}
-    scores = scoring.score(runs, 1e-4 if group == "float32" else 1e-8)
+    runs = {solver: records.runs(group, seed, solver, loaded, reuse) for solver in solvers}
+    scores = scoring.score(runs, loaded)
 
     def named(mask: np.ndarray) -> str:
         names = ", ".join(p.name for p, chosen in zip(loaded, mask, strict=True) if chosen)
         return f"{mask.sum()} ({names})" if 0 < mask.sum() <= 2 else str(mask.sum())
 
-    doubles = problems.load("small") if group == "float32" else None
-
     def false_successes(solver: str) -> np.ndarray:
-        if doubles is None:
-            return scores[solver].false_successes
-        return scoring.improvable(runs[solver], doubles, 1e-4)
+        if group == "float32":
+            return np.array([run.is_refuted for run in runs[solver]])
+        return scores[solver].false_successes
 
     rows = [
         [

@@ -3,7 +3,8 @@
 import jax
 
 from benchmarks import hock_schittkowski, least_squares, nist
-from benchmarks.cutest import problems, scoring, systems, tables
+from benchmarks.cutest import problems, records, scoring, systems
+from benchmarks.cutest.solvers import SOLVERS
 
 _HOLDS = "none lost"
 
@@ -15,9 +16,9 @@ def fetch_problems() -> None:
 def _cutest(group: str, every: int, peer: str, *ours: str) -> list:
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # The callbacks call JAX.
     sample = sorted(problems.load(group), key=lambda problem: problem.x0.size)[::every]
-    runs = {name: scoring.run_all(tables.SOLVERS[name], sample, 0) for name in ours}
-    runs[peer] = tables.cached_runs(f"{group}-{every}", 0, peer, sample, reuse=True)
-    scores = scoring.score(runs)
+    runs = {name: scoring.run_all(SOLVERS[name], sample, 0) for name in ours}
+    runs[peer] = records.runs(group, 0, peer, sample, reuse=True)
+    scores = scoring.score(runs, sample)
     name = f"solved of {len(sample)} {group} CUTEst: " + ", ".join(f"`{s[4:]}`" for s in ours)
     return [(name, _HOLDS, ", ".join(str(scores[s].solved.sum()) for s in ours))]
 

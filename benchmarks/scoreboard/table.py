@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import json
-import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from collections.abc import Callable
 import jax
 
 from benchmarks import report
-from benchmarks.cutest.export import CACHE
+from benchmarks.counting import compile_quickly
 from benchmarks.scoreboard import minimisers, solved, speed
 from benchmarks.starts import constrained, fits
 
@@ -53,18 +52,8 @@ def run() -> None:
     report.record("scoreboard", report.markdown(header, rows))
 
 
-def _compile_quickly() -> None:
-    """Where only counts are taken, nearly all the time goes to compiling."""
-    jax.config.update("jax_compilation_cache_dir", str(CACHE / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    flags = "--xla_backend_optimization_level=1"
-    if jax.__version_info__[:2] == (0, 10):  # Later releases refuse it.
-        flags += " --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
-
-
 if __name__ == "__main__":
     if sys.argv[1] not in ("memory", *_TIMED):
-        _compile_quickly()
+        compile_quickly()
     jax.config.update("jax_enable_x64", True)
     print(json.dumps((_COUNTED | _TIMED)[sys.argv[1]]()))
