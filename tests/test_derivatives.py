@@ -105,6 +105,7 @@ opaque_exp.defvjp(
 )
 
 
+@pytest.mark.sampled("linear_solver")
 @both_solvers
 def test_an_objective_with_only_a_first_derivative(linear_solver):
     def solve(t):
@@ -156,7 +157,7 @@ def test_redundant_parameters(linear_solver):
     assert np.isnan(arbitrary)
 
 
-@pytest.mark.sampled("method")
+@pytest.mark.sampled("linear_solver")
 @both_solvers
 @pytest.mark.core
 def test_a_failed_lane_spoils_only_what_uses_it(linear_solver):

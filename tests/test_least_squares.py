@@ -120,6 +120,7 @@ def test_the_secant_update_is_symmetric_and_meets_its_equation():
     assert_close((new, new @ s), (new.T, target), 1e-12)
 
 
+@pytest.mark.sampled("loss")
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_robust_losses_are_scipys(loss):
     theirs, ours = reference(loss=loss, f_scale=0.1), run(decay, P0, (Y,), loss=loss, f_scale=0.1)

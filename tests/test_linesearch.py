@@ -96,6 +96,7 @@ def test_hopeless_lines_end(name):
     assert (limited.success, limited.step) == (True, 7)
 
 
+@pytest.mark.sampled("method")
 @pytest.mark.parametrize("name", ["quadratic", "weak", "lewis_overton", "hager_zhang", "armijo"])
 @core_methods
 def test_each_search_drives_a_method(method, name):

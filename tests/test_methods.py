@@ -47,6 +47,7 @@ def test_run_and_steps_take_the_same_path_and_repeat_nothing(method):
     chex.assert_trees_all_equal(solver.step(state, x), (state, x))
 
 
+@pytest.mark.sampled("method")
 @every_method
 def test_a_batch_and_its_derivatives(method):
     def solve(b):

@@ -143,6 +143,7 @@ SLOPES = {
 }
 
 
+@pytest.mark.sampled("gtol")
 @pytest.mark.parametrize("case", SLOPES)
 @pytest.mark.parametrize("gtol", [None, 1e-4])
 def test_a_slope_at_a_bound_need_not_be_finite(case, gtol):

@@ -213,6 +213,7 @@ def reference(v):
 V = np.array([2.0, 1.0, 0.27, 0.34])
 
 
+@pytest.mark.sampled("mode")
 @pytest.mark.parametrize("mode", [pytest.param(jax.jacrev, marks=pytest.mark.core), jax.jacfwd])
 def test_a_batch_and_its_derivatives_in_the_objective_constraints_and_bounds(mode):
     def outputs(v):
@@ -295,6 +296,7 @@ def test_bad_input_is_named(x0, options, message):
         run(jnp.sum, x0, **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("optimised")
 def test_degenerate_linear_programs():
     def solve(c, matrix, b):
@@ -377,6 +379,7 @@ def test_a_solve_that_ends_above_a_feasible_point_goes_back_to_it():
     assert (found.fun <= -starts[:, 0] + 0.101).all() and found.violation.max() < 1e-8
 
 
+@pytest.mark.sampled("dtype")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_targets_just_beyond_a_frontier_end_quickly(dtype):
     gains = np.array([0.05, 0.08, 0.12], dtype)
