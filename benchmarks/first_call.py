@@ -64,7 +64,7 @@ def _time_here(name: str, n: int, cache: str) -> None:
 
 
 def times(
-    names: list[str], n: int, cache: str = "", rounds: int = 3
+    names: list[str], n: int, cache: str = "", rounds: int = 2
 ) -> dict[str, tuple[float, float]]:
     """The first call and a later one, each the fastest of a few processes that take turns."""
     runs: dict[str, list] = {name: [] for name in names}
@@ -90,7 +90,7 @@ def run() -> None:
         (cached,) = times(["`jqn.lbfgs.run`"], 100, cache).values()
     rows.append(["`jqn.lbfgs.run`, from the persistent cache", "", f"{cached[0]:.2f} s"])
     leaves = "; ".join(
-        f"{name} {t[0]:.1f} s" for name, t in times(list(_ON_LEAVES), _LEAVES).items()
+        f"{name} {t[0]:.1f} s" for name, t in times(list(_ON_LEAVES), _LEAVES, rounds=1).items()
     )
     rows.append([f"an `f` over {_LEAVES} separate leaves", "", leaves])
     report.table("first-call", ["Rosenbrock", "n = 5", "n = 100"], rows)

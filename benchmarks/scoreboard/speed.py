@@ -56,7 +56,7 @@ def batches() -> list:
 def compiling() -> list:
     jitted, plain = first_call.UNDER_JIT, first_call.PLAIN
     names = [first_call.OPTAX, *jitted, *plain]
-    columns = [first_call.times(names, n, rounds=2) for n in (5, 100)]
+    columns = [first_call.times(names, n) for n in (5, 100)]
 
     def over_optax(names: list[str]) -> str:
         return _listed(c[name][0] / c[first_call.OPTAX][0] for name in names for c in columns)
