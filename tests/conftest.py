@@ -20,6 +20,7 @@ def quick_settings():
         "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
         "--xla_llvm_enable_alias_scope_metadata=false",
         "--xla_llvm_enable_noalias_metadata=false",
+        "--xla_cpu_parallel_codegen_split_count=1",  # The test processes fill the cores.
     ]
     # This release's older code generator compiles three times as fast. Later ones refuse the flag.
     if jax.__version_info__[:2] == (0, 10):

@@ -18,7 +18,7 @@ from examples import (
 )
 from tests.helpers import assert_close, central_difference, lane
 
-pytestmark = pytest.mark.usefixtures("lenient", "optimised")
+pytestmark = pytest.mark.usefixtures("lenient")
 
 
 def test_logistic_regression(capsys):
@@ -56,7 +56,7 @@ def test_lasso_path(tmp_path):
     assert np.count_nonzero(path.x["w"], axis=1)[[0, -1]].tolist() == [10, 0]
 
 
-def test_physics_informed(tmp_path):
+def test_physics_informed(tmp_path, optimised):
     ours, theirs = physics_informed.main(tmp_path / "error.png", rounds=3).values()
     assert ours[-1, 1] < theirs[-1, 1] / 5
 
