@@ -103,7 +103,7 @@ def test_orbax_resumes_a_solve(tmp_path):
     chex.assert_trees_all_equal(solver.step(restored, restored.x), solver.step(state, x))
 
 
-@pytest.mark.sampled("x64", "unit", "tolerance")
+@pytest.mark.thorough
 @pytest.mark.parametrize(("x64", "unit", "tolerance"), [(False, 1.0, 0.03), (True, 1e-5, 1e-5)])
 def test_a_derivative_through_an_ode_fit(x64, unit, tolerance):
     """Data that runs `k` times as fast is fitted by rates `k` times as large."""

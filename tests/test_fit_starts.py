@@ -15,6 +15,7 @@ run = jqn.least_squares.run
 DTYPES = [np.float64, np.float32]
 
 
+@pytest.mark.sampled("dtype")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("bounds", [None, (0, None)])
 def test_no_step_strands_a_range_on_its_bound_or_a_plateau(bounds, dtype):
