@@ -6,6 +6,7 @@ Every variant of a test compiles anew, so those marked `sampled` run in part, or
 
 import collections
 import gc
+import itertools
 import os
 
 import jax
@@ -41,7 +42,8 @@ def pytest_addoption(parser):
 def left_out(items):
     """Of a sampled test, each case runs with one method and dtype, and these take turns.
 
-    A test that has no cases apart from those keeps every second variant.
+    A test that has no cases apart from those keeps every third variant, and the tests of a file
+    take turns at where they begin.
     """
     tests = collections.defaultdict(lambda: collections.defaultdict(list))
     for item in items:
@@ -51,9 +53,13 @@ def left_out(items):
         if mark and hasattr(item, "callspec"):
             case = tuple(id(v) for name, v in item.callspec.params.items() if name not in mark.args)
             tests[item.function][case].append(item)
-    for cases in tests.values():
+    turns = collections.defaultdict(itertools.count)
+    for test, cases in tests.items():
         for turn, variants in enumerate(cases.values()):
-            kept = variants[::2] if len(cases) == 1 else [variants[turn % len(variants)]]
+            if len(cases) == 1:
+                kept = variants[next(turns[test.__module__]) % min(3, len(variants)) :: 3]
+            else:
+                kept = [variants[turn % len(variants)]]
             yield from (item for item in variants if item not in kept)
 
 

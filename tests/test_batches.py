@@ -48,6 +48,7 @@ def test_bulky_problems_take_turns():
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * 400 * 400 * 8
 
 
+@pytest.mark.sampled("lanes")
 @both_loops
 @pytest.mark.core
 def test_nested_batches_of_starts_and_closures(lanes):
@@ -67,6 +68,7 @@ def test_the_smallest_batches(lanes, size):
     assert f"{size} problems" in repr(result)
 
 
+@pytest.mark.sampled("lanes")
 @both_loops
 def test_working_memory_does_not_grow_with_the_batch(lanes):
     """It would if shared data were copied, or if each problem's unused matrix were kept."""
@@ -204,6 +206,7 @@ def with_logarithms(x, rows):
     return jax.nn.softplus(rows @ x.reshape(4, 4)).sum() + jnp.log(jnp.cosh(x - 2)).sum() + x @ x
 
 
+@pytest.mark.sampled("f", "lanes")
 @pytest.mark.parametrize(
     "f, lanes",
     [(with_products, "auto"), (with_indices, "auto"), (with_factors, "auto")]

@@ -34,6 +34,7 @@ def test_bounded_least_squares_against_an_active_set_method():
         np.testing.assert_array_equal((x == upper[i]) * 1 - (x == lower[i]), exact.active_mask)
 
 
+@pytest.mark.sampled("n")
 @pytest.mark.parametrize("n", [8, 300, 9001])
 def test_the_iterates_are_those_of_scipy(n):
     """Both take the Cauchy point and the subspace step in full when the search accepts it."""

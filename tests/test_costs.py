@@ -34,6 +34,7 @@ def mixture(x, weight, units, matrix, b):
     return weight * rosenbrock(x * units) + (1 - weight) * bowl(x * units, matrix, b)
 
 
+@pytest.mark.sampled("name")
 @pytest.mark.parametrize("name", EVALUATIONS)
 def test_the_evaluations_on_a_sample(name):
     rng, total = np.random.default_rng(0), 0

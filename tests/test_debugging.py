@@ -86,6 +86,7 @@ def stretched(p):
     return {"decay": p["height"] * jnp.exp(-((T / p["tau"]) ** p["power"])) - 0.6**T**0.5}
 
 
+@pytest.mark.sampled("solve", "named")
 @pytest.mark.parametrize(
     ("solve", "named"),
     [

@@ -22,6 +22,7 @@ MATRIX, B = random_quadratic(0, 3)
 both_solvers = pytest.mark.parametrize("linear_solver", ["direct", "cg"])
 
 
+@pytest.mark.sampled("method")
 @core_methods
 @pytest.mark.core
 def test_a_closure_in_both_modes(method):

@@ -26,6 +26,7 @@ def optax_loop(optimizer, f, params, steps, **extra):
     return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)
 
 
+@pytest.mark.sampled("name")
 @pytest.mark.parametrize("name", ["bfgs", "lbfgs"])
 def test_an_optax_loop_follows_run(name):
     (x, state), path = optax_loop(getattr(jqn.optax, name)(), rosenbrock, START, 80, a=2.0)

@@ -103,6 +103,7 @@ def test_the_answer_follows_whatever_f_reads(change):
             assert_close(ENTRIES[entry](cells["f"]), np.full(2, c), 1e-6)
 
 
+@pytest.mark.sampled("change")
 @pytest.mark.parametrize("change", [c for c in CHANGES if c != "index"])
 @pytest.mark.core
 def test_new_data_compiles_nothing(change):

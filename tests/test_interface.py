@@ -55,6 +55,7 @@ def test_each_tolerance_names_itself():
     assert (result.status, result.n_iter, result.n_evals) == (Status.MAX_ITER, 0, 1)
 
 
+@pytest.mark.sampled("method")
 @core_methods
 def test_a_step_never_uses_stale_values(method):
     matrix, b = random_quadratic(0, 3)

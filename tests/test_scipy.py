@@ -20,6 +20,7 @@ def in_numpy(x):
     return rosen(np.asarray(x))
 
 
+@pytest.mark.sampled("call")
 @pytest.mark.parametrize(
     "call",
     [

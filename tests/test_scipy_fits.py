@@ -33,6 +33,7 @@ def jacobian(t, a, k, c):
     return np.column_stack([np.exp(-k * t), -a * t * np.exp(-k * t), np.ones_like(t)])
 
 
+@pytest.mark.sampled("model", "data", "options")
 @pytest.mark.parametrize(
     ("model", "data", "options"),
     [

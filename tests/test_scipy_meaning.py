@@ -32,6 +32,7 @@ def sample(names, every):
     return [pytest.param(name, marks=marks[i % every]) for i, name in enumerate(names)]
 
 
+@pytest.mark.sampled("name")
 @pytest.mark.parametrize("name", sample(CASES, 9))
 def test_code_as_scientists_write_it(name):
     assert (found := Comparison.of(name, seed=7)).verdict in ACCEPTABLE, found
@@ -96,6 +97,7 @@ def only_in_float32(x, data):
     return jax.lax.sub(jnp.asarray(x), jnp.asarray(data, jnp.float32)) @ (x - data)
 
 
+@pytest.mark.sampled("f", "path", "dtype")
 @pytest.mark.parametrize(
     ("f", "path", "dtype"),
     [
@@ -193,6 +195,7 @@ def test_args_are_computed_on_as_numpy_does():
     assert_close(found.x[0], 2, 1e-9)
 
 
+@pytest.mark.sampled("model", "scale")
 @pytest.mark.parametrize(
     ("model", "scale"),
     [
@@ -287,6 +290,7 @@ def test_workers_compute_in_float64():
     assert_close(minimize(f, [0, 0], options={"workers": 2}).x, np.ones(2), 1e-5)
 
 
+@pytest.mark.sampled("convert")
 @pytest.mark.parametrize("convert", [lambda v: v, float])
 def test_multipliers_come_in_scipys_order(convert):
     rows = [LinearConstraint(np.eye(3)[:2], [1, -np.inf], 1), LinearConstraint([0, 0, 1], ub=1)]

@@ -230,6 +230,7 @@ def test_a_batch_and_its_derivatives_in_the_objective_constraints_and_bounds(mod
         assert_close(jacobians[i], central_difference(reference, vs[i], 3e-4), 5e-3, 5e-3)
 
 
+@pytest.mark.thorough
 def test_second_derivatives_and_none_at_a_kink():
     def solve(t):
         found = run(lambda x: jnp.sum((x - t) ** 2), np.zeros(2), ineq=lambda x: 2 - x @ x)
@@ -327,6 +328,7 @@ KINKS = [  # Each is the polyhedron `matrix @ x <= 2`.
 ]
 
 
+@pytest.mark.sampled("dtype")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_kinked_constraints_end_near_the_answer_and_are_named(dtype):
     @jax.jit

@@ -73,6 +73,7 @@ def program(start, steps, takes_logarithm, weight):
     return f
 
 
+@pytest.mark.sampled("takes_logarithm")
 @pytest.mark.parametrize("takes_logarithm", [False, True])
 @pytest.mark.core
 def test_random_programs_give_what_pandas_does_or_are_refused_by_name(takes_logarithm):

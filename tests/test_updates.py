@@ -177,6 +177,7 @@ def test_one_step_on_a_quadratic_with_the_exact_hessian():
         assert_close(result.x, np.linalg.solve(matrix, b), 1e-11)
 
 
+@pytest.mark.sampled("method")
 @over("bfgs", "lbfgs")
 def test_the_cautious_rule_skips_exactly_below_its_threshold(method):
     options = {"hess_inv0": 0.01, "line_search": fixed(1.0)}

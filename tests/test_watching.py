@@ -25,6 +25,7 @@ def test_the_callback_and_the_trace_agree_and_change_nothing(capsys):
     assert f"{n}it" in capsys.readouterr().err
 
 
+@pytest.mark.sampled("lanes")
 @pytest.mark.parametrize("lanes", [2, "all"])
 def test_a_batch_has_one_bar_and_reports_every_problem(lanes, capsys):
     seen = []
