@@ -32,7 +32,6 @@ def sample(names, every):
     return [pytest.param(name, marks=marks[i % every]) for i, name in enumerate(names)]
 
 
-@pytest.mark.sampled("name")
 @pytest.mark.parametrize("name", sample(CASES, 9))
 def test_code_as_scientists_write_it(name):
     assert (found := Comparison.of(name, seed=7)).verdict in ACCEPTABLE, found
