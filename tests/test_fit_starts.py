@@ -44,10 +44,12 @@ def test_the_angle_of_a_round_spot_stays_in_its_region():
     def residuals(p):
         return (spot(p) - spot((5, 11, 13, 2, 4, 0.8)) - 0.01 * np.sin(i * j)).ravel()
 
-    start = [4.0, 12, 12, 3, 3, 0]
-    found = jqn.scipy.least_squares(residuals, start)
-    assert found.success and abs(found.x[5]) < 10
-    assert_close(found.cost, scipy.optimize.least_squares(residuals, start).cost, 0, 1e-6)
+    least = scipy.optimize.least_squares(residuals, [5, 11, 13, 2, 4, 0.8]).cost
+    for width in [3, *np.random.default_rng(0).normal(3, 1e-3, 10)]:
+        found = jqn.scipy.least_squares(residuals, [4.0, 12, 12, width, width, 0])
+        # Rounding picks one of the nearest few turns. A step that trusts the angle goes to 1e9.
+        assert found.success and abs(found.x[5]) < 100
+        assert_close(found.cost, least, 0, 1e-6)
 
 
 def test_small_rows_must_be_met_for_a_success_in_float32():
