@@ -34,6 +34,7 @@ def test_no_step_strands_a_range_on_its_bound_or_a_plateau(bounds, dtype):
 
 def test_the_angle_of_a_round_spot_stays_in_its_region():
     i, j = np.indices((24, 24))
+    truth = (5, 11, 13, 2, 4, 0.8)
 
     def spot(p):
         height, x, y, long, short, angle = p
@@ -42,9 +43,9 @@ def test_the_angle_of_a_round_spot_stays_in_its_region():
         return height * np.exp(-((along / long) ** 2 + (across / short) ** 2) / 2)
 
     def residuals(p):
-        return (spot(p) - spot((5, 11, 13, 2, 4, 0.8)) - 0.01 * np.sin(i * j)).ravel()
+        return (spot(p) - spot(truth) - 0.01 * np.sin(i * j)).ravel()
 
-    least = scipy.optimize.least_squares(residuals, [5, 11, 13, 2, 4, 0.8]).cost
+    least = scipy.optimize.least_squares(residuals, truth).cost
     for width in [3, *np.random.default_rng(0).normal(3, 1e-3, 10)]:
         found = jqn.scipy.least_squares(residuals, [4.0, 12, 12, width, width, 0])
         # Rounding picks one of the nearest few turns. A step that trusts the angle goes to 1e9.
