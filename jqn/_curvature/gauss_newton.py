@@ -16,8 +16,8 @@ from jqn._backend.reductions import column_norms
 from jqn._backend.small_matrices import cholesky, products
 from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, root, where
 from jqn._base.tree import pytree, select
-from jqn._curvature.levenberg import Linear, step_in_ball
-from jqn._curvature.model import Model, SecantPair
+from jqn._curvature.levenberg import EDGE_SLACK, Linear, step_in_ball
+from jqn._curvature.model import Model, SecantPair, radius_used
 
 _POOR_FIT, _GOOD_FIT = 0.25, 0.75
 _LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
@@ -156,9 +156,12 @@ def _taken(state: Structured, pair: SecantPair, z: Array, is_slow: Array) -> Str
 
 
 def _refused(
-    state: Structured, pair: SecantPair, z: Array, change: Array, expected: Array
+    state: Structured, pair: SecantPair, z: Array, change: Array, expected: Array, radius: Array
 ) -> Structured:
-    """With a retry if one is worth it, or with the parameters that went too far held back."""
+    """With a retry if one is worth it, or with the parameters that went too far held back.
+
+    A retry keeps the `radius` of the rejected step. It is never followed by another retry.
+    """
     finite, reach = jnp.isfinite(pair.change), length(z)
     # Where `f` has more than doubled, the columns say nothing of the way to the answer.
     is_telling = finite & (change < pair.origin.value.astype(change.dtype))
@@ -168,7 +171,8 @@ def _refused(
     due = finite & hopeful & ~state.retry.is_due & ~fades & ~swells
     back = there.projected - dot(there.factor, z)
     retry = Retry(due, z, there.factor, back, change + there.change(-z), expected)
-    state = dataclasses.replace(state, radius=where(due, reach, state.radius), retry=retry)
+    radius = where(due, radius_used(EDGE_SLACK * radius, reach), state.radius)
+    state = dataclasses.replace(state, radius=radius, retry=retry)
     # After a fade, a parameter that the step changed by half may not do so in the next region.
     sizes, is_bold = jnp.abs(pair.origin.x), 2 * jnp.abs(pair.s) > jnp.abs(pair.origin.x)
     floor = where(fades & is_bold, divide(reach, sizes), 0)
@@ -204,18 +208,18 @@ class GaussNewton(Model):
         shrink = jnp.clip(where(finite, to_minimum, 0), _MOST_SHRINK, _LEAST_SHRINK)
         grown = where(change <= _GOOD_FIT * expected, 2 * reach, 0)
         radius = where(
-            finite & (change < _POOR_FIT * expected),
+            pair.taken & (change < _POOR_FIT * expected),
             jnp.maximum(where(retried, reach, state.radius), grown),
-            shrink * where(reach > 0, jnp.minimum(reach, state.radius), state.radius),
+            shrink * radius_used(state.radius, reach),
         )
         is_slow = -change < _FAST_FALL * pair.origin.value.astype(change.dtype)
         better = finite & is_slow & (jnp.abs(change - both) < jnp.abs(change - plain))
         radius, uses_second = select(tried, (radius, better), (state.radius, state.uses_second))
-        state = dataclasses.replace(state, radius=radius, uses_second=uses_second)
+        resized = dataclasses.replace(state, radius=radius, uses_second=uses_second)
         outcomes = [
-            lambda: state,
-            lambda: _refused(state, pair, z, change, expected),
-            lambda: _taken(state, pair, z, is_slow),
+            lambda: resized,
+            lambda: _refused(resized, pair, z, change, expected, state.radius),
+            lambda: _taken(resized, pair, z, is_slow),
         ]
         return one_of(tried.astype(jnp.int32) + pair.taken.astype(jnp.int32), outcomes)
 

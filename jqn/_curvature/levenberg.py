@@ -19,7 +19,7 @@ from jqn._base.numerics import (
 )
 
 # A step this near the edge of the region is as good as one on it.
-_EDGE_SLACK = 1.1
+EDGE_SLACK = 1.1
 _MOST_DAMPINGS = 16
 
 
@@ -79,9 +79,9 @@ def step_in_ball(model: Linear, radius: Array, free: Array | bool, flow: Flow) -
         return _Damped(damped.minimiser(), damped.factor, damping, c.trips + 1)
 
     def unfinished(c: _Damped) -> Array:
-        outside = ~(length(c.z) <= _EDGE_SLACK * radius) | (singular & (c.trips == 0))
+        outside = ~(length(c.z) <= EDGE_SLACK * radius) | (singular & (c.trips == 0))
         return outside & (c.trips < _MOST_DAMPINGS) & (radius > 0)
 
     start = _Damped(model.minimiser(), model.factor, jnp.zeros_like(size), jnp.int32(0))
     z = flow.loop(unfinished, advance, start, _MOST_DAMPINGS).z
-    return z * (size * jnp.minimum(divide(_EDGE_SLACK * radius, length(z)), 1))
+    return z * (size * jnp.minimum(divide(EDGE_SLACK * radius, length(z)), 1))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jqn._backend.control import Flow
 from jqn._backend.reductions import norm
-from jqn._base.numerics import diagonal_matrix, dot, epsilon, tiny
+from jqn._base.numerics import diagonal_matrix, dot, epsilon, huge, tiny, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree, select, static
 
@@ -40,6 +40,16 @@ class SecantPair:
             weight = jnp.asarray(cautious, self.sy.dtype)
             floor = jnp.maximum(floor, weight * norm(self.old_grad) * dot(self.s, self.s))
         return self.valid & (self.sy > floor) & jnp.isfinite(self.sy)
+
+
+def radius_used(radius: Array, length: Array) -> Array:
+    """The part of a trust region's `radius` that a step of this `length` used.
+
+    A rejected step shrinks the region from this value, and not from its own length. Rounding
+    `x + s` can make a step up to twice as long as the radius, so a region that followed the step
+    could grow again and repeat its trials for ever. A trial that is not finite has no length.
+    """
+    return jnp.minimum(where((length > 0) & (length < radius), length, radius), huge(radius))
 
 
 @pytree

@@ -11,7 +11,7 @@ from jqn._backend.reductions import norm
 from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, outer, root, where
 from jqn._base.point import Point
 from jqn._base.tree import pytree
-from jqn._curvature.model import Model, SecantPair
+from jqn._curvature.model import Model, SecantPair, radius_used
 
 _SKIP_BELOW = 1e-8
 _WALL = 10.0
@@ -87,14 +87,15 @@ class SR1(Model):
         sbs, length = dot(s, bs), norm(s / state.axes)
 
         expected = pair.predicted + sbs / 2
-        poor = ~(pair.change <= _POOR_FIT * expected)
+        poor = ~(pair.taken & (pair.change <= _POOR_FIT * expected))
         good = pair.change <= _GOOD_FIT * expected
         radius = where(good, jnp.maximum(state.radius, 2 * length), state.radius)
-        radius = where(poor, length / 2, radius)
+        reach = radius_used(state.radius, length)
+        radius = where(poor, reach / 2, radius)
 
         # A trial far up a wall says little about the curvature here, and would swamp the model.
         near = finite & (pair.change <= _WALL * jnp.abs(pair.predicted))
-        radius = where(pair.valid, where(near, radius, length / 4), state.radius)
+        radius = where(pair.valid, where(near, radius, reach / 4), state.radius)
 
         # The first pair sets the scale, low enough that it can still update the matrix too.
         scales = state.blank & near & (pair.sy > 0)

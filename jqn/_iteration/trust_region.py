@@ -45,7 +45,11 @@ class TrustRegion(Descent):
         return change
 
     def conclude(self, state: State, search: Search) -> tuple[State, Search]:
-        """A rejected step teaches the model too, and shrinks the radius."""
+        """A rejected step teaches the model too, and shrinks the radius.
+
+        It counts no iteration. A run of rejected steps still ends, because every two of them shrink
+        the radius by a fixed factor, until the step is below the last bit of each parameter.
+        """
         tried = search.is_due & ~search.is_start & ~state.done
         pair = self.secant_pair(state, search, valid=tried)
         collapsed = tried & ~pair.taken & ~(self.lengths_of(state, search)[1] > 1)
