@@ -23,7 +23,7 @@ from jqn._calls.result import Result
 from jqn._curvature.exact import needs_hessians
 from jqn._derivatives.linear_solve import LinearSolver
 from jqn._drivers.problem import Problem
-from jqn._drivers.step import MOST_EVALUATIONS
+from jqn._iteration.limits import EVALUATIONS_PER_STEP
 from jqn._iteration.state import State
 from jqn._options.options import checked_args, checked_options, with_budgets
 from jqn._reading import blame
@@ -92,7 +92,7 @@ class Solver:
 
         It evaluates afresh if given `args`, or `params` other than the state's point, unless the
         value and gradient there are `known`. A finished state stays as it is unless the point or
-        the data is new.
+        the data is new. A step that has taken 8,000 evaluations ends with `MAX_EVALS`.
         """
         if not isinstance(state, State):
             raise TypeError(f"`state` must come from `init`, got a {type(state).__name__}.")
@@ -193,7 +193,7 @@ class Solver:
         if setting is Setting.EAGER:
             again = functools.partial(self._stepping, program, on_host, params, args, *rest)
             return blaming_f(lambda: on_host(problem, *arguments), again)
-        problem = dataclasses.replace(problem, most_evaluations=MOST_EVALUATIONS)
+        problem = dataclasses.replace(problem, most_evaluations=EVALUATIONS_PER_STEP)
         return transformable(automatically_sharded(program), problem, setting)(problem, *arguments)
 
     @fresh_copies()
@@ -210,7 +210,7 @@ class Solver:
         else:
             linear: Any = LinearSolver(options["linear_tol"], options["linear_solver"])
             if options["derivative"] == "unrolled":
-                most = options["max_evals"]
+                most = int(options["max_evals"])
                 problem, linear = dataclasses.replace(problem, most_evaluations=most), None
             program = transformable(automatically_sharded(programs.run), problem, setting)
             result = program(problem, *start, linear)

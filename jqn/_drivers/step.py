@@ -16,9 +16,6 @@ from jqn._drivers.run import Run
 from jqn._iteration.search import STEP
 from jqn._iteration.state import State
 
-# Covers a failed search and the legs that test its point, or a trust region that collapses.
-MOST_EVALUATIONS = 512
-
 
 def _same(a: Array, b: Array) -> Array:
     return jnp.all((a == b) | (jnp.isnan(a) & jnp.isnan(b)))
@@ -69,7 +66,10 @@ def step(
     run = Run.at(method, dataclasses.replace(old, point=point, status=status, n_evals=n_evals))
     purpose = where(afresh, run.search.purpose, STEP)
     run = run._replace(search=dataclasses.replace(run.search, purpose=purpose, ended=~afresh))
-    unobserved = dataclasses.replace(problem, objective=objective, observer=Observer())
+    method = dataclasses.replace(method, limits=method.limits.for_one_step(n_evals))
+    unobserved = dataclasses.replace(
+        problem, objective=objective, method=method, observer=Observer()
+    )
     state = iterate(unobserved, Carry(run, None), until, last_iteration=last).run.shown
     status, spent = select(
         is_old_news(state), (old.status, old.n_evals), (state.status, state.n_evals)

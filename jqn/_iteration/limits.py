@@ -1,5 +1,6 @@
 """The user's tolerances and budgets."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,10 @@ from jqn._base.status import Status
 from jqn._base.tree import pytree, static
 
 Tests = list[tuple[Array, Status]]
+
+# The most that one iteration may take. It covers a trust region that shrinks through the whole
+# range of float64, at two trials a halving, and then the longest test of its point.
+EVALUATIONS_PER_STEP = 8_000
 
 
 @pytree
@@ -28,6 +33,12 @@ class Limits:
     @property
     def is_default(self) -> bool:
         return all(v is None for v in (self.gtol, self.xtol, self.xrtol, self.ftol))
+
+    def for_one_step(self, n_evals: Array) -> "Limits":
+        """The limits of a step that begins after `n_evals` evaluations."""
+        most = jnp.iinfo(jnp.int32).max if self.max_evals is None else self.max_evals
+        allowed = jnp.minimum(most - n_evals, EVALUATIONS_PER_STEP)
+        return dataclasses.replace(self, max_evals=n_evals + allowed)
 
     def out_of_evaluations(self, n_evals: Array) -> Array:
         return jnp.asarray(False) if self.max_evals is None else n_evals >= self.max_evals

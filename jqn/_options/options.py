@@ -13,6 +13,7 @@ from jqn._base import checks
 from jqn._base.tree import is_traced
 from jqn._drivers.observer import Iterate
 from jqn._drivers.progress import progress_bar_class
+from jqn._iteration.limits import EVALUATIONS_PER_STEP
 from jqn._iteration.state import State
 from jqn.linesearch import LineSearch
 from jqn.linesearch._protocol import check_search
@@ -31,7 +32,8 @@ class Options(TypedDict, total=False):
         ftol: Stop when a step changes `f` by no more than `ftol·max(1, |f|)`.
         max_iter: The iteration budget. With neither budget, `run` allows `200·n` iterations,
             at least 1,000 and at most 15,000.
-        max_evals: The budget of evaluations of `f` and its gradient.
+        max_evals: The budget of evaluations of `f` and its gradient. Without it, `run` allows
+            `32·max_iter + 8,000`.
         line_search: A value from `jqn.linesearch`, or your own `LineSearch`.
         has_aux: `f` returns `(value, aux)`.
         value_and_grad: `f` returns `(value, gradient)`, as `jax.value_and_grad` does.
@@ -83,6 +85,12 @@ _DEFAULTS = dict.fromkeys(Options.__annotations__) | {
     "progress": False,
 }
 _OTHER_SPELLINGS = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "max_evals"}
+# The default `max_evals` allows so many for each iteration, and one longest step beside them. Even
+# the bisections of `jqn.nonsmooth` average far fewer.
+_EVALUATIONS_PER_ITERATION = 32
+# An unrolled derivative pays for the whole budget in memory, so it has less to spare.
+_SPARE_WHEN_UNROLLED = 256
+_LARGEST_COUNT = np.iinfo(np.int32).max
 
 
 def _refuse_unknown(given: Mapping[str, Any], own: list[str]) -> None:
@@ -137,7 +145,7 @@ def checked_args(args: Any) -> tuple:
 def as_int32(budget: Any) -> Any:
     if is_traced(budget):
         return budget.astype(jnp.int32)
-    return None if budget is None else np.int32(min(budget, np.iinfo(np.int32).max))
+    return None if budget is None else np.int32(min(budget, _LARGEST_COUNT))
 
 
 def most_iterations(options: Mapping[str, Any]) -> int:
@@ -147,11 +155,17 @@ def most_iterations(options: Mapping[str, Any]) -> int:
 
 
 def with_budgets(options: Mapping[str, Any], n: int) -> dict[str, Any]:
+    """The options of a whole solve on `n` parameters, which always has a limit on evaluations."""
     options = dict(options)
     if options["max_iter"] is None and options["max_evals"] is None:
         options["max_iter"] = min(max(200 * n, 1_000), 15_000)
+    spare = EVALUATIONS_PER_STEP
     if options["derivative"] == "unrolled":
-        # Reverse mode needs a loop of known length; no healthy solve comes near this one.
-        most = 32 * (most_iterations(options) + 8)
-        options["max_evals"] = options["max_evals"] or most
+        most_iterations(options)  # It refuses traced budgets: the loop needs a known length.
+        spare = _SPARE_WHEN_UNROLLED
+    if options["max_evals"] is None:
+        max_iter = as_int32(options["max_iter"])
+        least = jnp.minimum if is_traced(max_iter) else min
+        max_iter = least(max_iter, (_LARGEST_COUNT - spare) // _EVALUATIONS_PER_ITERATION)
+        options["max_evals"] = _EVALUATIONS_PER_ITERATION * max_iter + spare
     return options

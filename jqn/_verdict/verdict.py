@@ -4,6 +4,17 @@ A descent that ends has made a claim. Its point is held and pushed aside, and th
 there. At a minimiser it comes back. At a saddle or in a hidden valley it does not, and the push is
 mirrored. If doubt remains, it runs from the held point with a fresh model. Any leg that gains
 replaces the held point, and the solve goes on.
+
+The test must end, because these four numbers fall in lexicographic order at every evaluation:
+
+1. the iterations that are left. Every gain counts as one.
+2. whether the descent may resume from the held point without a gain. It may do so once, since it
+   cannot pause again before it has taken a step, nor level off before `f` has fallen.
+3. the legs that are left for the held point. Its `Tally` only rises, and `thresholds.py` bounds
+   the shortenings, the returns and the retries in it.
+4. the evaluations that are left to the leg, which `Case.is_spent` bounds.
+
+Beside that argument, every solve and every `step` has a limit on its evaluations.
 """
 
 import dataclasses
