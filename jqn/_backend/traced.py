@@ -11,6 +11,7 @@ from jqn._backend.cache import Cache
 from jqn._backend.fingerprint import CALLBACKS, Fingerprint, as_array
 from jqn._backend.replay import Replay
 from jqn._backend.saturation import evaluate_saturating
+from jqn._backend.singularities import guarded_evaluation
 from jqn._base.tree import PyTree, pytree, static
 
 _shared = Cache(capacity=128)
@@ -54,6 +55,14 @@ class Traced:
         return jax.tree.unflatten(
             self.structure, jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*inputs)
         )
+
+    def guarded_at_zeros(self) -> "Traced":
+        """The same, but a power of zero data has the derivative zero in the first argument."""
+        evaluate = guarded_evaluation(self.jaxpr, self.jaxpr.invars[len(self.closure)])
+        if evaluate is None:
+            return self
+        guarded = Traced.of(evaluate, [v.aval for v in self.jaxpr.invars])
+        return Traced([*guarded.closure, *self.closure], guarded.jaxpr, self.structure)
 
     def saturating(self, *arguments: Any) -> PyTree:
         """The same, with slopes of zero where only their terms overflow."""

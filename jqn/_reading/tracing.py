@@ -165,6 +165,8 @@ def trace_function(
             traced = Traced.of(call, x, list(map(example_of, data)))
         if marks:
             check_order(traced.jaxpr, marks)
+        if not role.supplies_derivative:
+            traced = traced.guarded_at_zeros()
         forward = role.forward or (role.has_rows and lacks_reverse_mode(traced.jaxpr))
         return Function(
             traced, data, role.has_rows, role.supplies_derivative, forward, role.meets_bounds
