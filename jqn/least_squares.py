@@ -75,7 +75,6 @@ def solver(
     form = Squares(f_scale, checks.choice("loss", loss, tuple(LOSSES)), jacobian_limit)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        form.check_size(layout.size, [1])
         region = Region()
         if bounds is not None:
             recipes.refuse_complex(layout, "bounds")

@@ -92,7 +92,6 @@ def solver(
     ctol = None if ctol is None else checks.number("ctol", ctol)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        form.check_size(layout.size, [1, *counts])
         recipes.refuse_complex(layout, "jqn.sqp")
         first, box = first_dense(hess_inv0, layout), checked_box(bounds, layout)
         if isinstance(first, ExactFirst):

@@ -83,7 +83,9 @@ T = np.arange(4.0)
 
 
 def stretched(p):
-    return {"decay": p["height"] * jnp.exp(-((T / p["tau"]) ** p["power"])) - 0.6**T**0.5}
+    """The loop hides the power from jqn, which would otherwise know that its slope is zero."""
+    powers = jax.lax.map(lambda t: (t / p["tau"]) ** p["power"], T)
+    return {"decay": p["height"] * jnp.exp(-powers) - 0.6**T**0.5}
 
 
 @pytest.mark.sampled("solve", "named")
@@ -120,3 +122,9 @@ def test_a_derivative_that_is_not_finite_is_named(solve, named):
 
 def test_a_value_that_is_not_finite_is_not_blamed_on_the_derivative():
     assert "Check `x0`" in jqn.bfgs.run(jnp.sqrt, -1.0).message
+
+
+def test_a_residual_that_is_infinite_at_the_start_is_named():
+    sigma = np.array([1.0, 1, 0, 1])
+    result = jqn.least_squares.run(lambda p: (jnp.exp(-p * T) - 0.1) / sigma, 1.0)
+    assert "not finite: `residuals[2]`. " in result.message

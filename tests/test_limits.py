@@ -3,6 +3,7 @@
 import tracemalloc
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -79,3 +80,24 @@ def test_a_file_is_judged_by_its_headers(tmp_path):
     ]:
         np.savez_compressed(path, **arrays | {name: array})
         assert peak_bytes_of_refusal(lambda: jqn.load(path, state), message) < 4e6
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda: jqn.least_squares.run(lambda p: jnp.tile(p, 10), WIDE),
+            "200,000 residuals and 20,000 parameters need a matrix of 4,000,000,000 entries",
+        ),
+        (lambda: least_squares(lambda p: np.tile(p, 10), WIDE), "200,000 residuals"),
+        (lambda: jqn.least_squares.solver(None).start(WIDE), "^20,000 parameters need"),
+        (
+            lambda: jqn.sqp.run(jnp.sum, WIDE[:2100], eq=lambda x: x[:1402]),
+            "2,100 variables with 1,402 constraints .* Lift it",
+        ),
+        (lambda: jqn.sqp.solver(None, eq=1402).start(WIDE[:2100]), "with 1,402 constraints"),
+        (lambda: jqn.sqp.run(jnp.sum, WIDE), "with 0 constraints .* use `jqn.lbfgsb`"),
+    ],
+)
+def test_a_refusal_gives_the_true_counts(call, message):
+    assert peak_bytes_of_refusal(call, message) < 1e8

@@ -84,6 +84,7 @@ def _check(name: str, state: State, method: Method, layout: Layout, *part: Any) 
 
 def start(method: Method, x0: PyTree, warm: State | None) -> Solve:
     layout = Layout.of(x0, "x0")
+    method.form.check_size(layout.size, [])
     if warm is not None:
         warm = adopted(warm, method)
         _check("warm_start", warm, method, layout, lambda state: state.curvature)

@@ -107,11 +107,13 @@ class WithConstraints(Form):
     counts: tuple[int, ...] = static(default=())  # of their rows, for `tell`
 
     def check_size(self, n: int, rows: list[int]) -> None:
-        if self.size_limit is not None and n + sum(rows[1:]) > self.size_limit:
+        m = sum(rows[1:] or self.counts)
+        if self.size_limit is not None and n + m > self.size_limit:
+            lift = "Lift it with `size_limit=None`: the time of an iteration grows as the cube."
             raise TooLarge(
-                f"`jqn.sqp` is for dense problems, and {n:,} variables with {sum(rows[1:]):,} "
+                f"`jqn.sqp` is for dense problems, and {n:,} variables with {m:,} "
                 f"constraints exceed its `size_limit` of {self.size_limit:,} together.",
-                "Use `jqn.lbfgsb` for bounds alone, or lift the limit with `size_limit=None`.",
+                lift if m else "Without constraints other than bounds, use `jqn.lbfgsb`.",
             )
 
     def point(self, x: Array, reading: Reading, *constraints: Reading) -> Constrained:

@@ -24,7 +24,10 @@ class Form:
     has_rows = False
 
     def check_size(self, n: int, rows: list[int]) -> None:
-        """Refuse a problem that is too large, given how many rows each function has."""
+        """Refuse a problem that is too large, given how many rows each function has.
+
+        `rows` is empty before the first `tell`.
+        """
 
     def value(self, outputs: PyTree) -> Array:
         """What is minimised."""

@@ -43,12 +43,13 @@ def _widest_real(rows: PyTree) -> np.dtype:
     return max((np.finfo(v.dtype).dtype for v in jax.tree.leaves(rows)), key=lambda d: d.itemsize)
 
 
-def check_jacobian_size(m: int, n: int, limit: int | None, advice: str) -> None:
-    if limit is not None and max(m, n) * n > limit:
+def check_jacobian_size(m: int | None, n: int, limit: int | None, advice: str) -> None:
+    """`m` is the number of residuals, or `None` while that is not known."""
+    entries = max(m or 0, n) * n
+    if limit is not None and entries > limit:
+        sizes = f"{n:,} parameters" if m is None else f"{m:,} residuals and {n:,} parameters"
         raise TooLarge(
-            f"{m:,} residuals and {n:,} parameters need a matrix of {max(m, n) * n:,} entries, "
-            f"and the limit is {limit:,}.",
-            advice,
+            f"{sizes} need a matrix of {entries:,} entries, and the limit is {limit:,}.", advice
         )
 
 
@@ -61,10 +62,14 @@ class Squares(Form):
     has_rows = True
 
     def check_size(self, n: int, rows: list[int]) -> None:
-        if not rows[0]:
+        m = rows[0] if rows else None
+        if m == 0:
             raise ValueError("`residuals` returned nothing: there are no data to fit.")
-        advice = "Use `jqn.lbfgs` on the sum of squares, or pass `jacobian_limit=None`."
-        check_jacobian_size(rows[0], n, self.jacobian_limit, advice)
+        advice = (
+            "Use `jqn.lbfgs` on the sum of squares, or pass `jacobian_limit=None` if memory holds "
+            "a few such matrices."
+        )
+        check_jacobian_size(m, n, self.jacobian_limit, advice)
 
     def _of_square(self, square: Array) -> Array:
         if self.loss == "linear":

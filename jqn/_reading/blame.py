@@ -1,4 +1,4 @@
-"""Name the parameter and the row whose derivative is not finite where the value is."""
+"""Name the parameter and the row whose derivative, or value, is not finite."""
 
 import contextlib
 import dataclasses
@@ -14,6 +14,7 @@ from jqn._backend.compiling import eagerly, jit_is_disabled
 from jqn._backend.fingerprint import CALLBACKS, holds
 from jqn._backend.traced import Traced, work
 from jqn._base.layout import Layout, entry_name
+from jqn._base.point import Linearised
 from jqn._base.status import Status
 from jqn._base.tree import PyTree
 from jqn._drivers.objective import Function
@@ -99,8 +100,15 @@ def _sentence(name: str, layout: Layout, is_start: bool, by_output: Any, by_para
     return f"{place} `{name}` is finite, but {derivative} is not. {DERIVATIVE_ADVICE}"
 
 
+def _of_residuals(entries: str) -> str:
+    return (
+        f"At the start a residual is not finite: {entries}. Check `x0`, and check the data there "
+        "for a gap or a `sigma` of zero."
+    )
+
+
 def of_problem(problem: Problem, state: State, names: list[str]) -> str:
-    """The message for a solve that has failed on such a derivative; otherwise nothing."""
+    """The message for a solve that has failed on such a derivative or residual, if it has."""
     is_start, found = int(state.status) == Status.NONFINITE_START, ""
     if not np.isfinite(state.point.x).all():
         return found
@@ -116,8 +124,8 @@ def of_problem(problem: Problem, state: State, names: list[str]) -> str:
         for x in _points(problem, state, looks_ahead=not is_start):
             with jax.debug_nans(False):
                 outputs, *sums = jax.device_get(program(x, function.args))
-            if not nonfinite_entries(name, outputs):
+            if not (entries := nonfinite_entries(name, outputs)):
                 found = found or _sentence(name, state.layout, is_start, *sums)
             elif is_start:
-                return ""
+                return _of_residuals(entries) if isinstance(state.point, Linearised) else ""
     return found
