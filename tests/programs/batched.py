@@ -28,6 +28,8 @@ def on_two_devices():
 
 def interrupted():
     """The signal comes while a chunk is stuck, and that must not delay it."""
+    # A background job inherits an ignored SIGINT, and Python then installs no handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     released = threading.Event()
 
     def host(rows):
