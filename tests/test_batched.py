@@ -87,6 +87,8 @@ def test_the_callers_settings_hold_in_the_workers(x64):
     assert found.dtype == (np.float64 if x64 else np.float32) and (found > 1).all() == x64
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         jqn.batched(jnp.log)(-np.ones(4))
+    with jax.debug_infs(True), pytest.raises(FloatingPointError, match="inf"):
+        jqn.batched(jnp.log, batch_size=2)(np.arange(12.0)[::-1])
 
 
 def test_under_a_transformation_it_is_vmap():
@@ -136,6 +138,29 @@ def test_memory_does_not_grow_with_the_batch(tmp_path):
     assert (out == 1).all() and peak < rows.nbytes / 10
 
 
+@pytest.mark.core
+def test_the_default_chunk_counts_intermediate_arrays(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, y, p = rng.normal(size=(5000, 3)), rng.normal(size=5000), rng.normal(size=(400, 3))
+    used, make, limit = [], program.programs, 2**20
+
+    def recorded(fit, call, length, workers):
+        used.append(program._executable(fit, call, length, jax.devices()[0]))
+        return make(fit, call, length, workers)
+
+    monkeypatch.setattr(program, "programs", recorded)
+    monkeypatch.setattr(program, "_INTERMEDIATE_BYTES", limit)
+    found = jqn.batched(lambda p: jnp.cumsum(X @ p - y).max(), workers=2)(p)
+    assert_close(found, np.cumsum(p @ X.T - y, axis=1).max(1), 1e-10)
+    assert limit / 4 < used[0].memory_analysis().temp_size_in_bytes <= limit
+
+
+def test_a_batch_of_solves_at_the_default_chunk_compiles_once():
+    before = programs()
+    jqn.batched(lambda y: fit(y).fun)(np.tile(CURVES, (20, 1)))
+    assert len(programs() - before) == 1
+
+
 def locked(shape):
     return np.broadcast_to(0.0, shape)
 
@@ -177,6 +202,26 @@ def test_an_interrupt_keeps_the_leading_results():
     error = pickle.loads(pickle.dumps(caught.value))
     assert isinstance(error, KeyboardInterrupt) and error.done in (70, 80)
     assert_close(error.partial["mean"], CURVES[: error.done].mean(1), 1e-14)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("dtype", [None, "f8", "f4"])
+def test_a_read_error_keeps_its_type_and_the_finished_rows(dtype):
+    class Rows:
+        shape, dtype = CURVES.shape, CURVES.dtype
+
+        def __getitem__(self, rows):
+            if rows.stop > 50:
+                raise OSError(5, "bad sector")
+            return CURVES[rows]
+
+    out = dtype and np.zeros(103, dtype)
+    with pytest.raises(OSError, match="bad sector\nThe first 50 problems are finished") as caught:
+        jqn.batched(jnp.mean, batch_size=10, workers=2)(Rows(), out=out)
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert type(error) is OSError and (error.errno, error.done) == (5, 50)
+    np.testing.assert_allclose(error.partial, CURVES[:50].mean(1), 1e-6)
+    assert out is None or np.flatnonzero(out).tolist() == list(range(50))
 
 
 @pytest.mark.core

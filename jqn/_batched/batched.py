@@ -1,6 +1,7 @@
 """Read chunks, hand them to the workers, and write what they return, in order."""
 
 import collections
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -8,10 +9,13 @@ from typing import Any
 
 import jax
 
+from jqn._backend.fingerprint import CALLBACKS, holds
 from jqn._base import checks
 from jqn._base.tree import PyTree, is_traced
 from jqn._batched import program
-from jqn._batched.arrays import Call, destination
+from jqn._batched.call import Call
+from jqn._batched.output import Output
+from jqn._batched.shared import check_shared
 from jqn._drivers.progress import Bar, progress_bar_class
 
 # So many chunks are under way for each worker: one to solve, and the next.
@@ -50,14 +54,15 @@ def batched(
     """`jax.vmap(fit)`, compiled, in chunks and on every core, for data of any size.
 
     The new function returns NumPy leaves, or writes into `out=`, a pytree like the output, and
-    returns that. Mapped leaves and those of `out` may be NumPy arrays, memory maps, or h5py or Zarr
-    arrays. Ctrl-C raises `jqn.Interrupted`. Under `jit`, `vmap` or `grad` it is `jax.vmap(fit)`.
+    returns that. Mapped leaves and those of `out` may be NumPy arrays, memory maps, or arrays of
+    h5py, Zarr or netCDF4. Ctrl-C raises `jqn.Interrupted`, and an error that ends a batch halfway
+    gets the same `done` and `partial`. Under `jit`, `vmap` or `grad` it is `jax.vmap(fit)`.
 
     Args:
         fit: Any JAX function, for one problem. Each call reads it anew, but compiles only if it
             has changed in more than its data.
         in_axes: 0 for the arguments that are mapped and `None` for the shared, as for `jax.vmap`.
-        batch_size: The most problems in one chunk. `None` goes by their size and their work.
+        batch_size: The most problems in one chunk. `None` goes by their memory and their work.
         workers: The chunks to solve at once. `None` takes the cores, or the accelerators.
         progress: Show a bar of the finished problems. It needs tqdm.
 
@@ -88,41 +93,73 @@ def batched(
     def fit_all(*args: Any, out: PyTree = None, **kwargs: Any) -> PyTree:
         if is_traced((args, kwargs, jax.device_put(0))):
             return transformed(args, kwargs, out)
-        call, done, outputs = Call.of(args, kwargs, in_axes), 0, None
+        call, output = Call.of(args, kwargs, in_axes), None
+        call.check_labels(out)
         size, threads = call.sources[0].size, workers or program.usual_workers()
         try:
-            traced = program.traced_fit(fit, call)
+            rows = [source.row for source in call.sources]  # This reads the first of each.
+            trace = functools.partial(program.traced_fit, fit, call, rows)
+            check_shared(call.shared, trace)
+            traced = trace()
             if is_traced(traced):  # It closes over what is being transformed.
                 return transformed(args, kwargs, out)
-            outputs = destination(out, traced.output_shapes(), size)
+            output = Output(out, traced.output_shapes(), size)
             if size == 0:
-                return outputs
+                return output.tree
             traced = traced.shared(keeps_rules=True)
+            if out is not None:
+                # A callback reads its arrays while the batch runs, and the trace hides them.
+                hidden = fit if holds(traced.jaxpr, *CALLBACKS) else None
+                mapped = [source.array for source in call.sources]
+                output.protect(mapped, [call.shared, traced.closure, hidden])
             length = program.chunk_length(traced, call, batch_size, threads)
             programs = program.programs(traced, call, length, threads)
             with Bar(size) as bar:
-                for done in _solved(call, programs, length, threads, jax.tree.leaves(outputs)):
+                for solved in _solved(call, programs, length, threads, output):
                     if progress:
-                        bar.show(False, done, False)
+                        bar.show(False, solved, False)
+            output.finish()
+            return output.tree
         except KeyboardInterrupt:
-            raise Interrupted(done, outputs) from None
-        return outputs
+            if output is None:
+                raise Interrupted() from None
+            output.salvage()
+            raise Interrupted(output.done, output.tree) from None
+        except Exception as error:
+            _record_progress(error, output)
+            raise
+        finally:
+            if output is not None:
+                output.close()
 
     return fit_all
 
 
+def _record_progress(error: Exception, output: Output | None) -> None:
+    """The error keeps its type, so that a handler such as `except OSError` still catches it."""
+    done, partial = 0, None
+    if output is not None:
+        output.salvage()
+        done, partial = output.done, output.finished_rows()
+    with contextlib.suppress(AttributeError):  # A frozen dataclass takes no attributes.
+        if done:
+            error.add_note(str(Interrupted(done)))
+        for name, value in ("done", done), ("partial", partial):
+            if not hasattr(error, name):  # `http.client.IncompleteRead` has its own `partial`.
+                setattr(error, name, value)
+
+
 def _solved(
-    call: Call, programs: list[Callable], length: int, workers: int, outputs: list[Any]
+    call: Call, programs: list[Callable], length: int, workers: int, output: Output
 ) -> Iterator[int]:
-    """Counts the problems that are written. Only this thread touches the user's arrays."""
+    """Counts the problems that are solved. Only this thread touches the user's arrays."""
     size, pending = call.sources[0].size, collections.deque[tuple[int, int, Future]]()
 
-    def write_the_first() -> int:
+    def collect_the_first() -> int:
         start, stop, future = pending.popleft()
         while not future.done():
             wait([future], _SECONDS_ASLEEP)
-        for leaf, rows in zip(outputs, future.result(), strict=True):
-            leaf[start:stop] = rows[: stop - start]
+        output.add(start, [rows[: stop - start] for rows in future.result()])
         return stop
 
     yield 0
@@ -130,11 +167,16 @@ def _solved(
     try:
         for turn, start in enumerate(range(0, size, length)):
             stop = min(start + length, size)
-            rows = [source.read(start, stop, length) for source in call.sources]
+            try:
+                rows = [source.read(start, stop, length) for source in call.sources]
+            except Exception:
+                while pending:  # The rows that were read are still worth finishing.
+                    yield collect_the_first()
+                raise
             pending.append((start, stop, pool.submit(programs[turn % len(programs)], rows)))
             while pending and (len(pending) >= _CHUNKS_AHEAD * workers or pending[0][2].done()):
-                yield write_the_first()
+                yield collect_the_first()
         while pending:
-            yield write_the_first()
+            yield collect_the_first()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -16,7 +16,7 @@ from jqn._backend.kernel import is_available
 from jqn._backend.numpy_copies import fresh_copies
 from jqn._backend.traced import Traced, work
 from jqn._base.tree import total_bytes
-from jqn._batched.arrays import Call
+from jqn._batched.call import Call
 
 # A chunk should take tenths of a second at most, in numbers touched, so that little is lost to
 # Ctrl-C. Each loop of unknown length counts as a few trips: a solve nests three.
@@ -25,6 +25,14 @@ _ACCELERATOR_SPEEDUP = 100
 # What a callback costs is unknown.
 _LONGEST_WITH_CALLBACKS = 16
 _CHUNK_BYTES = 2**24
+# A chunk whose intermediate arrays take more is shortened. That costs another compilation, so the
+# limit is well above what batches of solves need.
+_INTERMEDIATE_BYTES = 2**27
+# On an accelerator they may take this share of its memory, which leaves room for the data.
+_SHARE_OF_ACCELERATOR = 0.25
+# A shorter chunk that still needs this share of the memory is not worth its overhead. The memory
+# then belongs to shared data, or to a fixed number of lanes.
+_NEARLY_AS_MUCH = 0.75
 # More chunks even out the workers' loads, and fewer cost less to start and to end.
 _CHUNKS_PER_WORKER = 2
 # Lengths are rounded to so many binary digits, so that batches of like size share a program.
@@ -46,7 +54,7 @@ def usual_workers() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def traced_fit(fit: Callable, call: Call) -> Traced:
+def traced_fit(fit: Callable, call: Call, rows: list[jax.ShapeDtypeStruct]) -> Traced:
     """`fit` as it stands now, for one problem. The solves in it are traced only once."""
 
     def one(*rows: Any) -> Any:
@@ -54,7 +62,7 @@ def traced_fit(fit: Callable, call: Call) -> Traced:
         return fit(*args, **kwargs)
 
     with fresh_copies(), keeping_programs():
-        return Traced.of(one, *(source.row for source in call.sources))
+        return Traced.of(one, *rows)
 
 
 @functools.lru_cache(_PROGRAMS)
@@ -76,11 +84,49 @@ def chunk_length(fit: Traced, call: Call, most: int | None, workers: int) -> int
     )
     even = math.ceil(size / (_CHUNKS_PER_WORKER * workers))
     unit = 2 ** max(even.bit_length() - _DIGITS, 0)
-    return min(math.ceil(even / unit) * unit, 2 ** int(math.log2(max(longest, 1))))
+    return _within_memory(fit, call, min(math.ceil(even / unit) * unit, _power_of_two(longest)))
+
+
+def _power_of_two(most: float) -> int:
+    return 2 ** int(math.log2(max(most, 1)))
+
+
+def _within_memory(fit: Traced, call: Call, length: int) -> int:
+    """`length`, or less if the intermediate arrays need it. Only XLA knows which it stores."""
+    device = devices()[0]
+    capacity = (device.memory_stats() or {}).get("bytes_limit", 0)
+    limit = max(_INTERMEDIATE_BYTES, _SHARE_OF_ACCELERATOR * capacity)
+
+    def needed(length: int) -> int:
+        analysis = _executable(fit, call, length, device).memory_analysis()
+        return 0 if analysis is None else analysis.temp_size_in_bytes
+
+    while length > 1 and (need := needed(length)) > limit:
+        shorter = _power_of_two(length * min(limit / need, 0.5))
+        if needed(shorter) > _NEARLY_AS_MUCH * need:
+            break
+        length = shorter
+    return length
 
 
 def _solve_chunk(fit: Traced, rows: list[Any]) -> list[Any]:
     return jax.vmap(lambda *rows: jax.tree.leaves(fit(*rows)))(*rows)
+
+
+def _jitted() -> Any:
+    """A `jit` of its own, so that all that JAX keeps for it goes when it does."""
+    return jax.jit(lambda *arguments: _solve_chunk(*arguments))
+
+
+def _executable(fit: Traced, call: Call, length: int, device: Any) -> Any:
+    def compile_it() -> Any:
+        place, rows = jax.device_put(0, device).sharding, [source.row for source in call.sources]
+        rows = [jax.ShapeDtypeStruct((length, *v.shape), v.dtype, sharding=place) for v in rows]
+        return _jitted().lower(jax.device_put(fit, device), rows).compile()
+
+    settings = tuple(map(repr, jax.config.values.values()))
+    key = jax.tree.structure(fit), length, settings, is_available(local=True), device
+    return _compiled.get(key, compile_it)
 
 
 def programs(fit: Traced, call: Call, length: int, workers: int) -> list[Callable]:
@@ -88,24 +134,15 @@ def programs(fit: Traced, call: Call, length: int, workers: int) -> list[Callabl
 
     They are compiled here, under this thread's settings.
     """
-    settings = tuple(map(repr, jax.config.values.values()))
-    key = jax.tree.structure(fit), length, settings, is_available(local=True)
-    x64, checks_nans = jax.enable_x64.value, jax.debug_nans.value
+    x64, nans, infs = jax.enable_x64.value, jax.debug_nans.value, jax.debug_infs.value
 
     def on(device: Any) -> Callable:
-        placed, place = jax.device_put(fit, device), jax.device_put(0, device).sharding
-        jitted = jax.jit(lambda *arguments: _solve_chunk(*arguments))
-
-        def compile_it() -> Any:
-            rows = [source.row for source in call.sources]
-            rows = [jax.ShapeDtypeStruct((length, *v.shape), v.dtype, sharding=place) for v in rows]
-            return jitted.lower(placed, rows).compile()
-
-        # JAX reports a NaN properly only from a jitted function.
-        compiled = jitted if checks_nans else _compiled.get((key, device), compile_it)
+        placed = jax.device_put(fit, device)
+        # JAX reports a NaN or an infinity properly only from a jitted function.
+        compiled = _jitted() if nans or infs else _executable(fit, call, length, device)
 
         def solve(rows: list[np.ndarray]) -> list[np.ndarray]:
-            with jax.enable_x64(x64), jax.debug_nans(checks_nans):
+            with jax.enable_x64(x64), jax.debug_nans(nans), jax.debug_infs(infs):
                 return [np.asarray(leaf) for leaf in compiled(placed, rows)]
 
         return solve
