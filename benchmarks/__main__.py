@@ -40,6 +40,7 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "batches-float32": functools.partial(batches.speed, np.float32, slow_peers),
         "batch-scaling": batches.scaling,
         "stream": stream.run,
+        "stream-compressed": stream.compressed,
         "rewrites": rewrites.run,
         "everyday": everyday.run,
         "first-call": first_call.run,

@@ -1,27 +1,32 @@
-"""Millions of fits from one HDF5 file into another, each size in a process of its own."""
+"""Fits of data on disk: millions from one HDF5 file into another, and from compressed files."""
 
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import dask.array
 import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
+import zarr
 
 import jqn
 from benchmarks import report
-from benchmarks.timing import duration
+from benchmarks.timing import Plain, duration, race
 
 _T = np.linspace(0, 3, 16, dtype=np.float32)
 _BLOCK = 100_000
+_COMPRESSED_FITS, _FRAMES = 200_000, 64
 
 
-def _fit(y: jax.Array) -> dict[str, jax.Array]:
-    result = jqn.least_squares.run(lambda p: p[0] * jnp.exp(-p[1] * _T) - y, jnp.ones(2))
+def _fit(y: jax.Array, t: np.ndarray = _T) -> dict[str, jax.Array]:
+    result = jqn.least_squares.run(lambda p: p[0] * jnp.exp(-p[1] * t) - y, np.ones(2, "f4"))
     return {"x": result.x, "success": result.success}
 
 
@@ -54,6 +59,33 @@ def run() -> None:
         times = duration(seconds), duration(seconds / size)
         rows.append([f"{size:,}", data, *times, f"{peak / 1e6:.0f} MB", f"{share:.3%}"])
     report.table("stream", ["fits", "data", "time", "a fit", "peak memory", "success"], rows)
+
+
+def _compare(fit_all: Callable, stored: Any) -> list[str]:
+    ways = {"first": lambda: fit_all(np.asarray(stored[:])), "direct": lambda: fit_all(stored)}
+    timed = race({name: Plain(way) for name, way in ways.items()}, rounds=3)
+    assert np.array_equal(timed["first"].output["x"], timed["direct"].output["x"])
+    first, direct = timed["first"].seconds, timed["direct"].seconds
+    return [duration(first), duration(direct), f"{direct / first:.2f}"]
+
+
+def compressed() -> None:
+    """Fitting straight from a compressed file, against reading all of it first."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 3, _FRAMES, dtype=np.float32)
+    height, rate = rng.uniform(0.5, 2, (2, _COMPRESSED_FITS, 1))
+    noise = 0.02 * rng.normal(size=(_COMPRESSED_FITS, _FRAMES))
+    curves = (height * np.exp(-rate * t) + noise).astype(np.float32)
+    layouts = {"time frame": (_COMPRESSED_FITS, 1), "50,000 rows": (50_000, _FRAMES)}
+    fit_all, rows = jqn.batched(lambda y: _fit(y, t)), []
+    with tempfile.TemporaryDirectory() as folder, h5py.File(Path(folder, "all.h5"), "w") as file:
+        for layout, chunks in layouts.items():
+            in_hdf5 = file.create_dataset(layout, data=curves, chunks=chunks, compression="gzip")
+            in_zarr = zarr.create_array(Path(folder, layout), data=curves, chunks=chunks)
+            in_dask = dask.array.from_zarr(in_zarr)
+            for name, stored in ("HDF5, gzip", in_hdf5), ("Zarr", in_zarr), ("Dask", in_dask):
+                rows.append([name, layout, *_compare(fit_all, stored)])
+    header = ["source", "a stored chunk", "read first, then fit", "fit from the file", "ratio"]
+    report.table("stream-compressed", header, rows)
 
 
 if __name__ == "__main__":
