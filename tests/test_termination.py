@@ -7,7 +7,7 @@ import pytest
 
 import jqn
 from jqn import Status
-from tests.helpers import START, rosenbrock
+from tests.helpers import START, core_methods, rosenbrock
 
 DEFAULT_LIMIT = 32 * 1000 + 8000
 
@@ -67,6 +67,20 @@ def test_an_exact_fit_whose_offset_tends_to_zero_takes_tens_of_evaluations(dtype
     assert result.success.all() and result.n_evals.max() < 100
     expected = np.pad(truths, ((0, 0), (0, 1)))
     np.testing.assert_allclose(result.x, expected, atol=1e3 * np.finfo(dtype).eps)
+
+
+@core_methods
+def test_a_line_search_method_does_not_creep_at_an_exact_fit(method):
+    t, rng = np.linspace(0, 5, 40), np.random.default_rng(0)
+    truths = rng.uniform(0.5, 4, (1000, 4)).round(2) * (np.arange(4) > 0)
+
+    def fit(truth):
+        return method.run(lambda p: jnp.sum((cubic(p, t) - cubic(truth, t)) ** 2), np.ones(4))
+
+    result = jax.jit(jax.vmap(fit))(truths)
+    assert result.success.all() and np.percentile(result.n_evals, 90) < 100
+    assert result.n_evals.max() < 500
+    np.testing.assert_allclose(result.x, truths, atol=1e-9)
 
 
 def test_a_batch_of_chemical_equilibria_ends():

@@ -3,7 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jqn._backend.control import branch
 from jqn._backend.reductions import inner, norm
@@ -71,4 +71,11 @@ class QuasiNewton(Descent):
     def conclude(self, state: State, search: Search) -> tuple[State, Search]:
         went_down = search.went_down & ~state.done
         pair = self.secant_pair(state, search, valid=went_down)
-        return self.moved(state, search, pair, stalled=~(went_down | search.is_start))
+
+        def is_negligible(_: Array) -> Array:
+            return jnp.all(jnp.abs(pair.s) <= self.epsilon * state.watch.peak)
+
+        # A failed search may still find a lower point. If it is no further away than the rounding
+        # that each parameter has had, the gain is rounding too, and could be repeated without end.
+        creeps = branch(went_down & ~search.accepted, is_negligible, jnp.zeros_like(went_down))
+        return self.moved(state, search, pair, stalled=creeps | ~(went_down | search.is_start))
