@@ -142,6 +142,13 @@ def test_a_solve_has_a_limit_on_evaluations_by_default(driver):
     assert np.all(result.status == Status.MAX_EVALS) and np.all(result.n_evals == DEFAULT_LIMIT)
 
 
+@pytest.mark.parametrize("lanes", [2, "all"])
+def test_a_finished_problem_counts_no_evaluations_while_it_waits_for_others(lanes):
+    starts = np.array([[1, 1.001], [-1.2, 1], [3, -3], [1.1, 1.2]])
+    found = jax.vmap(lambda x0: jqn.bfgs.run(rosenbrock, x0, lanes=lanes).n_evals)(starts)
+    assert found.tolist() == [jqn.bfgs.run(rosenbrock, x0).n_evals for x0 in starts]
+
+
 def test_a_huge_max_iter_does_not_overflow_the_default_limit():
     assert plain(max_iter=10**12).success
     assert jax.jit(lambda n: plain(max_iter=n))(np.int32(2**31 - 1)).success

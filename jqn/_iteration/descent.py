@@ -113,10 +113,11 @@ class Descent(Method):
     ) -> tuple[State, Search]:
         """The state after a search, or after the evaluation at a start."""
         region, moved = self.region, pair.taken
-        started = search.is_due & search.is_start & ~state.done
+        due = search.is_due & ~state.done  # A finished lane of a batch goes on evaluating.
+        started = due & search.is_start
         curvature = self.model.update(state.curvature, pair, self.flow)
         origin, point = state.point, select(moved | started, search.best, state.point)
-        noise = where(search.is_due, search.noise, 0)
+        noise = where(due, search.noise, 0)
         watch = state.watch.after_search(point.x, point.value, search.slope, noise, moved)
 
         def start(parts: tuple) -> tuple:
@@ -126,7 +127,7 @@ class Descent(Method):
         parts = curvature, watch, jnp.ones_like(started), jnp.zeros_like(started)
         curvature, watch, finite, is_new = self.flow.when(started, start, parts)
         n_iter = state.n_iter + moved.astype(jnp.int32)
-        n_evals = state.n_evals + where(search.is_due, search.count, 0)
+        n_evals = state.n_evals + where(due, search.count, 0)
         stepped = moved & search.accepted
         tests = self.limits.tolerance_tests(
             point, self._gradient(point), stepped, pair.s, pair.change
@@ -142,7 +143,7 @@ class Descent(Method):
             curvature=curvature,
             watch=watch,
             best=best,
-            status=where(search.is_due & ~state.done, status, state.status),
+            status=where(due, status, state.status),
             n_iter=n_iter,
             n_evals=n_evals,
         )
