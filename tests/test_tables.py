@@ -1,6 +1,7 @@
 """pandas in the native interface: pandas' own result, or an error that names the operation."""
 
-import operator
+import copy
+import itertools
 import threading
 
 import jax
@@ -12,11 +13,14 @@ from jax import lax
 import jqn
 from jqn._base.layout import Layout
 from jqn._reading.tracing import Role, trace_function
+from jqn._tables import arguments, labelled
+from jqn._tables.lending import pandas_meeting_jax
+from jqn._tables.table import TableError
 from tests.helpers import assert_close
 
 pd = pytest.importorskip("pandas")
 pytestmark = pytest.mark.usefixtures("lenient")
-P = np.array([0.7, -1.3])
+P, DIRECTION = np.array([0.7, -1.3]), np.array([1, 0.4])
 
 
 def traced(f, *args):
@@ -25,77 +29,387 @@ def traced(f, *args):
     return jax.jit(lambda x: tuple(function.differentiated(x)[:2]))(P)
 
 
-def random_frame(rng):
-    labels = [np.arange(6), rng.permutation(6), rng.permutation(6) + 3, list("fbadce")]
-    columns = {"a": rng.uniform(1, 2, 6), "b": rng.integers(1, 9, 6), "c": rng.uniform(1, 2, 6)}
-    frame = pd.DataFrame(columns, index=labels[rng.integers(4)])
-    if rng.random() < 0.5:
-        frame.iloc[rng.integers(6), 2] = np.nan
-    return frame
+def sample(dtype, gaps, labels):
+    """Data with zeros, ones and negative entries, in which `a` and `c` may have gaps."""
+    columns = {
+        "a": [1.5, 1, 0, -2.25, 3, 0.5],
+        "b": [2, 0, 1, 5, -3, 4],
+        "c": [1, 2.5, 0.75, 0, 4, 1.25],
+        "k": [3, 1, 2, 1, 4, 2],
+    }
+    frame = pd.DataFrame(columns, index=labels).astype({"a": dtype, "c": dtype})
+    if gaps:
+        frame.iloc[[1, 5], 0] = frame.iloc[[2, 5], 2] = np.nan
+    return frame.astype({"b": "Int64"}) if dtype == "Float64" else frame
 
 
-STARTS = [
-    lambda p, d: p[0] * d.a + p[1],
-    lambda p, d: d["c"] ** p[0] - p[1] * d.b,
-    lambda p, d: d[["a", "c"]] @ p,
-    lambda p, d: d[["a", "c"]] * p,
-    lambda p, d: operator.truediv(p[0], d) + p[1],
-    lambda p, d: np.arange(1, 7) * (p[0] - d.c),
-    lambda p, d: p[1] * (d.c - d.c.mean()) / d.c.std(),
-]
-STEPS = """
-    r+d.c r*d.a.sort_values() d.c-r r*d.c.values r-d.a.iloc[1:] r**2 -r abs(r) r.abs() r/r.std()
-    r-r.mean() r-r.mean(axis=0) r*r.var(ddof=0) r/r.max() r+r.min() r*r.prod() r.cumsum()
-    r.cumprod() r.clip(lower=0) r.clip(0,2) r.shift() r.shift(-1,fill_value=1.0) r.fillna(3)
-    r.dropna() r.T r.iloc[1:4] r.iloc[::-1] r[1:] r[d.b>3] r.loc[d.index[[4,1]]] r+r[3] r+r[0]
-    r+r['a'] r+r.iloc[2] r.sort_index() r.head(3) r.sum(axis=1) r.mean(axis=1) r.std(axis=1)
-    r*(r>1) r@d.a r*((r>0)&(d.b>2)) r.median() r.diff() r.rank() r.sort_values()
-    r.rolling(2).sum() r.values r.to_numpy() r.pow(2) r.sub(d.a) r+np.sum(r) r/np.std(r)
-    r-np.mean(r) r.a r.reset_index(drop=True) r*len(r) r*((3)in(r)) r.take([2,0]) r.where(d.b>2,0)
-    r+r.argmax() r.astype(float) r.copy() r.mul(d.a,axis=0) r*d.index.size r*w w*r r*r.count()
-    r+r.dropna().sum(skipna=False) r+sum(r.fillna(0))
-""".split()
+SAMPLES = {
+    "plain": sample("float64", False, range(6)),
+    "gaps": sample("float64", True, [4, 2, 5, 0, 3, 1]),
+    "nullable": sample("Float64", True, [4, 2, 5, 0, 3, 1]),
+    "repeated labels": sample("float64", True, [0, 1, 1, 2, 3, 3]),
+}
+DAYS = pd.date_range("2020-01-01", periods=6)
+LEVELS = pd.MultiIndex.from_product([["v", "u"], [2, 0, 1]], names=["x", "y"])
 
 
-def program(start, steps, takes_logarithm, weight):
-    code = [compile(step, step, "eval") for step in steps]
+def names(p, d):
+    """What the expressions below can use. With a NumPy `p`, all of it is plain pandas."""
+    xp = np if isinstance(p, np.ndarray) else jnp
+    r, full = p[0] * d.a, p[1] * d.k.astype(float) + np.arange(6) / 8
+    return {
+        **{"np": np, "pd": pd, "copy": copy, "nan": np.nan, "DAYS": DAYS, "p": p, "d": d},
+        "r": r,  # a Series, with the sample's gaps
+        "f": d[["a", "c"]] * p,  # a DataFrame, with the sample's gaps
+        "m": r > 0.5,  # booleans, with gaps if they are nullable
+        "full": full,  # a Series without gaps
+        "n": (full * 2).astype(int),  # integers
+        "one": p[0] * 0 + 1,  # a scalar that only happens to be 1
+        "v": p[0] * xp.arange(6.0),  # an array
+        "i": (p[0] > 0) * xp.array([3, 0, 3]),  # an array of positions
+        "u": p[0] * d.a.reset_index(drop=True),  # a Series labelled by position
+        "t": p[0] * d.a.set_axis(DAYS),
+        "h": p[0] * d.a.set_axis(LEVELS),
+    }
 
-    def f(p, d):
-        library = np if isinstance(p, np.ndarray) else jnp
-        # Handing a column to a jitted function makes jqn turn all of them into tracers.
-        r, total = start(p, d), library.sum(library.log(d["a"])) if takes_logarithm else 0
-        for step in code:
-            r = eval(step, {"np": np, "r": r, "d": d, "w": weight if library is jnp else 2.0})
-        if hasattr(r, "fillna"):
-            r = r.fillna(7).to_numpy()
-        return total + (library.ravel(r) * np.linspace(1, 2, np.size(r))).sum()
 
-    return f
+def each(template, *choices):
+    return [template.format(*c) for c in itertools.product(*(c.split() for c in choices))]
+
+
+OPERANDS = "d.c list(d.c.fillna(0)) tuple(d.k) 0 1.5 nan True False one v full"
+SIGNS = "+ - * / // % ** < <= > >= == !="
+REDUCTIONS = "sum prod mean min max std var"
+AXES = "axis=0 axis='columns' axis=None skipna=True axis=1,skipna=False"
+# Each of these must give pandas' labels, values and gaps on every sample.
+COMPARED = {
+    "operators": [
+        *each("abs(r){}{}", SIGNS, OPERANDS),
+        *each("abs(f){}d[['a','c']]", SIGNS),
+        *each("{}{}abs(r)", "d.k 1 d.k.values", SIGNS),
+        *each("r{}1j", "+ - * /"),
+        *each("m{}{}", "& | ^", "(d.c>1) (full<-2) True False (one>0) (v>1) (d.k>1).values"),
+        *each("n{}{}", "& | ^", "3 d.k"),
+        *each("(f>0){}(d[['a','c']]>1)", "& | ^"),
+        *each("n{}{}", "+ * // % **", "2 d.k"),
+        *each("m{}{}", "+ *", "m 2 r"),
+        *each("{}.mean()", "m (r!=0) (~m) (m&(d.k>1)) (m|(d.k>1)) (r**0) (1**r) (one**d.a)"),
+        *"""(d.a**(one-1)).sum() (d.c**p[0]-d.k).dropna() f*p f-f.mean() f.mean()-f f*v[:,None]
+        f>[0,1] r*d.index r>d.b.array r%0 m&(d.k>1)*1 divmod(r,2)[1] divmod(2,full)[0]
+        (p[0]*d)>1 r>d.c.astype(float) (one**d.a+1).sum() (p[0]*d).T.sum()""".split(),
+        *each("full{}", "@d.k @v @full @list(d.k) @tuple(d.k) @d[['k']] .dot(d.k) .dot(v)"),
+        *each("full.dot({})", "full list(d.k) tuple(d.k) d[['k']]"),
+        "f.astype(float)@p",
+        *each("abs(r).{}({})", "add sub mul div truediv pow", "d.c [2]*6 (2,)*6 2 1.5 True False"),
+        *each("abs(r).{}({})", "add sub mul div truediv pow", "one v full"),
+        *each("abs(f).{}(d[['a','c']])", "add sub mul div truediv pow"),
+        "r.div(1j)",
+    ],
+    "reductions": [
+        *each("f.{}({})", f"{REDUCTIONS} cumsum cumprod", AXES),
+        *each("f.{}(numeric_only={},keepdims=False)", REDUCTIONS, "True False"),
+        *each("{}.{}()", "r m n", f"{REDUCTIONS} any all cumsum cumprod"),
+        *each("r.{}(skipna=False)", f"{REDUCTIONS} cumsum cumprod"),
+        *each("np.{}(r)", f"{REDUCTIONS} any all cumsum cumprod"),
+        *each("r.{}(dtype=None,out=None)", REDUCTIONS),
+        *each("f.{}(numeric_only={})", "cumsum cumprod", "True False"),
+        *each("m.{}()", "argmax argmin"),
+        *each("f.{}(axis=1,ddof={})", "std var", "0 1.0 2"),
+        *each("(f.astype(float)*[1,0]).{}({},keepdims=False)", "any all", AXES),
+        *each("(f>0).{}(axis=1)", "any all sum mean max"),
+        *each("r.iloc[:0].{}()", "sum mean min"),
+        *each("full.{}({})", "argmax argmin", "0 None,out=None"),
+        *each("(v.sum()*d.k.cumsum()).searchsorted({})", "40 40.5 [1,70] 40*one 30*v -20*full"),
+        *"""np.argsort(full) full.argsort(stable=True) np.argmax(full)
+        np.searchsorted(n*0+d.k.cumsum(),6,'right')""".split(),
+    ],
+    "entrywise": [
+        *each("r.clip({})", "0 0,1 5,0 nan 1.5,nan nan,0.5 None,1 2*one,one one*nan,1 0,None"),
+        *each("r.astype(float).clip({}={})", "lower upper", "True False"),
+        *each("r.astype(float,copy={})", "True False"),
+        *each("m.iloc[:0].reindex([9],fill_value={})", "True False"),
+        *each("full.clip({}={})", "lower upper", "d.a.astype(float)-3 -v full/2 [-2]*6 (-2,)*6"),
+        *each("f.clip({}=d[['a','c']].fillna(0)/2)", "lower upper"),
+        *each("full.astype({})", "float int bool 'float32' np.int8"),
+        *each("copy.{}(r)", "copy deepcopy"),
+        *each("r.fillna({}).sum()", "3 0.5 nan one"),
+        *each("m.fillna({})", "True False"),
+        *"""full.clip(-v,-2) full.clip(-2,-v) n.clip(-5.5,-3) np.clip(r,0,1) r.astype(float).astype(bool)
+        (r.astype(float)>0).astype(int) m.astype(float) -r +r abs(f) r.abs() ~m ~n r.copy()
+        r.copy(deep=False) r.copy(True) r.round(1) round(f) np.round(r,1) n.round() f.fillna(0)
+        r.astype(float).to_numpy() full.values sum(full) list(f)==['a','c']""".split(),
+    ],
+    "selection": [
+        *each("u{}", "[3] [3.0] [1:4] [[4,0]] [...] [d.k.values>1] [i] [i[0]] [i].std() [n*0+3]"),
+        *each("u.loc[{}]", "3 3.0 1:4 [4,0] ... (slice(1,3),) u.index[:2]"),
+        *each("r{}[d.k>1]", ".copy() .loc"),
+        *each("r.iloc[{}]", "1 -2 ::-1 [4,0] ... d.k d.k.values>1"),
+        *each("f{}", "['a'] .c [['c']] [1:] [d[['a','c']].fillna(0)>1] .T .iloc[1] .iloc[1:,0]"),
+        *each("f.loc[{}]", "d.k>1,'c' :,['a']"),
+        *each("t{}", "[DAYS[2]] ['2020-01-04'] .loc[DAYS[2]] .loc['2020-01-04']"),
+        *each("h{}", "['u'] ['u',0] .loc['v',1]"),
+        *each("(p[0]*pd.Series([1,2],[True,False])){}[{}]", ".copy() .loc", "True False"),
+        *each("({})in({})", "3 3.5 'u' ('u',0) DAYS[0]", "r h t"),
+        *each("f.dropna({})", "axis=1 axis='index' how='all' thresh=1 subset='a' subset=['c']"),
+        *each("r.dropna(inplace=False,ignore_index={})", "True False"),
+        *each("f.reindex({})", "['c','z'],axis=1 pd.Series(['c']),axis='columns' columns=['c']"),
+        *each("u.reindex({})", "d.k [0,9],fill_value=2 [0,9],fill_value=np.inf [0,9],method=None"),
+        *each("u.reindex([0,6,7,9],method='ffill',{})", "limit=1 tolerance=1 tolerance=2.5"),
+        *each("h.reindex(['u'],level={})", "0 'x'"),
+        *each("r.repeat({})", "2 d.k list(d.k) 2,None"),
+        *each("h.reset_index({},drop=True,inplace=False)", "1 'x' ['y']"),
+        *each("(f*1).reset_index(names={},drop=False)", "'z' ['z']"),
+        *each("r.shift({})", "1 -2,fill_value=1 fill_value=0.5 fill_value=None freq=None [0,1]"),
+        *each("m.shift(fill_value={})", "True False"),
+        *each("t.shift(freq={})", "'D' pd.Timedelta('1h')"),
+        *each("f.{}(axis={})", "shift sort_index squeeze", "1 'index'"),
+        *each("h.sort_index(level={},sort_remaining={})", "1 'x' ['y']", "True False"),
+        *each("h.sort_index(ascending={})", "True False [True,False]"),
+        *each("r.sort_index(ignore_index={},inplace=False,kind='stable')", "True False"),
+        *each("u.take({})", "[2,0] d.k i n*0+3 [-1],axis=0 [1],axis='index'"),
+        *each("r.to_frame({})", "'z' 0"),
+        *"""r.head(2) f.tail(-2) r.iloc[:1].squeeze(None) f.transpose() np.transpose(f).iloc[0]
+        f.reindex(columns=pd.Series(['c'])) u.reset_index(name='z') u.to_frame(0).dropna(subset=0)
+        r.sort_index(key=np.negative,na_position='first') u[full.argsort()][:3].sum()
+        next(reversed(u)) m.shift().sum() r.shift().dropna() r.index.size r.empty""".split(),
+    ],
+}
+# Each of these must be refused on the nullable sample, with these words in the error.
+REFUSED = {
+    "r[lambda r: r < 20]": "`[...]` with the argument `key` (function)",
+    "r.loc[lambda r: r < 20]": "`.loc[...]` with the argument `key` (function)",
+    "r.iloc[lambda r: [0]]": "`.iloc[...]` with the argument `key` (function)",
+    "f.loc[lambda f: f.a < 1, 'c']": "`.loc[...]` with the argument `key` (tuple with a function)",
+    "f.iloc[:, lambda f: [0]]": "`.iloc[...]` with the argument `key` (tuple with a function)",
+    "f[pd.col('a') < 1]": "`[...]` with the argument `key` (Expression)",
+    "f.loc[pd.col('a') < 1]": "`.loc[...]` with the argument `key` (Expression)",
+    "f.loc[pd.col('a') < 1, 'c']": "`key` (tuple with a Expression)",
+    "r[full < 0]": "`[...]` with a traced key that is not of integers",
+    "r.loc[m]": "`.loc[...]` with the argument `key` (traced table)",
+    "r.iloc[i]": "`.iloc[...]` with the argument `key` (traced array)",
+    "r[i]": "looks for labels",
+    "u[9]": "looks for labels",
+    "u.to_frame(0)[i[0]]": "looks for labels",
+    "u[i][0]": "`[...]` by labels that a traced key has selected",
+    "u[i].index": "`.index` by labels",
+    "u[i].sort_index()": "`.sort_index()` by labels",
+    "u[i] + u[:3]": "labels differ",
+    "one in r": "`in` with the argument `key` (traced scalar)",
+    "r - d.a.iloc[1:]": "labels differ",
+    "r * d.a.sort_values()": "labels differ",
+    "r + pd.NA": "`+` with the argument `other` (NAType)",
+    "r == None": "`==` with the argument `other=None`",
+    "r * np.ma.masked_less(np.arange(6), 2)": "`other` (masked array)",
+    "r * list('abcdef')": "`*` with an operand of dtype",
+    "r & m": "`&` with these arguments",
+    "n & m": "`&` with operands that are not both booleans or both integers",
+    "n // d.b": "`//` of integers with a divisor that may be zero",
+    "d.k % n": "`%` of integers with a divisor that may be zero",
+    "n ** -1": "`**` with these arguments",
+    "f > f.iloc[1]": "`>` of nullable columns with a row that has gaps",
+    "~r": "`~` of other entries than booleans",
+    "-m": "`-` of booleans",
+    "r.mul(d.a, axis=0)": "`.mul()` with the argument `axis` (integer)",
+    "r.add(d.c, fill_value=0)": "`.add()` with the argument `fill_value` (integer)",
+    "r.sum(min_count=5)": "`.sum()` with the argument `min_count` (integer)",
+    "r.any(bool_only=True)": "`.any()` with the argument `bool_only=True`",
+    "m.all(skipna=False)": "`.all()` with `skipna=False`",
+    "f.std(ddof=0.5)": "`.std()` with the argument `ddof=0.5`",
+    "r.argmax()": "`.argmax()` of entries with gaps",
+    "r.astype(bool)": "`.astype()` with these arguments",
+    "r.astype('Float64')": "`.astype()` with the argument `dtype='Float64'`",
+    "r.astype(str)": "`.astype()` with the argument `dtype=<class 'str'>`",
+    "f.astype({'a': float})": "`.astype()` with the argument `dtype` (dict)",
+    "r.clip(0, inplace=True)": "`.clip()` with the argument `inplace=True`",
+    "f.clip(d.a, axis=0)": "`.clip()` with the argument `axis` (integer)",
+    "f.clip(d.a)": "labels differ",
+    "m.clip(0.5)": "`.clip()` of booleans",
+    "n.round(-1)": "`.round()` of integers with a negative `decimals`",
+    "f.round({'a': 1})": "`.round()` with the argument `decimals` (dict)",
+    "r.fillna(d.c)": "`.fillna()` with the argument `value` (Series)",
+    "r.fillna(0, limit=1)": "`.fillna()` with the argument `limit` (integer)",
+    "r.shift(fill_value=one)": "`.shift()` with the argument `fill_value` (traced scalar)",
+    "r.dropna(inplace=True)": "`.dropna()` with the argument `inplace=True`",
+    "(m & (full < -2)).dropna()": "`.dropna()` of gaps that the parameters can move",
+    "m.to_numpy()": "`.to_numpy()` of nullable booleans with gaps",
+    "r.to_numpy(na_value=0)": "`.to_numpy()` with the argument `na_value` (integer)",
+    "h.reset_index()": "`.reset_index()` with these arguments",
+    **{
+        f"r.{name}()": f"`.{name}()`"
+        for name in "median diff rank sort_values rolling where count isna mod eq item".split()
+    },
+    "r.name": "`.name`",
+}
+# pandas rejects these, so they mean what they do for an array.
+AS_ARRAYS = """r[:,None] r[None] r[-1] r[[-1,-2]] f[:,0] f[0] f[...,1] f[i,0] f[i] r*v[:,None]
+    f.std(axis=-1) f.sum(axis=(0,1)) r.sum(keepdims=True) r.mean(where=v>1) r.max(initial=9)
+    r.cumsum(-1) f.transpose(1,0) r.take(np.array([7]),mode='wrap') r.repeat(2,axis=0)
+    r.clip(min=0,max=1)""".split()
+
+
+def evaluated(sources, frame):
+    """For each expression: its labels and gaps if it has any, its values, and their derivative."""
+    labels = []
+
+    def f(p):
+        scope, outputs = names(p, frame), []
+        for source in sources:
+            try:
+                found = eval(source, scope)
+            except Exception as error:
+                error.add_note(source)
+                raise
+            table = labelled._tables.get(id(found))
+            labels.append(table and table.gaps.axes)
+            outputs.append((table.values, table.missing) if table else (found, False))
+        return outputs
+
+    with pandas_meeting_jax():
+        outputs, slopes = jax.jit(lambda p: jax.jvp(f, (p,), (DIRECTION,)))(P)
+    return [(a, *b, c[0]) for a, b, c in zip(labels, outputs, slopes, strict=True)]
+
+
+def numbers(found):
+    entries = np.asarray(found, object)
+    return np.where(pd.isna(entries), np.nan, entries).astype(complex)
+
+
+def assert_as_in_pandas(sources, frame):
+    scopes = [names(P + step * DIRECTION, frame) for step in (0, -1e-6, 1e-6)]
+    for source, found in zip(sources, evaluated(sources, frame), strict=True):
+        labels, values, missing, slopes = found
+        with np.errstate(all="ignore"):
+            wanted, below, above = (eval(source, scope) for scope in scopes)
+            differences = (numbers(above) - numbers(below)) / 2e-6
+        assert (labels is not None) == isinstance(wanted, pd.Series | pd.DataFrame), source
+        wanted_values = numbers(wanted)
+        if labels is not None:
+            if "<traced>" not in repr(labels):
+                assert all(a.equals(b) for a, b in zip(labels, wanted.axes, strict=True)), source
+            # A NaN that the parameters produce, as in 0 / 0, is not counted as a gap.
+            assert not np.any(missing & ~np.isnan(wanted_values)), source
+            if values.dtype == bool or not any(sign in source for sign in ("/", "%", "div")):
+                np.testing.assert_array_equal(missing, np.isnan(wanted_values), source)
+        values = np.where(missing, np.nan, values).astype(complex)
+        np.testing.assert_allclose(values, wanted_values, 1e-6, 1e-12, err_msg=source, strict=True)
+        if np.asarray(slopes).dtype.kind in "fc" and "float32" not in source:
+            smooth = np.isfinite(slopes) & (abs(differences) < 1e3)
+            assert np.allclose(np.asarray(slopes)[smooth], differences[smooth], 1e-4, 1e-5), source
+
+
+@pytest.mark.sampled("data")
+@pytest.mark.parametrize("data", SAMPLES)
+@pytest.mark.parametrize("group", COMPARED)
+@pytest.mark.core
+def test_accepted_expressions_give_what_pandas_does(group, data):
+    assert_as_in_pandas(COMPARED[group], SAMPLES[data])
+
+
+def test_every_accepted_kind_of_argument_is_compared_with_pandas(monkeypatch):
+    seen, check = set(), arguments.check
+
+    def recording(name, given, shown):
+        seen.add((name,))
+        seen.update((name, key, arguments.kind_of(value)) for key, value in given.items())
+        check(name, given, shown)
+
+    def f(p):
+        scope = names(p, SAMPLES["plain"])
+        for source in itertools.chain(*COMPARED.values()):
+            eval(source, scope)
+
+    monkeypatch.setattr(arguments, "check", recording)
+    with pandas_meeting_jax():
+        jax.make_jaxpr(f)(P)
+    allowed = {(name,) for name in arguments.ALLOWED}
+    for name, parameters in arguments.ALLOWED.items():
+        allowed |= {(name, key, kind) for key, kinds in parameters.items() for kind in kinds}
+    assert sorted(allowed - seen) == []
+
+
+@pytest.mark.core
+def test_other_expressions_are_refused_by_operation_and_argument():
+    def f(p):
+        scope = names(p, SAMPLES["nullable"])
+        for source, words in REFUSED.items():
+            try:
+                message = f"It gave {eval(source, scope)}."
+            except TableError as error:
+                message = str(error)
+            assert words in message, source
+
+    with pandas_meeting_jax():
+        jax.make_jaxpr(f)(P)
+
+
+@pytest.mark.core
+def test_calls_that_only_arrays_take_give_what_numpy_does():
+    scope = names(P, SAMPLES["plain"])
+    arrays = scope | {name: scope[name].to_numpy() for name in "rf"}
+    for source, found in zip(AS_ARRAYS, evaluated(AS_ARRAYS, SAMPLES["plain"]), strict=True):
+        with pytest.raises((TypeError, ValueError, LookupError, pd.errors.InvalidIndexError)):
+            eval(source, scope)
+        np.testing.assert_allclose(found[1], eval(source, arrays), 1e-12, err_msg=source)
 
 
 @pytest.mark.sampled("takes_logarithm")
 @pytest.mark.parametrize("takes_logarithm", [False, True])
 @pytest.mark.core
-def test_random_programs_give_what_pandas_does_or_are_refused_by_name(takes_logarithm):
-    rng, agreed, weight = np.random.default_rng(int(takes_logarithm)), 0, jnp.asarray(2.0)
-    for first in STEPS:
-        steps = [first, *rng.choice(STEPS, rng.integers(2))]
-        f, frame = program(rng.choice(STARTS), steps, takes_logarithm, weight), random_frame(rng)
-        try:
-            wanted = f(P, frame)
-        except Exception:
-            continue
-        try:
-            value, grad = traced(f, frame)
-        except TypeError as error:
-            assert "to_numpy()" in str(error) or "cannot trace" in str(error), steps
-            continue
-        np.testing.assert_allclose(value, wanted, 1e-10, err_msg=str(steps))
-        if np.isfinite([wanted, *grad]).all():
-            slopes = [(f(P + h, frame) - f(P - h, frame)) / 2e-6 for h in 1e-6 * np.eye(2)]
-            np.testing.assert_allclose(grad, slopes, 1e-4, 1e-5, err_msg=str(steps))
-            agreed += 1
-    assert agreed > len(STEPS) / 2.5
+def test_gaps_leave_the_gradient_of_a_chain_of_operations_finite(takes_logarithm):
+    def f(p, d):
+        # Handing a column to a jitted function makes jqn turn all of them into tracers.
+        xp = np if isinstance(p, np.ndarray) else jnp
+        total = xp.sum(xp.log(d["k"])) if takes_logarithm else 0
+        r, frame = (d.c + 1) ** p[0] - p[1] * d.a, d[["a", "c"]] * p
+        total += (r.clip(0, 5).shift().cumsum() / r.std()).sum() + (r * (r > 2)).mean()
+        total += frame.std(axis=1).sum() + frame.mean(axis=1).max() + r.dropna().prod()
+        return total + r.sub(d.k).loc[d.b > 0].fillna(p[0]).var(ddof=0)
+
+    for frame in (SAMPLES["gaps"], SAMPLES["nullable"]):
+        value, grad = traced(f, frame)
+        slopes = [(f(P + h, frame) - f(P - h, frame)) / 2e-6 for h in 1e-6 * np.eye(2)]
+        np.testing.assert_allclose(value, f(P, frame), 1e-12)
+        np.testing.assert_allclose(grad, slopes, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "select", [lambda r: r[lambda r: r < 20], lambda r: r.to_frame("r").loc[pd.col("r") < 20].r]
+)
+def test_a_selection_by_value_is_refused_by_run_and_solved_on_the_host_by_scipy(select):
+    def f(p):
+        return (select(pd.Series([1.0, 2, 3, 50, 60, 70]) - p[0]) ** 2).sum()
+
+    with pytest.raises(TypeError, match="with the argument `key`"):
+        jqn.bfgs.run(f, np.zeros(1))
+    found = jqn.scipy.minimize(f, np.zeros(1))
+    assert found.evaluated_by == "host"
+    assert_close(found.x, np.array([2.0]), 1e-6)
+
+
+@pytest.mark.parametrize("data", ["gaps", "nullable"])
+def test_without_a_trace_a_result_is_a_pandas_object_with_the_same_gaps(data):
+    def f(p, d):
+        return ((p[0] * d.a > 0.5) * p[1] + (p[0] * 0 + 1) ** d.c).mean()
+
+    with pandas_meeting_jax():
+        found = f(jnp.asarray(P), SAMPLES[data])
+    np.testing.assert_allclose(found, f(P, SAMPLES[data]), 1e-12)
+
+
+def test_dropna_goes_by_the_gaps_of_the_data_even_where_a_power_fills_them():
+    """The length of a result cannot depend on the parameters, and a fit may start from ones."""
+    found = evaluated(["(one**d.a).dropna()"], SAMPLES["gaps"])[0]
+    assert found[0][0].equals(SAMPLES["gaps"].a.dropna().index)
+
+
+def test_a_change_in_place_to_a_column_that_is_a_tracer_is_refused():
+    def f(p, d):
+        column = d.a * 2
+        column.fillna(1, inplace=True)
+        return jnp.sum(jnp.log(d.k)) + (p[0] * column).sum()
+
+    with pytest.raises(TypeError, match=r"`.fillna\(\)`, which changes a table in place"):
+        traced(f, SAMPLES["gaps"])
 
 
 X = pd.Series([1.0, 2, 3, 4], index=list("abcd"))

@@ -1,6 +1,6 @@
 """A tracer that stands for a `Table`: an array to JAX, and a pandas object to all other code.
 
-Only a true tracer can go wherever an array can, so its class is changed for a subclass.
+JAX accepts only its own tracers as arrays, so a real tracer is made and then given a subclass.
 """
 
 import functools
@@ -15,17 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqn._base.tree import is_traced
-from jqn._tables import order
-from jqn._tables import table as tables
-from jqn._tables.table import Table, is_table, numbers_in
+from jqn._tables import arguments, order, selection
+from jqn._tables.methods import called
+from jqn._tables.operators import combined
+from jqn._tables.table import Table, TableError, is_pandas, is_table, numbers_in, refusal
 
-_REDUCTIONS = "sum mean std var min max prod any all cumsum cumprod".split()
-_ENTRYWISE = "abs astype clip copy round".split()
-_REARRANGING = """dropna head reindex repeat reset_index shift sort_index squeeze tail take
-    to_frame transpose""".split()
-_NAMED_OPERATORS = {name: name for name in "add sub mul truediv pow".split()}
-_NAMED_OPERATORS |= {"div": "truediv", "dot": "matmul"}
-_POSITIONAL = "argmax argmin argsort item searchsorted".split()  # alike on a Series with no gaps
 _OF_THE_ARRAY = "at conj flatten ravel real reshape view".split()
 _OF_BOTH = "dtype ndim shape size".split()
 
@@ -42,13 +36,16 @@ def is_operator(frame: Any) -> bool:
 
 
 def labelled(found: Any, kinds: tuple[str, ...] = ("Series",)) -> Any:
-    """A `Table`, or numeric data of one of pandas' `kinds`, as a tracer. All else as it is."""
-    if tables.is_pandas(found, *kinds) and numbers_in(found) is not None:
+    """Turn a `Table`, or numeric data of one of pandas' `kinds`, into a tracer; keep all else."""
+    if is_pandas(found, *kinds) and numbers_in(found) is not None:
         found = Table.of(found)
     if not isinstance(found, Table):
         return found
-    if not is_traced(found.values):  # as under `jax.disable_jit`
-        return found.stand_in(np.asarray(found.values)) if found.data is None else found.data
+    if not is_traced(found.values):  # This happens under `jax.disable_jit`.
+        if found.data is not None:
+            return found.data
+        gaps = found.gaps & False | np.asarray(found.missing)
+        return found._replace(gaps=gaps).stand_in(np.asarray(found.values))
     tracer: Any = order.marked(found.values, found.gaps.axes)
     _tables[id(tracer)] = found._replace(values=order.marked(found.values, None))
     weakref.finalize(tracer, _tables.pop, id(tracer))
@@ -57,7 +54,7 @@ def labelled(found: Any, kinds: tuple[str, ...] = ("Series",)) -> Any:
 
 
 def as_data(value: Any) -> Any:
-    """`value`, with its pandas object in place of each tracer that has one."""
+    """`value`, with each tracer that only stands for data replaced by its pandas object."""
 
     def of_leaf(leaf: Any) -> Any:
         if id(leaf) in _tables and _tables[id(leaf)].data is not None:
@@ -79,59 +76,53 @@ def binary(name: str, a: Any, b: Any) -> Any:
         except ValueError:
             if all(map(is_table, data)):
                 raise
-    return labelled(tables.combined(name, _as_table(a), _as_table(b)))
+    return labelled(combined(name, _as_table(a), _as_table(b)))
 
 
-def _method(table: Table, name: str, *args: Any, **options: Any) -> Any:
+def _argument(value: Any) -> Any:
+    """An argument of a traced table's method: a `Table` if it is traced or holds numbers."""
+    value = as_data(value)
+    return value if is_table(value) and numbers_in(value) is None else _as_table(value)
+
+
+def _key(key: Any) -> Any:
+    """A key as pandas takes it, or as a `Table` if it is a traced one."""
+    key = as_data(key)
+    return _tables.get(id(key), key)
+
+
+def _method(table: Table, name: str, /, *args: Any, **options: Any) -> Any:
     data_args, data_options = as_data(args), {k: as_data(v) for k, v in options.items()}
-    are_data = not is_traced((data_args, data_options))
-    if table.data is not None and are_data:
+    if table.data is not None and not is_traced((data_args, data_options)):
+        before = table.data.copy()
         try:
-            return labelled(getattr(table.data, name)(*data_args, **data_options))
+            found = getattr(table.data, name)(*data_args, **data_options)
         except Exception:
-            if not hasattr(table.values, name):  # Otherwise these may be JAX's arguments.
+            if not hasattr(table.values, name):  # Otherwise these may be an array's arguments.
                 raise
+        else:
+            if not table.data.equals(before):  # The tracer would keep the old entries.
+                raise TableError(
+                    f"jqn cannot follow `.{name}()`, which changes a table in place, inside your "
+                    "function. Assign its result, or change the data before the solve."
+                )
+            return labelled(found)
     if name == "__getitem__":
-        return labelled(tables.item(table, data_args[0] if are_data else _as_table(args[0])))
-    if name in _REDUCTIONS:
-        return labelled(tables.reduced(name, table, *args, **options))
-    if name in _NAMED_OPERATORS and len(args) == 1 and not options:
-        return labelled(tables.combined(_NAMED_OPERATORS[name], table, _as_table(args[0])))
-    if name == "fillna" and len(args) == 1 and not options and jnp.isscalar(args[0]):
-        values = jnp.where(jnp.isnan(table.values), args[0], table.values)
-        return labelled(Table(values, table.gaps & False))
-    if name in _ENTRYWISE or name.startswith("__"):
-        others = {k: _as_table(v) for k, v in options.items()}
-        name = "__abs__" if name == "abs" else name
-        return labelled(tables.entrywise(name, table, *map(_as_table, args), **others))
-    if name in _REARRANGING and are_data and not options.get("inplace"):
-        call = operator.methodcaller(name, *data_args, **data_options)
-        try:
-            return labelled(tables.rearranged(table, call))
-        except (TypeError, ValueError):
-            pass  # These may be JAX's arguments.
-    is_alike = name in _POSITIONAL and table.gaps.ndim == 1 and not table.gaps.any()
-    if is_alike or (name in _REARRANGING and hasattr(table.values, name)):
-        values = getattr(table.values, name)(*args, **options)
-        return labelled(Table(values, table.gaps)) if name == "argsort" else values
-    if name == "to_numpy" and not (args or options):
-        return table.values
-    raise tables.refusal(f".{name}()")
+        return labelled(selection.item(table, _key(args[0])))
+    options = {k: _argument(v) for k, v in options.items()}
+    return labelled(called(name, table, tuple(map(_argument, args)), options))
 
 
 class _Indexer:
+    """What `table.loc` and `table.iloc` return."""
+
     def __init__(self, table: Table, name: str) -> None:
         self._table, self._name = table, name
 
     def __getitem__(self, key: Any) -> Any:
-        table, name, key = self._table, self._name, as_data(key)
-        if is_traced(key):
-            raise tables.refusal(f".{name}[...]")
-        if table.data is not None:
-            return labelled(getattr(table.data, name)[key])
-        if callable(key):  # It would look at the entries.
-            raise tables.refusal(f".{name}[...]")
-        return labelled(tables.rearranged(table, lambda form: getattr(form, name)[key]))
+        if self._table.data is not None and not is_traced(as_data(key)):
+            return labelled(getattr(self._table.data, self._name)[as_data(key)])
+        return labelled(selection.located(self._name, self._table, _key(key)))
 
 
 def _attribute(table: Table, name: str) -> Any:
@@ -141,25 +132,31 @@ def _attribute(table: Table, name: str) -> Any:
         return functools.partial(_method, table, name)
     if table.data is not None:
         return labelled(getattr(table.data, name))
+    if name in ("index", "axes"):
+        selection.check_labels_are_known(table, f".{name}")
     if name in ("index", "columns", "axes", "empty"):
         return getattr(table.gaps, name)
-    if name == "T" or name in getattr(table.gaps, "columns", ()):
-        return labelled(tables.rearranged(table, operator.attrgetter(name)))
+    if name == "T" or (_is_column(table, name) and not hasattr(type(table.gaps), name)):
+        return labelled(selection.rearranged(table, operator.attrgetter(name), f".{name}"))
     if name == "values":
-        return table.values
-    raise tables.refusal(f".{name}")
+        return table.to_numpy(".values")
+    raise refusal(f".{name}")
+
+
+def _is_column(table: Table, name: str) -> bool:
+    return name in getattr(table.gaps, "columns", ())
 
 
 def _getattribute(self: Any, name: str) -> Any:
     table, frame = _tables[id(self)], sys._getframe(1)
     if name == "__jax_array__":
-        # An operator that is given no array leaves the operation to this side.
+        # An array's operator that gets `None` here defers to this table's reflected operator.
         return lambda: None if is_operator(frame) else table.values
     if asked_by(frame, "jax"):
         return object.__getattribute__(self, name)
     if table.data is not None and (name == "__class__" or asked_by(frame, "pandas")):
         return getattr(table.data, name)
-    if name in _OF_THE_ARRAY:
+    if name in _OF_THE_ARRAY and not _is_column(table, name):
         return getattr(table.values, name)
     if name.startswith("_") or name in _OF_BOTH or not hasattr(table.gaps, name):
         return object.__getattribute__(self, name)
@@ -167,7 +164,7 @@ def _getattribute(self: Any, name: str) -> Any:
 
 
 def _to_concrete_value(self: Any) -> Any:
-    """`jnp.asarray` returns a tracer as it is, labels and all, unless it seems concrete."""
+    """Claim to be concrete inside `jnp.asarray`, which then returns an array without labels."""
     frame: Any = sys._getframe(1)
     while frame.f_code.co_name in ("to_concrete_value", "is_concrete"):
         frame = frame.f_back
@@ -181,13 +178,15 @@ def _array(self: Any, dtype: Any = None, copy: bool | None = None) -> np.ndarray
 
 
 def _array_wrap(self: Any, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-    """A NumPy function of data has pandas' result."""
+    """Repeat a NumPy ufunc on the pandas objects behind the tracers, so that labels align."""
     if context is None or context[0].nout > 1:
         return array[()] if return_scalar else array
     return labelled(context[0](*as_data(context[1][: context[0].nin])))
 
 
 def _special(name: str, meaning: Callable) -> Callable:
+    """A special method that is the array's when JAX calls it, and `meaning` otherwise."""
+
     def method(self: Any, *others: Any) -> Any:
         if asked_by(sys._getframe(1), "jax"):
             arrays = (_tables[id(v)].values if id(v) in _tables else v for v in (self, *others))
@@ -198,28 +197,54 @@ def _special(name: str, meaning: Callable) -> Callable:
 
 
 def operators() -> dict[str, Callable]:
-    """The binary ones, by the names of their methods."""
+    """The binary operators, by the names of their special methods."""
     found: dict[str, Callable] = {}
-    for name in (*tables.ARITHMETIC, *tables.LOGIC, *tables.COMPARISONS):
+    for name in (*arguments.ARITHMETIC, *arguments.LOGIC, *arguments.COMPARISONS):
         found[f"__{name.rstrip('_')}__"] = functools.partial(binary, name)
-        if name not in tables.COMPARISONS:
+        if name not in arguments.COMPARISONS:
             found[f"__r{name.rstrip('_')}__"] = lambda b, a, name=name: binary(name, a, b)
     return found
 
 
 def _iterate(self: Any) -> Any:
     table = _tables[id(self)]
-    entries = table.values if table.data is None else table.data
-    return iter(table.gaps if table.gaps.ndim == 2 else entries)
+    if table.data is not None:
+        return iter(table.data)
+    return iter(table.gaps if table.gaps.ndim == 2 else table.to_numpy("iter()"))
+
+
+def _reversed(self: Any) -> Any:
+    """pandas has no `__reversed__`, so Python looks up the keys from `len(self) - 1` down to 0."""
+    return (self[i] for i in reversed(range(len(self))))
+
+
+def _contains(self: Any, key: Any) -> bool:
+    table = _tables[id(self)]
+    if table.data is None:
+        arguments.check("in", {"key": _key(key)}, "in")
+        selection.check_labels_are_known(table, "in")
+    return key in table.gaps
+
+
+def _forwarded(name: str) -> Callable:
+    return lambda self, *args: _method(_tables[id(self)], name, *args)
 
 
 @functools.cache
 def _subclass(base: type) -> type:
-    meanings = operators() | {"__iter__": _iterate}
-    for name in ("__getitem__", "__neg__", "__pos__", "__abs__", "__invert__"):
-        meanings[name] = lambda self, *key, name=name: _method(_tables[id(self)], name, *key)
+    meanings = operators() | {
+        **{name: _forwarded(name) for name in ("__getitem__", "__neg__", "__pos__", "__invert__")},
+        "__abs__": _forwarded("abs"),
+        "__round__": _forwarded("round"),
+        "__copy__": _forwarded("copy"),
+        "__deepcopy__": lambda self, memo: _method(_tables[id(self)], "copy"),
+        "__divmod__": lambda a, b: (binary("floordiv", a, b), binary("mod", a, b)),
+        "__rdivmod__": lambda b, a: (binary("floordiv", a, b), binary("mod", a, b)),
+        "__iter__": _iterate,
+        "__reversed__": _reversed,
+    }
     methods = {name: _special(name, meaning) for name, meaning in meanings.items()} | {
-        "__contains__": lambda self, key: key in _tables[id(self)].gaps,
+        "__contains__": _contains,
         "__getattribute__": _getattribute,
         "__array__": _array,
         "__array_wrap__": _array_wrap,

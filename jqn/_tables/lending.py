@@ -1,7 +1,7 @@
 """Bring the pandas objects that a function reads into its trace.
 
 pandas has no hook for an operand that it cannot turn into NumPy, and a jitted function refuses a
-Series. So pandas' classes are lent a few methods, which only the tracing thread can see.
+Series. So a few methods of pandas' classes are replaced during a trace, for that thread only.
 """
 
 import contextlib
@@ -22,7 +22,7 @@ _KINDS = "Series", "DataFrame", "Index"
 
 
 class _Lent:
-    """To any other thread, this is the attribute that the class had, or none."""
+    """A replaced method. Other threads get the class's original attribute, if it had one."""
 
     def __init__(self, name: str, original: Any, replacement: Callable) -> None:
         self._name, self._original, self._replacement = name, original, replacement
@@ -79,7 +79,10 @@ def _handing_out_tracers(original: Any) -> Callable:
 
 @contextlib.contextmanager
 def pandas_meeting_jax(columns: bool = False) -> Iterator[None]:
-    """With `columns`, indexing and arithmetic hand out tracers, which jitted functions take."""
+    """Let pandas objects meet tracers. With `columns`, indexing and arithmetic return tracers.
+
+    A jitted function accepts those, where it would refuse a Series.
+    """
     if "pandas" not in sys.modules:
         yield
         return
@@ -105,7 +108,7 @@ def _owner(kind: type, name: str) -> type:
 
 
 def with_tracers(f: Callable, kinds: tuple[str, ...]) -> Callable:
-    """A copy of `f` whose own variables of pandas' `kinds` are tracers."""
+    """A copy of `f` in which globals, closures and defaults of pandas' `kinds` are tracers."""
 
     def converted(value: Any) -> Any:
         return labelled(value, kinds)
@@ -127,7 +130,7 @@ def with_tracers(f: Callable, kinds: tuple[str, ...]) -> Callable:
 
 
 def _cell_with(cell: types.CellType, kinds: tuple[str, ...]) -> types.CellType:
-    with contextlib.suppress(ValueError):  # It is empty.
+    with contextlib.suppress(ValueError):  # An empty cell raises this.
         if is_pandas(cell.cell_contents, *kinds):
             return types.CellType(labelled(cell.cell_contents, kinds))
     return cell

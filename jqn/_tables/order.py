@@ -30,7 +30,7 @@ def marking() -> contextlib.AbstractContextManager[list[Axes]]:
 
 
 def marked(values: Array, axes: Axes) -> Array:
-    """A copy that has these labels; with `None`, one that goes by position."""
+    """A copy of `values` that is marked in the trace as having the labels `axes`, or none."""
     marks = _marks.get([])
     marks.append(axes)
     with jax.named_scope(f"{_MARK}{len(marks) - 1}"):
@@ -38,7 +38,7 @@ def marked(values: Array, axes: Axes) -> Array:
 
 
 def _check(labels: list[Axes]) -> Axes:
-    """Other labels altogether leave position as the only way to pair two arrays."""
+    """Refuse the same labels in another order. Unrelated labels can only be paired by position."""
     known = [axes for axes in labels if axes is not None]
     for axes in known[1:]:
         for a, b in zip(known[0], axes, strict=False):
@@ -48,7 +48,7 @@ def _check(labels: list[Axes]) -> Axes:
 
 
 def check_order(jaxpr: Any, marks: list[Axes], inputs: list[Axes] | None = None) -> list[Axes]:
-    """The labels of the outputs."""
+    """Follow the marked labels through `jaxpr`, check them, and return the outputs' labels."""
     labels: dict[Any, Axes] = dict(zip(jaxpr.invars, inputs or (), strict=False))
 
     def of(variables: Any) -> list[Axes]:

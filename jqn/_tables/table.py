@@ -1,12 +1,11 @@
-"""A Series or a DataFrame whose entries may be traced, and pandas' operations on it.
+"""A Series or a DataFrame whose entries may be traced.
 
-JAX computes the entries. The labels of a result and its missing entries come from pandas itself,
-which is given stand-ins.
+JAX computes the entries of a result. Its labels, dtypes and gaps (missing entries) come from
+pandas, which runs the same operation on a stand-in: a pandas object with placeholder entries.
 """
 
-import operator
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,33 +15,30 @@ from jax import Array
 
 from jqn._base.tree import is_traced
 
-ARITHMETIC = "add sub mul truediv floordiv mod pow matmul".split()
-LOGIC = "and_ or_ xor".split()
-COMPARISONS = "lt le gt ge eq ne".split()
-_STAND_IN = 2.0  # No operation makes a NaN of it, or a number of a NaN.
-_IDENTITIES = {"min": np.inf, "max": -np.inf, "cumsum": 0, "cumprod": 1}
+PLACEHOLDER = 2  # Unlike 0 and 1, it neither produces a NaN nor absorbs one in any operation.
 
 
 class TableError(TypeError):
     """An operation whose meaning in pandas jqn cannot give."""
 
 
-def refusal(name: str) -> TableError:
+def refusal(operation: str, detail: str = "") -> TableError:
     return TableError(
-        f"jqn cannot give pandas' `{name}`, called this way, on a table that depends on the "
-        "parameters. Apply it to the data alone, or take `.to_numpy()` and write it in `jax.numpy`."
+        f"jqn cannot give pandas' `{operation}`{detail and ' '}{detail} on a table that depends on "
+        "the parameters. Apply it to the data alone, or take `.to_numpy()` and write it in "
+        "`jax.numpy`."
     )
 
 
 def misalignment(first: Any, second: Any) -> TableError:
     return TableError(
-        f"Two pandas objects meet whose labels differ: {_brief(first)} and {_brief(second)}. "
+        f"Two pandas objects meet whose labels differ: {brief(first)} and {brief(second)}. "
         "pandas would pair them by label, and JAX by position. Align them first, as with "
         "`a, b = a.align(b, join='inner')`, or take `.to_numpy()` of each to pair them by position."
     )
 
 
-def _brief(index: Any) -> str:
+def brief(index: Any) -> str:
     return f"[{', '.join(map(repr, index[:5].tolist()))}{', ...' if len(index) > 5 else ''}]"
 
 
@@ -56,14 +52,14 @@ def is_table(value: Any) -> bool:
 
 
 def numbers_in(data: Any) -> np.ndarray | None:
-    """With NaN for what is missing; `None` if they are no numbers."""
+    """The entries of `data` with NaN for missing ones, or `None` if they are not numbers."""
     values = data.to_numpy()
     if values.dtype == object and not any(isinstance(v, str) for v in values.flat):
         try:
             return np.where(np.asarray(data.isna()), np.nan, values).astype(float)
         except (TypeError, ValueError):
             return None
-    if values.dtype.kind in "iu":  # JAX would wrap those that its integers cannot hold.
+    if values.dtype.kind in "iu":  # Integers that would overflow in JAX become floats.
         narrow = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
         return narrow if np.array_equal(narrow, values) else values.astype(float)
     return values if values.dtype.kind in "bfc" else None
@@ -79,34 +75,115 @@ def to_array(data: Any) -> Array:
     return jnp.asarray(values)
 
 
+def dtypes_of(data: Any) -> list[Any]:
+    """The dtype of each column. One that has no arithmetic, like a category, counts as float."""
+    dtypes = list(data.dtypes) if data.ndim == 2 else [data.dtype]
+    return [d if isinstance(d, np.dtype) or is_nullable(d) else np.dtype(float) for d in dtypes]
+
+
+def is_nullable(dtype: Any) -> bool:
+    """Whether a gap in this dtype is `pd.NA`, which, unlike NaN, stays a gap in a comparison."""
+    return getattr(dtype, "na_value", None) is sys.modules["pandas"].NA
+
+
+def may_hold(mask: Any) -> bool:
+    """Whether any entry of a mask is true, or could be for some parameters."""
+    return is_traced(mask) or bool(np.any(mask))
+
+
+def replaced(mask: Any, entry: Any, values: Any) -> Any:
+    """`values` with `entry` where `mask` is true. An empty mask adds nothing to the trace."""
+    return jnp.where(mask, entry, values) if may_hold(mask) else values
+
+
 class Table(NamedTuple):
-    values: Array
-    gaps: Any  # a pandas object with the labels, true where the data leave an entry missing
+    """Entries in JAX, with what pandas would know about them.
+
+    The parameters can move a gap: `1 ** nan` is 1, and `False & NA` is false. So `missing`, which
+    says where the gaps are, may be traced, while `gaps` has those of the stand-in.
+    """
+
+    values: Array  # NaN at the gaps, unless they are booleans
+    gaps: Any  # a boolean pandas object, which also holds the labels
+    dtypes: list[Any]  # pandas' dtype of each column
+    missing: Any  # a boolean array
+    gaps_vary: bool = False  # whether `missing` can differ from `gaps` at more than isolated points
     data: Any = None  # the pandas object itself, if it does not depend on the parameters
 
     @staticmethod
     def of(data: Any) -> "Table":
-        return Table(to_array(data), data.isna(), data)
+        gaps = data.isna().astype(bool)
+        return Table(to_array(data), gaps, dtypes_of(data), gaps.to_numpy(bool), data=data)
 
-    def stand_in(self, entries: Any = _STAND_IN) -> Any:
+    @property
+    def kinds(self) -> set[str]:
+        """NumPy's one-letter kinds of the columns."""
+        return {dtype.kind for dtype in self.dtypes}
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.gaps_vary or bool(self.gaps.to_numpy().any())
+
+    def with_labels(self, entries: Any) -> Any:
+        """A pandas object of floats with these entries, and this table's labels and gaps."""
         return (self.gaps.astype(float) * 0 + entries).mask(self.gaps)
 
-    def filled(self, entry: Any = 1) -> Array:
-        """A NaN would spoil the derivative even where it is skipped."""
-        gaps = self.gaps.to_numpy(bool)
-        return jnp.where(gaps, entry, self.values) if gaps.any() else self.values
+    def stand_in(self, entries: Any = PLACEHOLDER) -> Any:
+        """A pandas object with these entries, and this table's labels, gaps and dtypes."""
+        floats = self.with_labels(entries)
+
+        def cast(part: Any, dtype: Any) -> Any:
+            return (part.clip(upper=1) if dtype.kind == "b" else part).astype(dtype)
+
+        if len(set(self.dtypes)) == 1:
+            return cast(floats, self.dtypes[0])
+        for column, dtype in enumerate(self.dtypes):
+            floats.isetitem(column, cast(floats.iloc[:, column], dtype))
+        return floats
+
+    def filled(self, entry: Any = True) -> Array:
+        """The entries with `entry` in the gaps, as even a skipped NaN spoils a derivative."""
+        values = replaced(self.missing, entry, self.values)
+        return values.astype(bool) if self.kinds == {"b"} else values
+
+    def to_numpy(self, operation: str) -> Array:
+        """The entries by position. An array of booleans has no way to mark a gap."""
+        if self.values.dtype == bool and self.has_gaps:
+            raise refusal(operation, "of nullable booleans with gaps, which need `.fillna(False)`,")
+        return self.values
 
 
-def _shaped_as(form: Any, values: Array) -> Table | Array:
-    """`values` with the labels and the gaps of what pandas made of the stand-ins."""
-    if np.shape(form) != values.shape:
-        return values
+def on_stand_ins(operation: str, call: Callable, /, *args: Any, **options: Any) -> Any:
+    """What pandas makes of the stand-ins. If it rejects the call, so does jqn."""
+    try:
+        with np.errstate(all="ignore"):
+            return call(*args, **options)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise refusal(operation, f"with these arguments (pandas says: {error})") from error
+
+
+def result(form: Any, values: Array, missing: Any, sources: Sequence[Any]) -> Table | Array:
+    """`values` with the labels and dtypes of `form`, which pandas made of the `sources`' stand-ins.
+
+    If `form` is a scalar or an array, the result is an array with NaN at the gaps.
+    """
     gaps = np.asarray(sys.modules["pandas"].isna(form), bool)
-    values = jnp.where(gaps, jnp.nan, values) if gaps.any() else values
-    return Table(values, form.isna()) if is_table(form) else values
+    missing = gaps if missing is None else np.broadcast_to(False, gaps.shape) | missing
+    gaps_vary = any(source.gaps_vary for source in sources)
+    # Integers stay integers unless a gap is expected, so that they can still be used as indices.
+    holds_nan = gaps_vary or gaps.any() or jnp.issubdtype(values.dtype, jnp.inexact)
+    if not is_table(form):
+        return replaced(missing, jnp.nan, values) if holds_nan else values
+    table = Table(values, form.isna(), dtypes_of(form), missing, gaps_vary)
+    if table.kinds == {"b"}:
+        return table._replace(values=values.astype(bool))
+    if values.dtype == bool:
+        values = values.astype(int if table.kinds <= set("iu") else float)
+    return table._replace(values=replaced(missing, jnp.nan, values) if holds_nan else values)
 
 
-def _check_labels(a: Any, b: Any, inner: bool = False) -> None:
+def check_labels(a: Any, b: Any, inner: bool = False) -> None:
+    """Refuse two tables that pandas would have to align. `inner` pairs axes as `@` does."""
     if not (isinstance(a, Table) and isinstance(b, Table)):
         return
     ours, theirs = a.gaps.axes, b.gaps.axes
@@ -114,101 +191,3 @@ def _check_labels(a: Any, b: Any, inner: bool = False) -> None:
     for first, second in pairs:
         if not first.equals(second):
             raise misalignment(first, second)
-
-
-def _entries(operand: Any) -> Any:
-    return operand.values if isinstance(operand, Table) else operand
-
-
-def combined(name: str, a: Any, b: Any) -> Table | Array:
-    """A binary operator on a table, and another or anything that JAX takes."""
-    function, operands = getattr(operator, name), (_as_operand(a), _as_operand(b))
-    _check_labels(*operands, inner=name == "matmul")
-    stand_ins, filled = zip(*map(_stand_in_and_filled, operands), strict=True)
-    try:
-        form = function(*(v > 0 if name in LOGIC else v for v in stand_ins))
-    except Exception:  # pandas has no such operation, as on three axes, so JAX's is meant.
-        return function(*map(_entries, operands))
-    return _shaped_as(form, function(*(filled if name in ARITHMETIC else map(_entries, operands))))
-
-
-def _as_operand(value: Any) -> Any:
-    if is_pandas(value, "Index"):
-        return to_array(value)
-    return np.asarray(value) if type(value) in (list, tuple) else value
-
-
-def _stand_in_and_filled(operand: Any) -> tuple[Any, Any]:
-    if isinstance(operand, Table):
-        return operand.stand_in(), operand.filled()
-    if is_traced(operand) or not np.ndim(operand):
-        return np.full(np.shape(operand), _STAND_IN)[()], operand
-    gaps = np.isnan(np.asarray(operand))
-    return np.where(gaps, np.nan, _STAND_IN), np.where(gaps, 1, operand) if gaps.any() else operand
-
-
-def reduced(name: str, table: Table, *args: Any, **options: Any) -> Table | Array:
-    """A reduction or a running total. It skips what the data leave missing."""
-    try:
-        form = getattr(table.stand_in(), name)(*args, **options)
-    except (TypeError, ValueError):  # These are JAX's arguments and not pandas'.
-        return getattr(table.values, name)(*args, **options)
-    given = {k: v for k, v in options.items() if v is not None and k != "numeric_only"}
-    if len(args) > 1 or given.keys() - {"axis", "skipna", "ddof"}:
-        raise refusal(f".{name}()")
-    across = (args[0] if args else given.get("axis")) in (1, "columns")
-    own: dict[str, Any] = {"axis": int(across) if is_table(form) else None}
-    if name in ("std", "var"):
-        own["ddof"] = given.get("ddof", 1)
-    if name.startswith("cum"):
-        return _shaped_as(form, getattr(jnp, name)(table.filled(_IDENTITIES[name]), **own))
-    if (gaps := table.gaps.to_numpy(bool)).any():
-        if name in ("any", "all"):
-            raise refusal(f".{name}()")
-        own |= {"where": ~gaps} | ({"initial": _IDENTITIES[name]} if name in _IDENTITIES else {})
-    return _shaped_as(form, getattr(jnp, name)(table.filled(), **own))
-
-
-def entrywise(name: str, table: Table, *args: Any, **options: Any) -> Table:
-    """A method or unary operator that means the same in both, and keeps the labels."""
-    options = {{"lower": "min", "upper": "max"}.get(k, k): v for k, v in options.items()}
-    for other in (*args, *options.values()):
-        _check_labels(table, other)
-        has_gaps = isinstance(other, Table) and other.gaps.to_numpy().any()
-        if has_gaps or (isinstance(other, Table) and other.gaps.ndim != table.gaps.ndim):
-            raise refusal(f".{name}()")
-    options = {k: _entries(v) for k, v in options.items() if k != "deep"}
-    values = getattr(table.filled(), name)(*map(_entries, args), **options)
-    return _shaped_as(table.stand_in(), values)  # type: ignore[return-value]
-
-
-def rearranged(table: Table, operation: Callable[[Any], Any]) -> Table | Array:
-    """An `operation` that moves, drops or fills entries without looking at them.
-
-    pandas does it to their positions, and again to those plus one: what then differs is no filling.
-    """
-    positions = np.arange(table.values.size, dtype=float).reshape(table.values.shape)
-    form, again = (operation(table.stand_in(positions + shift)) for shift in (0, 1))
-    found = np.asarray(form, float)
-    moved = np.asarray(again, float) == found + 1
-    values = table.values.ravel()[np.where(moved, found, 0).astype(np.int32)]
-    return _shaped_as(form, values if moved.all() else jnp.where(moved, values, found))
-
-
-def item(table: Table, key: Any) -> Table | Array:
-    """`table[key]`. A key that pandas refuses goes by position, unless it could be a label."""
-    if not is_traced(key):
-        try:
-            return rearranged(table, operator.itemgetter(key))
-        except Exception:
-            if isinstance(key, str):
-                raise
-    labels, index = table.gaps.axes[-1], to_array(key) if is_table(key) else _entries(key)
-    by_position = labels.dtype.kind not in "iuf" or np.array_equal(labels, np.arange(len(labels)))
-    counts_back = isinstance(key, int | np.integer) and key < 0
-    if not (by_position or counts_back or key is None or key is ... or type(key) is tuple):
-        raise TableError(
-            f"Indexing with `[...]` looks for labels in pandas, and these are {_brief(labels)}. "
-            "To go by position, write `.iloc[...]` or `.to_numpy()[...]`."
-        )
-    return table.values[index]
