@@ -19,7 +19,10 @@ from jqn._tables.table import TableError
 from tests.helpers import assert_close
 
 pd = pytest.importorskip("pandas")
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = [
+    pytest.mark.usefixtures("lenient"),
+    pytest.mark.filterwarnings("ignore:.*deprecated"),  # What pandas still accepts is compared.
+]
 P, DIRECTION = np.array([0.7, -1.3]), np.array([1, 0.4])
 
 
@@ -134,7 +137,8 @@ COMPARED = {
         *each("copy.{}(r)", "copy deepcopy"),
         *each("r.fillna({}).sum()", "3 0.5 nan one"),
         *each("m.fillna({})", "True False"),
-        *"""full.clip(-v,-2) full.clip(-2,-v) n.clip(-5.5,-3) np.clip(r,0,1) r.astype(float).astype(bool)
+        *"""full.clip(-v,-2) full.clip(-2,-v) n.clip(-5.5,-3) np.clip(r,0,1)
+        r.astype(float).astype(bool)
         (r.astype(float)>0).astype(int) m.astype(float) -r +r abs(f) r.abs() ~m ~n r.copy()
         r.copy(deep=False) r.copy(True) r.round(1) round(f) np.round(r,1) n.round() f.fillna(0)
         r.astype(float).to_numpy() full.values sum(full) list(f)==['a','c']""".split(),
@@ -394,6 +398,12 @@ def test_without_a_trace_a_result_is_a_pandas_object_with_the_same_gaps(data):
     with pandas_meeting_jax():
         found = f(jnp.asarray(P), SAMPLES[data])
     np.testing.assert_allclose(found, f(P, SAMPLES[data]), 1e-12)
+
+
+def test_a_gap_in_an_arrow_column_stays_one_in_a_power():
+    pytest.importorskip("pyarrow")
+    frame = SAMPLES["gaps"].astype({"a": "float64[pyarrow]"})
+    assert_as_in_pandas(["r**0", "one**d.a", "f**0", "m.mean()"], frame)
 
 
 def test_dropna_goes_by_the_gaps_of_the_data_even_where_a_power_fills_them():

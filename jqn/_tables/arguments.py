@@ -45,7 +45,7 @@ ALLOWED: dict[str, dict[str, set[str]]] = {
     **dict.fromkeys(["any", "all"], _SKIPPING | {"out": {"None"}, "keepdims": {"False"}}),
     **dict.fromkeys(["cumsum", "cumprod"], _SKIPPING | _FROM_NUMPY | {"numeric_only": _FLAG}),
     **dict.fromkeys(["argmax", "argmin"], {"axis": {"integer"}, "out": {"None"}}),
-    "argsort": {"axis": {"integer"}, "stable": {"True"}},
+    "argsort": {"axis": {"integer"}, "kind": {"None"}, "stable": {"True"}},
     "searchsorted": {
         "value": _NUMBER | {"sequence", "traced scalar", "traced array", "traced table"},
         "side": {"string"},
@@ -175,13 +175,13 @@ def by_name(method: Any, args: tuple, options: dict[str, Any]) -> dict[str, Any]
 
 def is_array_call(name: str, arguments: dict[str, Any]) -> bool:
     """Whether the call has an argument that only the array's method of this name takes."""
-    axis = arguments.get("axis")
+    axis: Any = arguments.get("axis")
     keywords = ("keepdims", "where", "initial", "dtype", "mode", "total_repeat_length")
     given = {k for k, v in arguments.items() if v is not None and v is not False}
     return (
         (name != "astype" and not given.isdisjoint(keywords))
         or isinstance(axis, tuple)
-        or (kind_of(axis) == "integer" and (np.less(axis, 0) or name == "repeat"))
+        or (kind_of(axis) == "integer" and (axis < 0 or name == "repeat"))
         or (name.startswith("cum") and "out" in arguments)  # Nullable columns reject NumPy's call.
         or (name == "transpose" and arguments.get("args") is not None)
     )

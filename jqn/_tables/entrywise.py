@@ -1,6 +1,7 @@
 """Methods and unary operators that keep a traced table's labels and work entry by entry."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -106,4 +107,10 @@ def rounded(table: Table, decimals: int = 0, out: None = None) -> Table | Array:
     return result(table.stand_in(), values, table.missing, [table])
 
 
-METHODS = {"astype": astype, "clip": clip, "copy": copy, "fillna": fillna, "round": rounded}
+METHODS: dict[str, Callable] = {
+    "astype": astype,
+    "clip": clip,
+    "copy": copy,
+    "fillna": fillna,
+    "round": rounded,
+}

@@ -232,7 +232,7 @@ def _forwarded(name: str) -> Callable:
 
 @functools.cache
 def _subclass(base: type) -> type:
-    meanings = operators() | {
+    meanings: dict[str, Any] = operators() | {
         **{name: _forwarded(name) for name in ("__getitem__", "__neg__", "__pos__", "__invert__")},
         "__abs__": _forwarded("abs"),
         "__round__": _forwarded("round"),

@@ -15,6 +15,7 @@ from jqn._tables.table import (
     Table,
     check_labels,
     dtypes_of,
+    is_arrow,
     is_nullable,
     is_table,
     may_hold,
@@ -58,6 +59,7 @@ def operand(value: Any, operation: str) -> Operand:
         kind = "f" if jnp.issubdtype(value.dtype, jnp.floating) else value.dtype.kind
         stand_in = np.full(value.shape, PLACEHOLDER, float if kind == "f" else value.dtype)[()]
         return Operand(value, value, np.zeros(value.shape, bool), stand_in, None, {kind})
+    values: Any
     if hasattr(value, "to_numpy"):  # It is an Index, or the array behind a nullable column.
         values, stand_in = to_array(value), value
         known = np.asarray(numbers_in(value))
@@ -101,12 +103,16 @@ def combined(name: str, a: Any, b: Any) -> Table | Array:
 def _comparison(name: str, form: Any, x: Operand, y: Operand) -> Table | Array:
     """A gap or a NaN compares as NA in a nullable column, and as a NaN does in any other."""
     nullable = np.array([is_nullable(dtype) for dtype in dtypes_of(form)], bool)
+    if any(map(is_arrow, _dtypes(x, y))):
+        mixes_booleans = "b" in x.kinds | y.kinds and len(x.kinds | y.kinds) > 1
+        if mixes_booleans or any(np.ndim(v.gaps) == 0 and v.gaps for v in (x, y)):
+            raise refusal(_SYMBOLS[name], "of Arrow columns with NaN, or of booleans with numbers,")
     missing: Any = False
     for v in (x, y):
         if np.ndim(v.values) == form.ndim:
             can_be_nan = nullable.any() and v.known is None and v.kinds & set("fc")
             missing = missing | (v.missing | jnp.isnan(v.values) if can_be_nan else v.missing)
-        elif np.ndim(v.values) and np.any(v.gaps) and _has_nullable(x, y):
+        elif np.ndim(v.values) and np.any(v.gaps) and any(map(is_nullable, _dtypes(x, y))):
             raise refusal(_SYMBOLS[name], "of nullable columns with a row that has gaps")
     values = getattr(operator, name)(*(_with_nan(v) for v in (x, y)))
     return result(form, values, missing & nullable if nullable.any() else False, (x, y))
@@ -116,9 +122,9 @@ def _with_nan(x: Operand) -> Any:
     return replaced(x.missing, jnp.nan, x.values) if "b" in x.kinds else x.values
 
 
-def _has_nullable(*operands: Operand) -> bool:
+def _dtypes(*operands: Operand) -> list[Any]:
     tables = (v.stand_in for v in operands if is_table(v.stand_in))
-    return any(is_nullable(dtype) for table in tables for dtype in dtypes_of(table))
+    return [dtype for table in tables for dtype in dtypes_of(table)]
 
 
 def _logic(name: str, form: Any, x: Operand, y: Operand) -> Table | Array:
@@ -160,7 +166,8 @@ def _arithmetic(name: str, form: Any, x: Operand, y: Operand) -> Table | Array:
     if name == "pow" and may_hold(missing):
         # `1 ** nan` and `nan ** 0` are 1, so the other operand decides whether a gap remains.
         values = jnp.where(missing, 1, values)
-        missing = missing & ~_equals(x, 1) & ~_equals(y, 0)
+        stays = np.array([is_arrow(dtype) for dtype in dtypes_of(form)], bool)  # Not so in Arrow.
+        missing = missing & (stays | ~(_equals(x, 1) | _equals(y, 0)))
     elif name != "pow":  # Known entries can add gaps, as the zero in `table % 0` does.
         missing = missing | _new_gaps(form, x, y)
     return result(form, values, missing, (x, y))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jqn._tables.operators import operand
-from jqn._tables.table import Table, is_nullable, on_stand_ins, refusal, replaced, result
+from jqn._tables.table import Table, is_arrow, is_nullable, on_stand_ins, refusal, replaced, result
 
 REDUCTIONS = "sum mean std var min max prod any all cumsum cumprod".split()
 SEARCHES = "argmax argmin argsort searchsorted".split()
@@ -19,8 +19,10 @@ SEARCHES = "argmax argmin argsort searchsorted".split()
 
 def reduced(name: str, table: Table, arguments: dict[str, Any]) -> Table | Array:
     shown, skips = f".{name}()", arguments.get("skipna", True)
-    if arguments.get("numeric_only") and "O" in table.kinds:
-        raise refusal(shown, "with `numeric_only=True` of columns with the dtype `object`")
+    if arguments.get("numeric_only") and table.gaps.ndim == 2:
+        for dtype in set(table.dtypes):
+            if dtype.kind == "O" or (dtype.kind == "b" and is_arrow(dtype)):
+                raise refusal(shown, f"with `numeric_only=True`, which drops the dtype `{dtype}`,")
     ddof = arguments.get("ddof", 1)
     # pandas truncates a fraction for nullable rows, but not for nullable columns.
     if not ddof >= 0 or (ddof % 1 and any(map(is_nullable, table.dtypes))):

@@ -86,6 +86,10 @@ def is_nullable(dtype: Any) -> bool:
     return getattr(dtype, "na_value", None) is sys.modules["pandas"].NA
 
 
+def is_arrow(dtype: Any) -> bool:
+    return isinstance(dtype, sys.modules["pandas"].ArrowDtype)
+
+
 def may_hold(mask: Any) -> bool:
     """Whether any entry of a mask is true, or could be for some parameters."""
     return is_traced(mask) or bool(np.any(mask))
@@ -158,7 +162,7 @@ def on_stand_ins(operation: str, call: Callable, /, *args: Any, **options: Any) 
     try:
         with np.errstate(all="ignore"):
             return call(*args, **options)
-    except (TypeError, ValueError, NotImplementedError) as error:
+    except (TypeError, ValueError, ArithmeticError, NotImplementedError) as error:
         raise refusal(operation, f"with these arguments (pandas says: {error})") from error
 
 
