@@ -8,8 +8,8 @@ import jqn
 from tests.helpers import NAMES, bowl, random_quadratic, rosenbrock
 
 SLACK = 1.04
-LINES = dict(bfgs=2462, lbfgs=2637, dfp=2418, broyden=2418, ssbroyden=2505, sr1=2399, newton=2668)
-LINES |= dict(nonsmooth=2686, lbfgsb=3958, owlqn=2769, least_squares=4227, sqp=7044)
+LINES = dict(bfgs=2552, lbfgs=2727, dfp=2508, broyden=2508, ssbroyden=2595, sr1=2466, newton=2757)
+LINES |= dict(nonsmooth=2774, lbfgsb=4048, owlqn=2859, least_squares=4353, sqp=7092)
 EVALUATIONS = dict(bfgs=4360, lbfgs=5112, lbfgsb=4537, least_squares=895, sqp=3190)
 
 

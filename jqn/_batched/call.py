@@ -53,7 +53,7 @@ class Call(NamedTuple):
         pairs += itertools.combinations(columns, 2)
         pairs += itertools.product(columns, [_labels(v)[-1:] for v in self.shared.values()])
         for pair in pairs:
-            order._check(list(pair))
+            order.common_labels(list(pair))
 
     def arguments(self, rows: list[Any]) -> tuple[tuple, dict[str, Any]]:
         """Those of one problem, from a row of each source."""

@@ -37,7 +37,7 @@ def marked(values: Array, axes: Axes) -> Array:
         return jnp.array(values)
 
 
-def _check(labels: list[Axes]) -> Axes:
+def common_labels(labels: list[Axes]) -> Axes:
     """Refuse the same labels in another order. Unrelated labels can only be paired by position."""
     known = [axes for axes in labels if axes is not None]
     for axes in known[1:]:
@@ -60,9 +60,9 @@ def check_order(jaxpr: Any, marks: list[Axes], inputs: list[Axes] | None = None)
         found: list[Axes] = []
         if name == "copy" and scope.startswith(_MARK) and int(scope[len(_MARK) :]) < len(marks):
             axes = marks[int(scope[len(_MARK) :])]
-            found = [axes and _check([axes, *given])]
+            found = [axes and common_labels([axes, *given])]
         elif name in _ENTRY_BY_ENTRY:
-            found = [_check(given)]
+            found = [common_labels(given)]
         elif name in _CALLS and any(axes is not None for axes in given):
             found = check_order(next(jaxprs_in_params(equation.params)), marks, given)
         labels.update(zip(equation.outvars, found, strict=False))
