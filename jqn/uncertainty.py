@@ -47,13 +47,16 @@ def from_residuals(
 ) -> Uncertainty:
     """The inverse of `JᵀJ`, times the variance of the residuals unless `absolute_sigma` holds.
 
+    A residual that is zero and has no slope in any parameter is no datum. So gaps and padding that
+    are masked to zero do not count in `dof`, the degrees of freedom.
+
     Args:
         residuals: Returns any pytree of arrays, as for `jqn.least_squares` with the linear loss.
         x: The least-squares solution: any pytree of real floating arrays.
         args: Further arguments of `residuals`.
         bounds: Those of the fit. A parameter that is fixed or on a bound is taken as known.
         absolute_sigma: The residuals have been divided by their true errors. If not, their
-            variance is estimated from the fit, which needs more of them than free parameters.
+            variance is estimated from the fit, which needs more data than free parameters.
 
     >>> y = jnp.array([1.0, 2.0, 4.0, 5.0])
     >>> round(float(jqn.uncertainty.from_residuals(lambda mean: y - mean, 3.0).stderr), 3)

@@ -13,13 +13,9 @@ from jqn._backend.compiling import Setting, eagerly, transformable
 from jqn._backend.numpy_copies import fresh_copies
 from jqn._backend.traced import Traced
 from jqn._base.layout import Layout, arrays_of, entry_name
-from jqn._base.numerics import diagonal_of, dot, root, where
-from jqn._base.point import Linearised
 from jqn._base.tree import PyTree, is_traced, pytree, static
 from jqn._calls.problems import strongly_typed
-from jqn._derivatives import covariance
-from jqn._drivers.objective import Function, Objective
-from jqn._forms.form import Form, as_vector
+from jqn._derivatives import covariance, scaled
 from jqn._forms.squares import JACOBIAN_LIMIT, Squares, check_jacobian_size
 from jqn._options.options import checked_args
 from jqn._options.recipes import DENSE_LIMIT, refuse_complex
@@ -40,9 +36,12 @@ class Uncertainty:
         x: The point.
         stderr: The standard errors, as a pytree like `x`. They are 0 for a fixed parameter, NaN for
             one on a bound, infinite for one that the data leave undetermined, and NaN at a saddle.
-        covariance: The matrix, in the order of `jax.flatten_util.ravel_pytree(x)`.
-        valid: Whether every parameter that is not `held` has a finite error.
+        covariance: The matrix, in the order of `jax.flatten_util.ravel_pytree(x)`. Its entries
+            may overflow or underflow where `stderr` is right.
+        valid: Whether every parameter that is not `held` has a finite error, which the dtype holds.
         held: Which parameters are fixed or on a bound. The other errors take them as known.
+        dof: The degrees of freedom: the number of data, less the number of parameters that they
+            determine. It is `None` for a likelihood, whose data jqn cannot count.
     """
 
     x: PyTree
@@ -50,6 +49,7 @@ class Uncertainty:
     covariance: Array
     valid: Array
     held: PyTree
+    dof: Array | None = None
 
     def __repr__(self) -> str:
         if not isinstance(self.valid, Array | np.ndarray | np.generic) or is_traced(self):
@@ -68,10 +68,13 @@ class Uncertainty:
         a, b, c, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = [f"{name:{a}}  {v:>{b}}  {e:>{c}}  {note}".rstrip() for name, v, e, note in rows]
         lines += [f"and {more} more"] if more > 0 else []
-        return "\n".join(lines if self.valid else [*lines, _NOT_VALID])
+        if not self.valid:
+            lines += [_NOT_VALID, _NO_FREEDOM] if self.dof == 0 else [_NOT_VALID]
+        return "\n".join(lines)
 
 
 _NOT_VALID = "Not valid: this is no strict minimum, or the data leave some parameters undetermined."
+_NO_FREEDOM = "No degrees of freedom are left."
 
 
 def _cells(value: Any, error: Any, held: Any) -> tuple[str, str, str]:
@@ -85,56 +88,62 @@ def _cells(value: Any, error: Any, held: Any) -> tuple[str, str, str]:
 
 @pytree
 class _Request:
-    derivatives: Traced  # of `x` and `args`
+    derivatives: Traced  # of `x`, the exponents of its units, and `args`
+    second_order_term: Traced | None  # of the same and weights; a likelihood has none
     args: list[Any]
     box: Box
+    dof: Any  # `None`, unless the caller has counted
     layout: Layout = static()
-    rows: int | None = static()
     absolute_sigma: bool = static()
 
 
 def _found(request: _Request, params: PyTree) -> Uncertainty:
-    layout, box = request.layout, request.box
+    layout, box, second = request.layout, request.box, request.second_order_term
     x = layout.flatten(params)
-    first, second = request.derivatives(x, request.args)
-    if request.rows is None:
-        matrix, valid, held = covariance.of_likelihood(x, first, second, box)
+    derivatives = scaled.in_suitable_units(request.derivatives, x, request.args)
+    if second is None:
+        found = covariance.of_likelihood(x, derivatives, box)
     else:
-        matrix, valid, held = covariance.of_residuals(
-            _SQUARES.point(x, first), request.rows, second, box, request.absolute_sigma
+        found = covariance.of_residuals(
+            x,
+            derivatives,
+            box,
+            request.absolute_sigma,
+            request.dof,
+            lambda exponents, weights: second(x, exponents, request.args, weights),
         )
-    variances = diagonal_of(matrix)
-    stderr = layout.unflatten(where(jnp.isfinite(variances), root(variances), variances))
-    marks = jax.tree.map(lambda v: v > 0, layout.unflatten(held.astype(x.dtype)))
-    return Uncertainty(params, stderr, layout.interleaved(matrix, undo=True), valid, marks)
+    # A leaf in float32 beside one in float64 may not hold its error.
+    kept = layout.representable(found.stderr)
+    is_lost = (kept != found.stderr) & ((kept == 0) | jnp.isinf(kept))
+    held = jax.tree.map(lambda v: v > 0, layout.unflatten(found.held.astype(x.dtype)))
+    matrix, valid = layout.interleaved(found.matrix, undo=True), found.valid & ~is_lost.any()
+    return Uncertainty(params, layout.unflatten(found.stderr), matrix, valid, held, found.dof)
 
 
-def _of_point(point: Linearised, rows: Array, absolute_sigma: Array) -> Array:
-    box = Box(*(jnp.asarray(side, point.x.dtype) for side in (-jnp.inf, jnp.inf)))
-    return covariance.of_residuals(point, rows, None, box, absolute_sigma).matrix
+def _of_jacobian(residuals: Array, jacobian: Array, dof: Array, absolute_sigma: Array) -> Array:
+    x = jnp.zeros_like(jacobian[0])
+    box = Box(*(jnp.asarray(side, x.dtype) for side in (-jnp.inf, jnp.inf)))
+    found = scaled.Scaled(residuals, jacobian, jnp.zeros(x.shape, jnp.int32))
+    return covariance.of_residuals(x, found, box, absolute_sigma, dof).matrix
 
 
-def covariance_at(point: Linearised, rows: int, absolute_sigma: bool) -> Array:
-    """From the factor with which a plain call has ended, in place of another Jacobian."""
-    return eagerly(_of_point, point, point.factor.size**1.5)(point, np.int32(rows), absolute_sigma)
-
-
-def _second_order_term(function: Function, x: Array) -> Array | None:
-    def rows(x: Array) -> Array:
-        return as_vector(function(x).outputs, x.dtype)
-
-    weights = jax.lax.stop_gradient(rows(x))
-    for differentiate in (jax.jacfwd, jax.jacrev):
-        try:
-            return differentiate(jax.grad(lambda x: dot(weights, rows(x))))(x)
-        except (TypeError, ValueError, NotImplementedError):
-            continue  # It may lack one mode, or second derivatives altogether.
-    return None
+def covariance_of(residuals: Any, jacobian: Any, dof: Any, absolute_sigma: bool) -> Array:
+    """From a Jacobian that is at hand, or its triangular factor with the projected residuals."""
+    arguments = residuals, jacobian, dof, absolute_sigma
+    if (setting := setting_of(arguments)) is not Setting.EAGER:
+        return transformable(_of_jacobian, (), setting)(*arguments)
+    return eagerly(_of_jacobian, (), jacobian.size * jacobian.shape[1])(*arguments)
 
 
 @fresh_copies()
 def error_bars(
-    f: Callable, params: PyTree, args: tuple, bounds: Any, role: Role, absolute_sigma: bool = False
+    f: Callable,
+    params: PyTree,
+    args: tuple,
+    bounds: Any,
+    role: Role,
+    absolute_sigma: bool = False,
+    dof: Any = None,
 ) -> Uncertainty:
     if not callable(f):
         raise TypeError(f"`{role.name}` must be callable, got a {type(f).__name__}.")
@@ -153,18 +162,26 @@ def error_bars(
         _SQUARES.check_size(layout.size, [function.rows])
         check_jacobian_size(function.rows, layout.size, JACOBIAN_LIMIT, "Use `from_likelihood`.")
 
-    def derivatives(x: Array, args: list[Any]) -> tuple:
-        own = dataclasses.replace(function, args=args)
-        if role.has_rows:
-            return own.differentiated(x), _second_order_term(own, x)
-        return own(x).outputs, Objective(own, (), Form()).hessian(x)
+    def derivatives(x: Array, exponents: Array, args: list[Any]) -> scaled.Scaled:
+        differentiate = scaled.jacobian if role.has_rows else scaled.hessian
+        return differentiate(dataclasses.replace(function, args=args), x, exponents)
 
-    traced = Traced.of(derivatives, x, list(map(example_of, function.args)))
-    setting = setting_of((params, function, box, traced))
+    def second_order_term(x: Array, exponents: Array, args: list[Any], weights: Array) -> Any:
+        own = dataclasses.replace(function, args=args)
+        return scaled.second_order_term(own, x, exponents, weights)
+
+    exponents = example((layout.size,), np.int32, (params, args))
+    examples = x, exponents, list(map(example_of, function.args))
+    first, second = Traced.of(derivatives, *examples), None
+    if role.has_rows:
+        residuals = first.output_shapes().value
+        weights = example(residuals.shape, residuals.dtype, (params, args))
+        second = Traced.of(second_order_term, *examples, weights)
+    setting = setting_of((params, function, box, first, dof))
     if setting is not Setting.STAGED:
-        traced = traced.shared(keeps_rules=setting is Setting.TRANSFORMED)
-    rows = function.rows if role.has_rows else None
-    request = _Request(traced, function.args, box, layout, rows, absolute_sigma)
+        keeps_rules = setting is Setting.TRANSFORMED
+        first, second = first.shared(keeps_rules), second and second.shared(keeps_rules)
+    request = _Request(first, second, function.args, box, dof, layout, absolute_sigma)
     if setting is not Setting.EAGER:
         return transformable(_found, request, setting)(request, strongly_typed(params))
     program = eagerly(_found, request, function.work(layout.size))

@@ -12,14 +12,15 @@ import scipy.sparse
 from jqn._base.numerics import dot
 from jqn._base.tree import is_traced
 from jqn.scipy._function import UserFunction
+from jqn.scipy._shapes import as_vector_if_one, broadcasts_to
 
 _KINDS = "eq", "ineq"
 
 
 def _product(matrix: Any, x: Any) -> Any:
     if not is_traced(x):
-        return matrix @ x
-    return dot(_dense(matrix).astype(x.dtype), x)
+        return matrix @ x.ravel()
+    return dot(_dense(matrix).astype(x.dtype), x.ravel())
 
 
 def _dense(matrix: Any, *_: Any) -> np.ndarray:
@@ -59,7 +60,8 @@ class _Range:
             fun, jac = given.fun, given.jac
         else:
             fun, jac = (functools.partial(f, given.A) for f in (_product, _dense))
-        return _Range(UserFunction(fun, None, (), True), jac, given.lb, given.ub)
+        lower, upper = (as_vector_if_one(np.asarray(side)) for side in (given.lb, given.ub))
+        return _Range(UserFunction(fun, None, (), True), jac, lower, upper)
 
     @property
     def is_mixed(self) -> bool:
@@ -69,6 +71,10 @@ class _Range:
     def sides(self, kind: str, size: int | None = None) -> list[tuple]:
         """Each gives the rows `sign·(values[index] − level)` of that kind."""
         lower, upper = np.broadcast_arrays(*np.atleast_1d(self.lower, self.upper))
+        if size and not broadcasts_to(lower.shape, (size,)):
+            raise ValueError(
+                f"A constraint has {size} values, and its `lb` and `ub` have shape {lower.shape}."
+            )
         lower, upper = (np.broadcast_to(v, size or v.shape).astype(float) for v in (lower, upper))
         if kind == "eq":
             sides = [(lower == upper, 1.0, lower)]

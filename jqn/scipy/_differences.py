@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jqn.scipy._function import UserFunction
+from jqn.scipy._shapes import as_parameters
 from jqn.scipy._steps import Line, Probe
 
 SCHEMES = ("2-point", "3-point", "cs")
@@ -27,11 +28,13 @@ class Scheme:
     may_refine: bool  # the user has asked for no scheme or step
 
     @staticmethod
-    def of(jac: Any, options: Mapping[str, Any]) -> "Scheme":
+    def of(jac: Any, options: Mapping[str, Any], n: int) -> "Scheme":
         named = isinstance(jac, str) and jac in SCHEMES
         absolute = None if named else options.get("eps")
         relative = options.get("finite_diff_rel_step") if absolute is None else None
         may_refine = not named and absolute is relative is None
+        absolute = as_parameters("eps", absolute, (n,))
+        relative = as_parameters("finite_diff_rel_step", relative, (n,))
         return Scheme(jac if named else "2-point", absolute, relative, may_refine)
 
     @property

@@ -13,6 +13,7 @@ import scipy.sparse
 from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.tree import is_traced
 from jqn._reading.tracing import is_data
+from jqn.scipy._shapes import as_jacobian, check_rows
 
 # What a function meant for JAX raises on a NumPy vector, or in another precision. Any other error
 # is the user's to see, since JAX might let it pass: it clamps an index out of range, for one.
@@ -57,6 +58,7 @@ class UserFunction:
     jac: Any
     args: tuple
     has_rows: bool = False
+    fewest_rows: int = 0  # SciPy's "lm" needs one for each parameter.
     calls: int = 0
     epsilon: float = float(np.finfo(float).eps)  # of the coarsest value that it has returned
     dialect: _Dialect = _DIALECTS[0]
@@ -98,7 +100,9 @@ class UserFunction:
             derivative = _call(self.jac, self.args, self.dialect, x)
         if is_traced((value, derivative)):
             return Output(value, derivative)
-        value = self._checked(value)
+        shape, value = np.shape(value), self._checked(value)
+        if self.has_rows:
+            check_rows(shape, x.shape, self.fewest_rows)
         if self.supplies_derivative:
             derivative = self._shaped(derivative, x, value)
         self._last = x.copy(), Output(value, derivative)
@@ -123,8 +127,9 @@ class UserFunction:
         return array.ravel() if self.has_rows else array.item()
 
     def _shaped(self, derivative: Any, x: np.ndarray, value: Any) -> np.ndarray:
-        """One that does not fit is left for the solver to refuse."""
+        """A gradient that does not fit is left for the solver to refuse."""
         dense = derivative.toarray() if scipy.sparse.issparse(derivative) else derivative
-        dense, shape = np.array(dense, x.dtype), (len(value), x.size) if self.has_rows else x.shape
-        fits = dense.size == np.prod(shape) and (dense.ndim < 2 or not self.has_rows)
-        return dense.reshape(shape) if fits else dense
+        dense = np.array(dense, x.dtype)
+        if self.has_rows:
+            return as_jacobian(dense, len(value), x.size)
+        return dense.reshape(x.shape) if dense.size == x.size else dense

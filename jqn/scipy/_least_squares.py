@@ -22,6 +22,8 @@ from jqn.scipy._result import OptimizeResult
 from jqn.scipy._solve import Solved, Task, as_start, library_of
 
 _SCIPY_TOLERANCE = 1e-8  # The default rule meets it, whatever the units.
+TOLERANCES = "ftol", "xtol", "gtol"
+_EPSILON = float(np.finfo(float).eps)  # SciPy takes a tolerance below it to be switched off.
 _STATUSES = {
     jqn.Status.CONVERGED_GTOL: 1,
     jqn.Status.CONVERGED_FTOL: 2,
@@ -83,6 +85,34 @@ def sides_of(bounds: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
+def check_tolerances(given: Mapping[str, Any], method: str) -> None:
+    """SciPy needs one of them, and all three under "lm"."""
+    values = {name: given[name] for name in TOLERANCES}
+    off = [name for name, v in values.items() if not is_traced(v) and (v is None or v < _EPSILON)]
+    if len(off) == len(TOLERANCES) or (off and method == "lm"):
+        which = "All tolerances" if method == "lm" else "At least one of the tolerances"
+        raise ValueError(
+            f"{which} must be higher than machine epsilon ({_EPSILON:.2e}) for method "
+            f"{method!r}; got {', '.join(f'`{name}`={values[name]}' for name in off)}."
+        )
+
+
+def _check_x_scale(x_scale: Any, shape: tuple[int, ...]) -> None:
+    """jqn has no use for it, but an invalid one is a mistake in the call."""
+    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
+        return
+    try:
+        scale = library_of(x_scale).asarray(x_scale, float)
+    except (TypeError, ValueError):
+        scale = np.asarray(np.nan)
+    if not (is_traced(scale) or np.all((np.asarray(scale) > 0) & np.isfinite(scale))):
+        raise ValueError(f'`x_scale` must be "jac" or hold positive numbers, got {x_scale!r}.')
+    if scale.shape not in ((), shape):
+        raise ValueError(
+            f"Inconsistent shapes between `x_scale`, {scale.shape}, and `x0`, {shape}."
+        )
+
+
 def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The options of `jqn.least_squares`."""
     if method not in ("trf", "dogbox", "lm"):
@@ -91,6 +121,7 @@ def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dic
         raise ValueError(
             f"`x0` must be real and have at most 1 dimension; got {x0.dtype}{x0.shape}."
         )
+    _check_x_scale(given["x_scale"], x0.shape)
     unhonoured = {
         "tr_solver": given["tr_solver"] not in (None, "exact"),
         "tr_options": bool(given["tr_options"]),
@@ -112,7 +143,10 @@ def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dic
     if is_traced((lower, upper)) or not (np.all(lower == -np.inf) and np.all(upper == np.inf)):
         ours["bounds"] = lower, upper
     if any(side.shape not in ((), (1,), x0.shape) for side in (lower, upper)):
-        raise ValueError(f"Each side of `bounds` must be a scalar or have the shape {x0.shape}.")
+        raise ValueError(
+            f"Each side of `bounds` must be a scalar or have the shape {x0.shape}; got "
+            f"{lower.shape} and {upper.shape}."
+        )
     if not is_traced((x0, lower, upper)) and np.any((x0 < lower) | (x0 > upper)):
         raise ValueError("Initial guess is outside of provided `bounds`.")
     return ours
@@ -140,14 +174,16 @@ def fit(fun: Callable, x0: Any, jac: Any, bounds: Any, method: str, **given: Any
     ours = _translated(x0, bounds, method, given)
     jac = functools.partial(jac, **kwargs) if callable(jac) else jac
     differenced = given["diff_step"] is not None and not callable(jac)
+    fun, fewest_rows = functools.partial(fun, **kwargs), x0.size if method == "lm" else 0
+    steps = {"finite_diff_rel_step": given["diff_step"]}
     solved = Task(
         jqn.least_squares,
-        UserFunction(functools.partial(fun, **kwargs), jac, tuple(given["args"]), has_rows=True),
+        UserFunction(fun, jac, tuple(given["args"]), has_rows=True, fewest_rows=fewest_rows),
         Constraints([]),
         x0 if isinstance(x0, jax.Array) else x0.astype(float),
         ours,
         # "2-point" is SciPy's default, so it may be refined.
-        Scheme.of(None if jac == "2-point" else jac, {"finite_diff_rel_step": given["diff_step"]}),
+        Scheme.of(None if jac == "2-point" else jac, steps, x0.size),
         listener(given["callback"], [], _progress),
         given["workers"],
         needs_values=["diff_step"] if differenced else [],
@@ -229,4 +265,5 @@ def least_squares(
     >>> jqn.scipy.least_squares(lambda x: [x[0] - 1, x[0] * x[1] - 3], [2, 2]).x.round(3).tolist()
     [1.0, 3.0]
     """
+    check_tolerances(locals(), method)
     return converted(fit(**locals()))

@@ -16,6 +16,7 @@ from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import Scheme
 from jqn.scipy._function import UserFunction
 from jqn.scipy._result import OptimizeResult, converted
+from jqn.scipy._shapes import as_parameters
 from jqn.scipy._solve import Task, as_start
 
 
@@ -63,7 +64,7 @@ def minimize(
     if bounds is not None:
         if name not in ("lbfgsb", "sqp"):
             raise ValueError(f'{method} cannot honour `bounds`: use method="L-BFGS-B".')
-        ours["bounds"] = sides(bounds, x0.size)
+        ours["bounds"] = tuple(as_parameters("bounds", v, x0.shape) for v in sides(bounds, x0.size))
     elif name == "lbfgsb":
         name = "lbfgs"
 
@@ -75,7 +76,7 @@ def minimize(
         rows,
         x0,
         ours,
-        Scheme.of(jac, options),
+        Scheme.of(jac, options, x0.size),
         listener(callback, iterates, lambda iterate: {"fun": iterate.fun}),
         options.get("workers"),
         most_calls=ours.get("max_evals", np.inf),

@@ -20,6 +20,7 @@ from jqn._drivers.objective import Function
 from jqn._reading.tracing import Role, Way, trace_function
 from jqn.scipy._function import Output, UserFunction
 from jqn.scipy._leaks import leaving_no_tracer
+from jqn.scipy._shapes import as_jacobian, check_rows
 
 # Two outputs agree if a change of this power of the rounding unit, in them or in `x`, would explain
 # the difference. Above a half, it tells float32 from float64; and squared, it exceeds rounding.
@@ -28,7 +29,7 @@ _AGREEMENT_POWER = 0.6
 _SHARE_OF_LARGEST = 1e-2
 
 
-def _in_jax(fun: Callable, jac: Any, has_rows: bool, x: Array, *args: Any) -> Any:
+def _in_jax(fun: Callable, jac: Any, has_rows: bool, fewest_rows: int, x: Array, *args: Any) -> Any:
     """The outputs that SciPy accepts, in the form that jqn's methods do."""
     value, derivative = fun(x, *args), None
     if jac is True:
@@ -36,6 +37,8 @@ def _in_jax(fun: Callable, jac: Any, has_rows: bool, x: Array, *args: Any) -> An
     elif callable(jac):
         derivative = jac(x, *args)
     value = jnp.asarray(value)
+    if has_rows:
+        check_rows(value.shape, x.shape, fewest_rows)
     if has_rows and jnp.iscomplexobj(value):
         raise ValueError(f"The function must return real values, got {value.dtype}.")
     value = value.ravel() if has_rows else value.reshape(()) if value.size == 1 else value
@@ -43,7 +46,7 @@ def _in_jax(fun: Callable, jac: Any, has_rows: bool, x: Array, *args: Any) -> An
         return value
     derivative = jnp.asarray(derivative)
     if has_rows:
-        return value, jnp.atleast_2d(derivative)
+        return value, as_jacobian(derivative, value.size, x.size)
     return value, derivative.reshape(x.shape) if derivative.size == x.size else derivative
 
 
@@ -85,7 +88,7 @@ class Trace:
     def of(user: UserFunction, x: Any, ways: Iterable[Way]) -> "Trace":
         layout = Layout.of(x, "x0")
         flat = layout.flatten(x) if isinstance(x, jax.core.Tracer) else _flat_shape(layout)
-        f = functools.partial(_in_jax, user.fun, user.jac, user.has_rows)
+        f = functools.partial(_in_jax, user.fun, user.jac, user.has_rows, user.fewest_rows)
         role = Role("fun", user.has_rows, supplies_derivative=user.supplies_derivative)
         return Trace(trace_function(f, layout, x, flat, user.args, role, ways), layout)
 
