@@ -96,6 +96,7 @@ def test_a_column_broadcast_against_a_row_is_refused():
                 transformed(np.zeros(3))
 
 
+@pytest.mark.sampled("turn")
 @pytest.mark.parametrize("turn", [column, row])
 def test_minimize_takes_columns_and_rows_as_vectors(turn):
     zeros, upper = np.zeros(3), np.array([0.5, 5, 2])

@@ -25,6 +25,7 @@ def line(x, units, size):
     return size * (DESIGN.astype(x.dtype) @ (x / units) - Y.astype(x.dtype))
 
 
+@pytest.mark.sampled("dtype")
 @dtypes
 def test_parameters_and_residuals_of_any_size(dtype, optimised):
     shares = [-0.9, -0.7, -0.5, -0.3, 0, 0.3, 0.5, 0.7, 0.9]
@@ -62,6 +63,7 @@ def test_a_faint_spectral_line_in_float32():
         assert_close(found.stderr, wanted, 0, 1e-4)
 
 
+@pytest.mark.sampled("dtype")
 @dtypes
 def test_a_scale_parameter_of_any_size(dtype):
     def by_variance(p, y):

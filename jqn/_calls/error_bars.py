@@ -135,6 +135,14 @@ def covariance_of(residuals: Any, jacobian: Any, dof: Any, absolute_sigma: bool)
     return eagerly(_of_jacobian, (), jacobian.size * jacobian.shape[1])(*arguments)
 
 
+def _example(shape: tuple[int, ...], dtype: Any, inputs: PyTree) -> Any:
+    """An argument to trace with. Under `vmap` over an explicit mesh, its type must name that."""
+    mesh, found = jax.sharding.get_abstract_mesh(), example(shape, dtype, inputs)
+    if mesh.manual_axes or not mesh.explicit_axes:
+        return found
+    return found.update(sharding=jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
+
+
 @fresh_copies()
 def error_bars(
     f: Callable,
@@ -155,7 +163,7 @@ def error_bars(
         )
     with jax.ensure_compile_time_eval():
         box = checked_box(bounds, layout)
-    x = example((layout.size,), layout.dtype, (params, args))
+    x = _example((layout.size,), layout.dtype, (params, args))
     role = role._replace(meets_bounds=bounds is not None)
     function = trace_function(f, layout, params, x, args, role)
     if role.has_rows:
@@ -170,12 +178,12 @@ def error_bars(
         own = dataclasses.replace(function, args=args)
         return scaled.second_order_term(own, x, exponents, weights)
 
-    exponents = example((layout.size,), np.int32, (params, args))
+    exponents = _example((layout.size,), np.int32, (params, args))
     examples = x, exponents, list(map(example_of, function.args))
     first, second = Traced.of(derivatives, *examples), None
     if role.has_rows:
         residuals = first.output_shapes().value
-        weights = example(residuals.shape, residuals.dtype, (params, args))
+        weights = _example(residuals.shape, residuals.dtype, (params, args))
         second = Traced.of(second_order_term, *examples, weights)
     setting = setting_of((params, function, box, first, dof))
     if setting is not Setting.STAGED:

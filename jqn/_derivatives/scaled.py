@@ -128,8 +128,8 @@ class _Search(NamedTuple):
         return _Search(found, following, low, high, best, best_distance, self.trials + 1)
 
     def is_unfinished(self) -> Array:
-        has_moved = (self.trial != self.found.exponents).any()
-        return (self.trials == 0) | (has_moved & (self.trials <= _MOST_TRIALS))
+        has_moved = self.trial != self.found.exponents
+        return jnp.any((self.trials == 0) | (has_moved & (self.trials <= _MOST_TRIALS)))
 
 
 @jax.custom_jvp
@@ -148,9 +148,8 @@ def in_suitable_units(derivatives: Traced, x: Array, args: list[Any]) -> Scaled:
     constant: tuple[Callable, Array, list] = lax.stop_gradient((derivatives, x, args))
     origin, beyond = jnp.zeros(x.shape, jnp.int32), largest_exponent(x.dtype) + 1
     blank = zeros(derivatives.output_shapes())
-    start = _Search(
-        blank, origin, origin - beyond, origin + beyond, origin, origin + beyond, jnp.int32(0)
-    )
+    low, high = origin - beyond, origin + beyond
+    start = _Search(blank, origin, low, high, origin, high, origin)
 
     def advance(search: _Search) -> _Search:
         return search.after(constant[0](constant[1], search.trial, constant[2]))
