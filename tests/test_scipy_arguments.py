@@ -132,7 +132,7 @@ def outcome(call):
 @pytest.mark.parametrize("method", ["lm", "trf", "dogbox"])
 def test_what_scipy_refuses_is_refused(method):
     scales = [{"x_scale": v} for v in (0, -1, np.inf, "auto", [1, 2, 3], column([1, 2]))]
-    tolerances = [dict.fromkeys(("ftol", "xtol", "gtol"), None), {"xtol": None}, {"gtol": 0}]
+    tolerances = [dict.fromkeys(("ftol", "xtol", "gtol"), None)]
 
     def outcomes(solve, fit, count, options):
         x, y, call = X[:count], Y[:count], options | {"method": method}

@@ -19,7 +19,6 @@ from jqn._tables.table import is_table
 from jqn.scipy._data import Data, as_array, checked, is_column, paired, whitening
 from jqn.scipy._gaps import ignores_padding, without_gaps
 from jqn.scipy._least_squares import (
-    TOLERANCES,
     Fit,
     check_tolerances,
     converted,
@@ -95,10 +94,8 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_for_minpack(options: dict[str, Any], data: Data, n: int) -> None:
-    """Under "lm" SciPy calls `leastsq`, which takes tolerances of zero and raises `TypeError`."""
-    for name in TOLERANCES:
-        if options[name] is None:
-            raise TypeError(f'`{name}` must be a number with method="lm", got None.')
+    """Under "lm" SciPy calls `leastsq`, which raises `TypeError`."""
+    check_tolerances(options, TypeError)
     if data.y.ndim and data.y.size < n:
         raise TypeError(
             f"The number of func parameters={n} must not exceed the number of data "
@@ -167,7 +164,7 @@ def curve_fit(
     if method == "lm":
         _check_for_minpack(options, data, p0.size)
     else:
-        check_tolerances(options, method)
+        check_tolerances(options)
     residuals, scheme = functools.partial(_residuals, f, data, whiten), jac or "2-point"
     if callable(jac):
         scheme = functools.partial(_jacobian, jac, is_transposed, data, whiten)

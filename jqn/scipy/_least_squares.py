@@ -22,8 +22,7 @@ from jqn.scipy._result import OptimizeResult
 from jqn.scipy._solve import Solved, Task, as_start, library_of
 
 _SCIPY_TOLERANCE = 1e-8  # The default rule meets it, whatever the units.
-TOLERANCES = "ftol", "xtol", "gtol"
-_EPSILON = float(np.finfo(float).eps)  # SciPy takes a tolerance below it to be switched off.
+_TOLERANCES = "ftol", "xtol", "gtol"
 _STATUSES = {
     jqn.Status.CONVERGED_GTOL: 1,
     jqn.Status.CONVERGED_FTOL: 2,
@@ -85,16 +84,10 @@ def sides_of(bounds: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def check_tolerances(given: Mapping[str, Any], method: str) -> None:
-    """SciPy needs one of them, and all three under "lm"."""
-    values = {name: given[name] for name in TOLERANCES}
-    off = [name for name, v in values.items() if not is_traced(v) and (v is None or v < _EPSILON)]
-    if len(off) == len(TOLERANCES) or (off and method == "lm"):
-        which = "All tolerances" if method == "lm" else "At least one of the tolerances"
-        raise ValueError(
-            f"{which} must be higher than machine epsilon ({_EPSILON:.2e}) for method "
-            f"{method!r}; got {', '.join(f'`{name}`={values[name]}' for name in off)}."
-        )
+def check_tolerances(given: Mapping[str, Any], error: type[Exception] = ValueError) -> None:
+    """SciPy also refuses tolerances below rounding, but jqn can stop at rounding itself."""
+    if all(given[name] is None for name in _TOLERANCES):
+        raise error("At least one of `ftol`, `xtol` and `gtol` must be a number; all are None.")
 
 
 def _check_x_scale(x_scale: Any, shape: tuple[int, ...]) -> None:
@@ -265,5 +258,5 @@ def least_squares(
     >>> jqn.scipy.least_squares(lambda x: [x[0] - 1, x[0] * x[1] - 3], [2, 2]).x.round(3).tolist()
     [1.0, 3.0]
     """
-    check_tolerances(locals(), method)
+    check_tolerances(locals())
     return converted(fit(**locals()))

@@ -28,7 +28,7 @@ from jqn.scipy._trace import Trace, pattern
 _ASIDE = 1e-3
 _ADVICE = {
     jqn.bfgs: 'Use method="L-BFGS-B".',
-    jqn.sqp: 'Use method="L-BFGS-B" for bounds alone, or `jqn.sqp.run` with `size_limit=None`.',
+    jqn.sqp: 'Use `jqn.sqp.run` with `size_limit=None`; with no constraints, method="L-BFGS-B".',
     jqn.least_squares: (
         'Use `jqn.scipy.minimize` with method="L-BFGS-B" on the sum of squares, or '
         "`jqn.least_squares.run` with `jacobian_limit=None`."
