@@ -1,0 +1,5 @@
+import sys
+
+from benchmarks.behaviour.record import main
+
+sys.exit(main())
