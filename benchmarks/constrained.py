@@ -13,8 +13,8 @@ import jqn
 from benchmarks import report
 from benchmarks.hock_schittkowski import SLSQP_OPTIONS
 from benchmarks.timing import duration, measure, race
-from jqn._backend.control import FAST
-from jqn._regions.least_distance import Polyhedron, nearest_point
+from jqn._methods.sqp.least_distance import Polyhedron, nearest_point
+from jqn._xla.control import FAST
 
 _TOLERANCE = 1e-6
 _SAMPLE = 64  # problems for `slsqp-jax`, which takes minutes on the whole batch

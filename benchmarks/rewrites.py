@@ -11,7 +11,7 @@ import jqn
 from benchmarks import report, workloads
 from benchmarks.timing import duration, race
 from benchmarks.workloads import Workload
-from jqn._backend.rewriting import REWRITES
+from jqn._xla.rewriting import REWRITES
 
 
 def _log_normal(p: jax.Array, t: jax.Array, y: jax.Array) -> jax.Array:

@@ -27,16 +27,16 @@ from jqn import (
     uncertainty,
 )
 from jqn._base.status import Status
-from jqn._batched.batched import Interrupted, batched
-from jqn._calls.ask_and_tell import Solve
-from jqn._calls.result import InverseHessian, Result
-from jqn._calls.solver import Solver
-from jqn._drivers.observer import Iterate, Trace
-from jqn._files import exporting as _exporting
-from jqn._files import pickles as _pickles
-from jqn._files.storage import load, save
-from jqn._iteration.state import State
-from jqn._options.options import Options
+from jqn._interface.ask_and_tell import Solve
+from jqn._interface.options import Options
+from jqn._interface.result import InverseHessian, Result
+from jqn._interface.solver import Solver
+from jqn._solve.chunks.batched import Interrupted, batched
+from jqn._solve.observer import Iterate, Trace
+from jqn._storage import exporting as _exporting
+from jqn._storage import pickles as _pickles
+from jqn._storage.files import load, save
+from jqn._storage.state import State
 
 if _typing.TYPE_CHECKING:
     from jqn import optax, plot, scipy

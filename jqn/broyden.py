@@ -5,10 +5,10 @@ from typing import Any, Literal, Unpack
 
 from jax import Array
 
-from jqn._calls.result import Result
-from jqn._calls.solver import Solver
-from jqn._options import recipes
-from jqn._options.options import Options
+from jqn._interface import recipes
+from jqn._interface.options import Options
+from jqn._interface.result import Result
+from jqn._interface.solver import Solver
 
 __all__ = ["run", "solver"]
 

@@ -5,18 +5,18 @@ from typing import Any, Unpack
 
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._calls.result import Result
-from jqn._calls.solver import Solver
-from jqn._curvature.gauss_newton import GaussNewton
-from jqn._forms.squares import JACOBIAN_LIMIT, LOSSES, Squares
-from jqn._iteration.limits import Limits
-from jqn._iteration.marquardt import LevenbergMarquardt
-from jqn._iteration.method import Method
-from jqn._options import recipes
-from jqn._options.options import Options
-from jqn._options.regions import checked_box
-from jqn._regions.region import Region
-from jqn._regions.trusted_box import TrustedBox
+from jqn._feasible.feasible_set import FeasibleSet
+from jqn._interface import recipes
+from jqn._interface.bounds import checked_box
+from jqn._interface.options import Options
+from jqn._interface.result import Result
+from jqn._interface.solver import Solver
+from jqn._methods.least_squares.bounds import TrustedBox
+from jqn._methods.least_squares.iteration import LevenbergMarquardt
+from jqn._methods.least_squares.model import GaussNewton
+from jqn._methods.least_squares.problem import JACOBIAN_LIMIT, LOSSES, Squares
+from jqn._methods.method import Method
+from jqn._stopping.limits import Limits
 
 __all__ = ["run", "solver"]
 
@@ -75,7 +75,7 @@ def solver(
     form = Squares(f_scale, checks.choice("loss", loss, tuple(LOSSES)), jacobian_limit)
 
     def parts(layout: Layout, hess_inv0: Any) -> Method:
-        region = Region()
+        region = FeasibleSet()
         if bounds is not None:
             recipes.refuse_complex(layout, "bounds")
             box = checked_box(bounds, layout)

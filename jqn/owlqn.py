@@ -5,15 +5,15 @@ from typing import Any, Unpack
 
 from jqn import linesearch
 from jqn._base.layout import Layout
-from jqn._calls.result import Result
-from jqn._calls.solver import Solver
-from jqn._curvature.ring import LimitedMemory
-from jqn._iteration.method import Method
-from jqn._iteration.quasi_newton import QuasiNewton
-from jqn._options import recipes
-from jqn._options.first_matrix import first_limited
-from jqn._options.options import Options
-from jqn._options.regions import checked_orthant
+from jqn._interface import recipes
+from jqn._interface.bounds import checked_orthant
+from jqn._interface.first_matrix import first_limited
+from jqn._interface.options import Options
+from jqn._interface.result import Result
+from jqn._interface.solver import Solver
+from jqn._methods.method import Method
+from jqn._methods.quasi_newton.iteration import QuasiNewton
+from jqn._methods.quasi_newton.limited_memory import LimitedMemory
 
 __all__ = ["run", "solver"]
 

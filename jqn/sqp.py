@@ -6,17 +6,17 @@ from typing import Any, Unpack, cast
 from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._calls.result import ConstrainedResult
-from jqn._calls.solver import Solver
-from jqn._curvature.exact import ExactFirst
-from jqn._curvature.factored import FactoredHybrid
-from jqn._forms.constrained import Multipliers, WithConstraints
-from jqn._iteration.method import Method
-from jqn._options import recipes
-from jqn._options.first_matrix import first_dense
-from jqn._options.options import Options
-from jqn._options.regions import checked_box
-from jqn._sqp.step import SQP
+from jqn._interface import recipes
+from jqn._interface.bounds import checked_box
+from jqn._interface.first_matrix import first_dense
+from jqn._interface.options import Options
+from jqn._interface.result import ConstrainedResult
+from jqn._interface.solver import Solver
+from jqn._methods.exact_hessian import ExactFirst
+from jqn._methods.method import Method
+from jqn._methods.quasi_newton.factored import FactoredHybrid
+from jqn._methods.sqp.iteration import SQP
+from jqn._methods.sqp.problem import Multipliers, WithConstraints
 
 __all__ = ["ConstrainedResult", "Multipliers", "run", "solver"]
 

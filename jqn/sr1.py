@@ -7,13 +7,13 @@ from jax import Array
 
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._calls.result import Result
-from jqn._calls.solver import Solver
-from jqn._curvature.sr1 import SR1
-from jqn._iteration.method import Method
-from jqn._iteration.trust_region import TrustRegion
-from jqn._options import recipes
-from jqn._options.options import Options
+from jqn._interface import recipes
+from jqn._interface.options import Options
+from jqn._interface.result import Result
+from jqn._interface.solver import Solver
+from jqn._methods.method import Method
+from jqn._methods.sr1 import SR1
+from jqn._methods.trust_region import TrustRegion
 
 __all__ = ["run", "solver"]
 

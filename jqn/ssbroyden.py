@@ -5,13 +5,13 @@ from typing import Any, Unpack
 
 from jqn import linesearch
 from jqn._base.layout import Layout
-from jqn._calls.result import Result
-from jqn._calls.solver import Solver
-from jqn._curvature.broyden import SelfScaledBroyden
-from jqn._iteration.method import Method
-from jqn._iteration.quasi_newton import QuasiNewton
-from jqn._options import recipes
-from jqn._options.options import Options
+from jqn._interface import recipes
+from jqn._interface.options import Options
+from jqn._interface.result import Result
+from jqn._interface.solver import Solver
+from jqn._methods.method import Method
+from jqn._methods.quasi_newton.broyden import SelfScaledBroyden
+from jqn._methods.quasi_newton.iteration import QuasiNewton
 
 __all__ = ["run", "solver"]
 

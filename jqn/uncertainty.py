@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from jqn._base import checks
-from jqn._calls.error_bars import Uncertainty, error_bars
-from jqn._reading.tracing import Role
+from jqn._objective.function import ScalarFunction, VectorFunction
+from jqn._objective.tracing import Role
+from jqn._uncertainty.error_bars import Uncertainty, error_bars
 
 __all__ = ["Uncertainty", "from_likelihood", "from_residuals"]
 
@@ -35,7 +36,7 @@ def from_likelihood(
     mean      3    0.5
     """
     forward = checks.choice("autodiff", autodiff, ("reverse", "forward")) == "forward"
-    return error_bars(f, x, args, bounds, Role("f", False, forward=forward))
+    return error_bars(f, x, args, bounds, Role("f", ScalarFunction, forward_only=forward))
 
 
 def from_residuals(
@@ -62,4 +63,6 @@ def from_residuals(
     >>> round(float(jqn.uncertainty.from_residuals(lambda mean: y - mean, 3.0).stderr), 3)
     0.913
     """
-    return error_bars(residuals, x, args, bounds, Role("residuals", True), bool(absolute_sigma))
+    return error_bars(
+        residuals, x, args, bounds, Role("residuals", VectorFunction), bool(absolute_sigma)
+    )

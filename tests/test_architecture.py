@@ -10,8 +10,8 @@ import numpy as np
 import jqn
 from jqn._base.numerics import divide, dot, where
 from jqn._base.tree import pytree
-from jqn._curvature.model import Model
-from jqn._iteration.quasi_newton import QuasiNewton
+from jqn._methods.quasi_newton.iteration import QuasiNewton
+from jqn._methods.quasi_newton.model import Model
 from tests.helpers import assert_close
 
 ROOT = Path(jqn.__file__).parent

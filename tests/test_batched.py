@@ -10,7 +10,7 @@ import pytest
 
 import jqn
 from jqn import Status
-from jqn._batched import program
+from jqn._solve.chunks import program
 from tests.helpers import assert_close
 from tests.test_devices import reports, start
 

@@ -14,7 +14,7 @@ import pytest
 import zarr
 
 import jqn
-from jqn._batched import blocks
+from jqn._solve.chunks import blocks
 
 X = np.random.default_rng(0).uniform(1, 2, (60, 4))
 copy = jqn.batched(lambda row: row, batch_size=7, workers=2)

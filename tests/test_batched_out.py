@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 import jqn
-from jqn._batched import overlap
+from jqn._solve.chunks import overlap
 
 X = np.random.default_rng(0).uniform(1, 2, (60, 4))
 

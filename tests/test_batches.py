@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jqn
-from jqn._backend import kernel, logarithm
+from jqn._xla import kernel, logarithm
 from tests.helpers import (
     START,
     assert_close,

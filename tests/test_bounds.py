@@ -6,7 +6,7 @@ import scipy.optimize
 from sklearn import datasets, linear_model, preprocessing
 
 import jqn
-from jqn._regions.tournament import Tournament
+from jqn._methods.quasi_newton.tournament import Tournament
 from tests.helpers import (
     Recorder,
     assert_close,

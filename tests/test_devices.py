@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jqn
-from jqn._sharding import padding
+from jqn._interface import padding
 
 
 def start(program, *arguments):

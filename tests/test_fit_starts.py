@@ -8,7 +8,8 @@ import scipy.optimize
 
 import jqn
 import jqn.scipy
-from jqn._backend.traced import Traced
+from jqn._objective.saturation import evaluate_saturating
+from jqn._xla.traced import Traced
 from tests.helpers import assert_close
 
 run = jqn.least_squares.run
@@ -91,7 +92,9 @@ def test_a_fit_goes_on_where_only_the_derivative_overflows():
 def test_saturating_changes_no_value_and_no_finite_slope(f, dtype):
     z = np.linspace(-1, 1, 401, dtype=dtype) * dtype(3 * np.log(np.finfo(dtype).max))
     value, slope = jax.jvp(f, (z,), (np.ones_like(z),))
-    kept, mended = jax.jvp(Traced.of(f, z).saturating, (z,), (np.ones_like(z),))
+    kept, mended = jax.jvp(
+        lambda v: evaluate_saturating(Traced.of(f, z), v), (z,), (np.ones_like(z),)
+    )
     np.testing.assert_array_equal(kept, value)
     is_finite = np.isfinite(slope)
     assert_close(mended[is_finite], slope[is_finite], 1e-12, 1e-6)

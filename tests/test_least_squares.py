@@ -8,10 +8,10 @@ import scipy.optimize
 
 import jqn
 from jqn import Status
-from jqn._backend.control import FAST
-from jqn._backend.orthogonal import triangular_factor
-from jqn._curvature.gauss_newton import _secant_update
-from jqn._curvature.levenberg import Linear, step_in_ball
+from jqn._methods.least_squares.model import _secant_update
+from jqn._methods.least_squares.subproblem import Linear, step_in_ball
+from jqn._xla.control import FAST
+from jqn._xla.orthogonal import triangular_factor
 from tests.helpers import Recorder, assert_close, central_difference
 
 run = jqn.least_squares.run

@@ -6,7 +6,7 @@ import scipy.optimize
 
 import jqn
 from benchmarks.kinks import PROBLEMS
-from jqn._iteration.hull import shortest_combination
+from jqn._stopping.hull import shortest_combination
 from tests.helpers import assert_close
 
 

@@ -10,8 +10,8 @@ import pytest
 from jax import lax
 
 import jqn
-from jqn._backend import compiling, kernel, platforms
-from jqn._drivers import dispatch
+from jqn._solve import dispatch
+from jqn._xla import compiling, kernel, platforms
 from tests.helpers import START, assert_close, rosenbrock
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jqn
-from jqn._backend.reductions import max_abs
+from jqn._xla.reductions import max_abs
 
 
 @pytest.mark.parametrize("n", [1, 31, 32, 33, 63, 64, 65, 100, 129, 1000])

@@ -9,9 +9,9 @@ import pytest
 from jax import lax
 
 import jqn
-from jqn._backend import known
-from jqn._backend.fingerprint import holds
-from jqn._backend.rewriting import REWRITES, rewritten
+from jqn._xla import known
+from jqn._xla.fingerprint import holds
+from jqn._xla.rewriting import REWRITES, rewritten
 from tests.helpers import assert_close
 
 pytestmark = pytest.mark.usefixtures("lenient")

@@ -10,8 +10,8 @@ import scipy.optimize
 
 import jqn
 from jqn import Status
-from jqn._backend.control import FAST
-from jqn._regions.least_distance import Polyhedron, nearest_point
+from jqn._methods.sqp.least_distance import Polyhedron, nearest_point
+from jqn._xla.control import FAST
 from tests.helpers import Recorder, assert_close, central_difference, rosenbrock
 
 run = jqn.sqp.run

@@ -100,7 +100,7 @@ def test_jax_forgets_its_copies_even_on_a_frozen_heap(first):
     program = f"""
 import gc, jax, numpy as np
 {first}
-from jqn._backend.numpy_copies import forget_copies
+from jqn._xla.numpy_copies import forget_copies
 a = np.ones(2)
 alive = jax.make_jaxpr(lambda x: x * a)(1.0)
 a[:] = 5

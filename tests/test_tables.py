@@ -12,10 +12,11 @@ from jax import lax
 
 import jqn
 from jqn._base.layout import Layout
-from jqn._reading.tracing import Role, trace_function
-from jqn._tables import arguments, labelled
-from jqn._tables.lending import pandas_meeting_jax
-from jqn._tables.table import TableError
+from jqn._objective.function import ScalarFunction
+from jqn._objective.tables import arguments, labelled
+from jqn._objective.tables.lending import pandas_meeting_jax
+from jqn._objective.tables.table import TableError
+from jqn._objective.tracing import Role, trace_function
 from tests.helpers import assert_close
 
 pd = pytest.importorskip("pandas")
@@ -28,7 +29,7 @@ P, DIRECTION = np.array([0.7, -1.3]), np.array([1, 0.4])
 
 def traced(f, *args):
     """What jqn takes `f` and its gradient to be at `P`. It compiles no solver."""
-    function = trace_function(f, Layout.of(P, "x"), P, P, args, Role("f", False))
+    function = trace_function(f, Layout.of(P, "x"), P, P, args, Role("f", ScalarFunction))
     return jax.jit(lambda x: tuple(function.differentiated(x)[:2]))(P)
 
 

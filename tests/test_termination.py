@@ -156,7 +156,7 @@ def test_a_huge_max_iter_does_not_overflow_the_default_limit():
 
 def test_one_step_has_a_limit_on_evaluations(monkeypatch):
     """No known step reaches the true limit, so this lowers it."""
-    monkeypatch.setattr("jqn._iteration.limits.EVALUATIONS_PER_STEP", 50)
+    monkeypatch.setattr("jqn._stopping.limits.EVALUATIONS_PER_STEP", 50)
     solver = jqn.bfgs.solver(lambda x: rosenbrock(x) + x[0], line_search=Dawdling())
     state, _ = solver.step(solver.init(START), START)
     assert state.status == Status.MAX_EVALS and state.n_evals == 1 + 50

@@ -7,7 +7,8 @@ import pytest
 import scipy.optimize
 
 import jqn
-from jqn._backend.traced import Traced
+from jqn._objective.singularities import guarded_at_zeros
+from jqn._xla.traced import Traced
 from tests.helpers import assert_close, central_difference, over
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -40,7 +41,7 @@ MODELS = {
 
 def guarded(model):
     traced = Traced.of(lambda p, t: model(p[0], p[1], t), np.ones(2), TIMES)
-    return traced, traced.guarded_at_zeros()
+    return traced, guarded_at_zeros(traced)
 
 
 @pytest.mark.core

@@ -97,7 +97,7 @@ def length(v: Array) -> Array:
     return root(dot(v, v))
 
 
-def pattern(like: Array, seed: Array | int = 0) -> Array:
+def asymmetric_vector(like: Array, seed: Array | int = 0) -> Array:
     """A fixed vector that no symmetry preserves: its sizes, from 1/2 to 1, all differ."""
     index = jnp.arange(1, like.size + 1, dtype=jnp.int32) + seed
     golden = jnp.int32(_GOLDEN - 2**32)

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jqn._backend.control import any_lane
-from jqn._backend.perturbed import perturbed
 from jqn._base.tree import is_inexact
 from jqn._derivatives.failure import unless_failed, with_stand_ins
 from jqn._derivatives.lagrangian import lifted
 from jqn._derivatives.linear_solve import LinearSolver
 from jqn._derivatives.sensitivity import is_smooth_at, sensitivity
-from jqn._drivers.dispatch import solve
-from jqn._drivers.observer import Trace
-from jqn._drivers.problem import Problem
-from jqn._forms.constrained import Constrained
-from jqn._iteration.state import State
-from jqn._sqp.optimality import Solution
+from jqn._methods.sqp.optimality import Solution
+from jqn._methods.sqp.problem import Constrained
+from jqn._solve.dispatch import solve
+from jqn._solve.observer import Trace
+from jqn._solve.problem import Problem
+from jqn._storage.state import State
+from jqn._xla.control import any_lane
+from jqn._xla.perturbed import perturbed
 
 
 @jax.custom_jvp

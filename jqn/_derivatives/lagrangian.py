@@ -12,9 +12,9 @@ from jax import Array
 
 from jqn._base.numerics import dot, where
 from jqn._base.tree import pytree
-from jqn._drivers.objective import Objective
-from jqn._forms.constrained import stacked_rows
-from jqn._regions.box import Box
+from jqn._feasible.box import Box
+from jqn._methods.sqp.problem import stacked_rows
+from jqn._objective.objective import Objective
 
 
 @pytree

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._backend.control import while_loop
-from jqn._backend.reductions import max_abs, norm
 from jqn._base.numerics import divide, dot, epsilon, outer, root
 from jqn._base.tree import pytree, static
+from jqn._xla.control import while_loop
+from jqn._xla.reductions import max_abs, norm
 
 Operator = Callable[[Array], Array]
 

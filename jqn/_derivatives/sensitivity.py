@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._backend.control import while_loop
-from jqn._backend.reductions import max_abs, max_keeping_nan
 from jqn._base.numerics import divide, epsilon
 from jqn._base.tree import PyTree, zeros
+from jqn._xla.control import while_loop
+from jqn._xla.reductions import max_abs, max_keeping_nan
 
 # Functions of the free variables and of the perturbed inputs.
 Function = Callable[[Array, list[Array]], Array]

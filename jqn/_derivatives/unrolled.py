@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jqn._backend.control import REVERSIBLE
-from jqn._backend.perturbed import perturbed
 from jqn._base.status import Status
 from jqn._base.tree import T
-from jqn._drivers.problem import Problem
-from jqn._iteration.state import state_among
+from jqn._solve.problem import Problem
+from jqn._storage.state import state_among
+from jqn._xla.control import REVERSIBLE
+from jqn._xla.perturbed import perturbed
 
 
 def unrolled(fast: Callable[..., T], plain: Callable[..., T], problem: Problem, *rest: Any) -> T:
@@ -32,7 +32,7 @@ def unrolled(fast: Callable[..., T], plain: Callable[..., T], problem: Problem, 
 
         def replay(values: list) -> T:
             problem, *rest = rebuild(values)
-            method = dataclasses.replace(problem.method, flow=REVERSIBLE)
+            method = dataclasses.replace(problem.method, control=REVERSIBLE)
             return plain(dataclasses.replace(problem, method=method, observer=observer), *rest)
 
         return jax.jvp(jax.checkpoint(replay), (values,), (changes,))

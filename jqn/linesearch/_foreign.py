@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._backend.traced import Traced
 from jqn._base.tree import pytree
+from jqn._xla.traced import Traced
 from jqn.linesearch._protocol import LineSearch, Proposal
 
 

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.tree import is_traced
-from jqn._calls.error_bars import covariance_of, error_bars
-from jqn._reading.tracing import Role
-from jqn._tables.table import is_table
+from jqn._objective.function import VectorFunction
+from jqn._objective.tables.table import is_table
+from jqn._objective.tracing import Role
+from jqn._uncertainty.error_bars import covariance_of, error_bars
+from jqn._xla.numpy_copies import fresh_copies
 from jqn.scipy._data import Data, as_array, checked, is_column, paired, whitening
 from jqn.scipy._gaps import ignores_padding, without_gaps
 from jqn.scipy._least_squares import (
@@ -119,7 +120,7 @@ def _covariance(found: Fit, absolute_sigma: bool, padding: Any) -> Any:
         point: Any = result.state.point
         count = np.size(found.solved.value)
         return covariance_of(point.projected, point.factor, dof(count), bool(absolute_sigma))
-    role, count = Role("residuals", True), jax.eval_shape(residuals, result.x).size
+    role, count = Role("residuals", VectorFunction), jax.eval_shape(residuals, result.x).size
     return error_bars(
         residuals, result.x, (), None, role, bool(absolute_sigma), dof(count)
     ).covariance

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.tree import is_traced
-from jqn._reading.tracing import is_data
+from jqn._objective.tracing import is_data
+from jqn._xla.numpy_copies import fresh_copies
 from jqn.scipy._shapes import as_jacobian, check_rows
 
 # What a function meant for JAX raises on a NumPy vector, or in another precision. Any other error

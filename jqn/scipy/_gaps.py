@@ -10,7 +10,7 @@ from jax import Array
 
 from jqn._base.numerics import epsilon
 from jqn._base.tree import is_traced
-from jqn._tables.table import is_table
+from jqn._objective.tables.table import is_table
 from jqn.scipy._data import Data, as_array, is_array, is_column, paired
 from jqn.scipy._shapes import long_axes
 

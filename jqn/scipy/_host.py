@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jqn
-from jqn._drivers.observer import hear
+from jqn._solve.observer import hear
 from jqn.scipy._differences import Differences
 
 # Forward differences serve until a step gains less than this share of the descent so far, or a

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jqn
-from jqn._backend.compiling import Setting, eagerly
-from jqn._backend.traced import Traced, work
 from jqn._base.tree import is_traced
-from jqn._sharding.mesh import setting_of
+from jqn._xla.compiling import Setting, eagerly
+from jqn._xla.mesh import setting_of
+from jqn._xla.traced import Traced, work
 from jqn.scipy._arguments import listener
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import SCHEMES, Scheme

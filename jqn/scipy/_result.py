@@ -9,7 +9,7 @@ import scipy.optimize
 
 import jqn
 from jqn._base.tree import is_traced
-from jqn._files.exporting import register_node
+from jqn._storage.exporting import register_node
 
 _STATUSES = {
     jqn.Status.MAX_ITER: 1,

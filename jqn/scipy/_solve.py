@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 import jqn
-from jqn._backend.numpy_copies import fresh_copies
 from jqn._base.checks import TooLarge
 from jqn._base.layout import Layout
 from jqn._base.tree import is_traced
-from jqn._options.regions import checked_box
-from jqn._reading.tracing import ways_to_read
+from jqn._interface.bounds import checked_box
+from jqn._objective.tracing import ways_to_read
+from jqn._xla.numpy_copies import fresh_copies
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import Differences, Scheme
 from jqn.scipy._function import UserFunction, is_about_types

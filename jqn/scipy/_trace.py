@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jqn._backend.compiling import eagerly
-from jqn._backend.fingerprint import holds
-from jqn._backend.numpy_copies import fresh_copies
-from jqn._backend.traced import work
 from jqn._base.layout import Layout
-from jqn._drivers.objective import Function
-from jqn._reading.tracing import Role, Way, trace_function
+from jqn._objective.function import Function, ScalarFunction, VectorFunction
+from jqn._objective.tracing import Role, Way, trace_function
+from jqn._xla.compiling import eagerly
+from jqn._xla.fingerprint import holds
+from jqn._xla.numpy_copies import fresh_copies
+from jqn._xla.traced import work
 from jqn.scipy._function import Output, UserFunction
 from jqn.scipy._leaks import leaving_no_tracer
 from jqn.scipy._shapes import as_jacobian, check_rows
@@ -89,7 +89,11 @@ class Trace:
         layout = Layout.of(x, "x0")
         flat = layout.flatten(x) if isinstance(x, jax.core.Tracer) else _flat_shape(layout)
         f = functools.partial(_in_jax, user.fun, user.jac, user.has_rows, user.fewest_rows)
-        role = Role("fun", user.has_rows, supplies_derivative=user.supplies_derivative)
+        role = Role(
+            "fun",
+            VectorFunction if user.has_rows else ScalarFunction,
+            supplies_derivative=user.supplies_derivative,
+        )
         return Trace(trace_function(f, layout, x, flat, user.args, role, ways), layout)
 
     @staticmethod
@@ -109,7 +113,7 @@ class Trace:
 
     def __call__(self, x: Array) -> Any:
         value, derivative, _ = self.function(self.layout.flatten(x))
-        if derivative is None or self.function.has_rows:
+        if derivative is None or isinstance(self.function, VectorFunction):
             return value if derivative is None else (value, derivative)
         return value, self.layout.unflatten(derivative, conjugate=True)
 
@@ -138,7 +142,7 @@ class Trace:
         """What a plain call would give."""
         flat = np.concatenate([x.real.ravel(), x.imag.ravel()]) if self.layout.has_complex else x
         value, derivative = jax.device_get(self._compiled(flat.ravel().astype(self.layout.dtype)))
-        if derivative is not None and not self.function.has_rows:
+        if derivative is not None and not isinstance(self.function, VectorFunction):
             derivative = np.asarray(self.layout.unflatten(derivative, conjugate=True))
         return Output(value, derivative)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jqn
-from jqn._batched import program
+from jqn._solve.chunks import program
 
 
 def fit(target):

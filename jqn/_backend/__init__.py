@@ -1,1 +1,0 @@
-"""What JAX and XLA need: traces as data, compiled programs, kernels and fused reductions."""

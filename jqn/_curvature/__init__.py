@@ -1,1 +1,0 @@
-"""Curvature models: they learn from steps, and turn a gradient into a direction."""

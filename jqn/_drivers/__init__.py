@@ -1,1 +1,0 @@
-"""Who evaluates `f` for the iteration, and when: a compiled loop, a batch, shards or the host."""

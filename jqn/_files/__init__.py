@@ -1,1 +1,0 @@
-"""States and results outside the process: files, exported programs and pickles."""

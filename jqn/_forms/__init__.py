@@ -1,1 +1,0 @@
-"""The forms of a problem: how what the user's functions return becomes a point."""

@@ -1,0 +1,146 @@
+"""Name the parameter and the row whose derivative, or value, is not finite."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._base.layout import Layout, entry_name
+from jqn._base.points import Linearised
+from jqn._base.status import Status
+from jqn._base.tree import PyTree, T
+from jqn._objective.function import Function
+from jqn._solve.problem import Problem
+from jqn._storage.state import State, state_among
+from jqn._xla.compiling import eagerly, jit_is_disabled
+from jqn._xla.fingerprint import CALLBACKS, holds
+from jqn._xla.traced import Traced, work
+
+# A search steps back from such a derivative, so a solve stalls at the edge of where they occur,
+# or crawls along it at so many evaluations a step until its budget ends.
+_STALLS = Status.SEARCH_FAILED, Status.IMPRECISE
+_BUDGETS, _CRAWL = (Status.MAX_ITER, Status.MAX_EVALS), 4
+_POWERS_AHEAD = 0.5, 0.25, 0.125  # how far downhill of a stall to look, as powers of the last bit
+_MOST_NAMED = 3
+_MAY_FOLLOW_NAN = Status.NONFINITE_START, Status.SEARCH_FAILED
+DERIVATIVE_ADVICE = (
+    "Look for an overflow, or a root, power, logarithm or norm of zero, even in a branch that "
+    "`jnp.where` discards. Give it a safe argument there, or start elsewhere."
+)
+
+
+def is_due(state: State) -> bool:
+    if jit_is_disabled():
+        return False
+    status = int(state.status)
+    crawled = status in _BUDGETS and int(state.n_evals) > _CRAWL * (int(state.n_iter) + _CRAWL)
+    return crawled or status in (Status.NONFINITE_START, *_STALLS)
+
+
+def nonfinite_entries(root: str, tree: PyTree) -> str:
+    names, count = [], 0
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        places = np.argwhere(~np.isfinite(leaf))
+        names += [f"`{entry_name(root, path, tuple(i))}`" for i in places[:_MOST_NAMED]]
+        count += len(places)
+    more = f" and {count - _MOST_NAMED:,} more" if count > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def of_gradient(grad: PyTree, is_a_fit: bool) -> str:
+    """What a result can tell by itself. In a Jacobian, one entry can spoil all the columns."""
+    if not (names := nonfinite_entries("x", grad)):
+        return ""
+    which = " A plain call, with no `jit` or `vmap`, names the residual." if is_a_fit else ""
+    fact = f"At the start f is finite, but its derivative in {names} is not."
+    return f"{fact}{which} {DERIVATIVE_ADVICE}"
+
+
+def _slopes(function: Function, x: Array) -> tuple[PyTree, PyTree, Array]:
+    """The outputs, a sum of derivatives for each of them, and one for each parameter.
+
+    Forward mode keeps the outputs apart, and reverse mode the parameters.
+    """
+    outputs, given, _ = function(x)
+    by_output, by_parameter = None, jnp.zeros_like(x)
+    if given is not None:
+        return outputs, given.sum(1) if given.ndim == 2 else None, jnp.atleast_2d(given).sum(0)
+
+    def call(x: Array) -> PyTree:
+        return function(x).outputs
+
+    with contextlib.suppress(TypeError):  # A `custom_vjp` has no forward mode.
+        if function.shapes(x).derivative.ndim == 2:
+            by_output = jax.jvp(call, (x,), (jnp.ones_like(x),))[1]
+    with contextlib.suppress(ValueError):
+        by_parameter = jax.vjp(call, x)[1](jax.tree.map(jnp.ones_like, outputs))[0]
+    return outputs, by_output, by_parameter
+
+
+def _points(problem: Problem, state: State, looks_ahead: bool) -> list[Any]:
+    x, grad = np.asarray(state.point.x), np.nan_to_num(np.asarray(state.point.net_grad))
+    if not looks_ahead or not grad.any():
+        return [x]
+    sizes = np.where(x == 0, 1, np.abs(x))
+    steps = [state.layout.epsilon**power * sizes * np.sign(grad) for power in _POWERS_AHEAD]
+    return [x, *(problem.method.region.enter((x - step).astype(x.dtype)) for step in steps)]
+
+
+def _sentence(name: str, layout: Layout, is_start: bool, by_output: Any, by_parameter: Any) -> str:
+    parameters = nonfinite_entries("x", layout.unflatten(jnp.asarray(by_parameter)))
+    rows = nonfinite_entries(name, by_output)
+    if not (parameters or rows):
+        return ""
+    place = "At the start" if is_start else "The solve stalled. Just downhill,"
+    derivative = "the derivative" + (f" of {rows}" if rows else "")
+    derivative += f" in {parameters}" if parameters else ""
+    return f"{place} `{name}` is finite, but {derivative} is not. {DERIVATIVE_ADVICE}"
+
+
+def _of_residuals(entries: str) -> str:
+    return (
+        f"At the start a residual is not finite: {entries}. Check `x0`, and check the data there "
+        "for a gap or a `sigma` of zero."
+    )
+
+
+def of_problem(problem: Problem, state: State, names: list[str]) -> str:
+    """The message for a solve that has failed on such a derivative or residual, if it has."""
+    is_start, found = int(state.status) == Status.NONFINITE_START, ""
+    if not np.isfinite(state.point.x).all():
+        return found
+    for name, function in zip(names, problem.objective.functions, strict=True):
+        if holds(function.traced.jaxpr, *CALLBACKS):  # It would hear of uncounted evaluations.
+            continue
+
+        def slopes(x: Array, args: list, function: Function = function) -> tuple:
+            return _slopes(dataclasses.replace(function, args=args), x)
+
+        traced = Traced.of(slopes, state.point.x, function.args).shared(keeps_rules=False)
+        program = functools.partial(eagerly(Traced.__call__, traced, work(traced.jaxpr)), traced)
+        for x in _points(problem, state, looks_ahead=not is_start):
+            with jax.debug_nans(False):
+                outputs, *sums = jax.device_get(program(x, function.args))
+            if not (entries := nonfinite_entries(name, outputs)):
+                found = found or _sentence(name, state.layout, is_start, *sums)
+            elif is_start:
+                return _of_residuals(entries) if isinstance(state.point, Linearised) else ""
+    return found
+
+
+def blaming_f(call: Callable[[], T], again: Callable[[], Any]) -> T:
+    """`call()`. If it fails under `jax.debug_nans`, it is run `again` so that `f` itself raises."""
+    if not jax.debug_nans.value:
+        return call()
+    with jax.debug_nans(False):
+        outputs = call()
+    if not jit_is_disabled() and int(state_among(outputs).status) in _MAY_FOLLOW_NAN:
+        with jax.disable_jit():
+            again()
+    return outputs

@@ -1,0 +1,194 @@
+"""What `run` returns."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._base.layout import arrays_of
+from jqn._base.points import Linearised
+from jqn._base.status import MESSAGES, Status
+from jqn._base.tree import PyTree, is_traced, pytree
+from jqn._interface.diagnosis import nonfinite_entries, of_gradient
+from jqn._interface.memory import check_memory
+from jqn._methods.least_squares.model import Structured
+from jqn._methods.sqp.messages import explained
+from jqn._methods.sqp.problem import Multipliers
+from jqn._solve.observer import Trace
+from jqn._storage.state import State
+
+
+def _applied(state: State, preconditioner: Any, v: Array) -> Array:
+    curvature = state.curvature
+    if isinstance(curvature, Structured):  # The verdict may have left it at a pushed point.
+        curvature = curvature.at(state.point)
+    return curvature.apply(v, preconditioner)
+
+
+@pytree
+class InverseHessian:
+    """The solver's estimate of the inverse Hessian, as an operator: `hess_inv @ v`.
+
+    It is good along the steps taken and may be far off elsewhere, so it is no covariance matrix.
+    """
+
+    _state: State
+    _preconditioner: Any
+
+    def _over_batch(self, function: Callable, *arguments: Any) -> Any:
+        for _ in range(jnp.ndim(self._state.status)):
+            function = jax.vmap(function)
+        return function(self._state, self._preconditioner, *arguments)
+
+    def __matmul__(self, v: PyTree) -> PyTree:
+        """Apply to a pytree shaped like `result.x`."""
+        layout = self._state.layout
+
+        def apply(state: State, preconditioner: Any, v: PyTree) -> PyTree:
+            if not layout.matches(v):
+                shapes = jax.tree.map(jnp.shape, v)
+                raise ValueError(f"`hess_inv @ v` needs `v` shaped like {layout}; got {shapes}.")
+            return layout.unflatten(_applied(state, preconditioner, layout.flatten(v)))
+
+        return self._over_batch(apply, arrays_of(v))
+
+    def todense(self) -> Array:
+        """The matrix, over the leaves end to end; a complex leaf's real parts come first."""
+        layout = self._state.layout
+        entries = np.size(self._state.status) * layout.size**2
+        what = f"A dense matrix over {layout.size:,} parameters"
+        if not jax.export.is_symbolic_dim(entries):
+            check_memory(entries * layout.dtype.itemsize, what, "Use `hess_inv @ v`.")
+
+        def dense(state: State, preconditioner: Any) -> Array:
+            identity = jnp.eye(layout.size, dtype=layout.dtype)
+            matrix = jax.vmap(lambda v: _applied(state, preconditioner, v))(identity)
+            return layout.interleaved((matrix + matrix.T) / 2, undo=True)
+
+        return self._over_batch(dense)
+
+
+@pytree
+class Result:
+    """The outcome of a solve: a pytree of arrays, with a leading axis for each `vmap`.
+
+    Attributes:
+        x: The best accepted point, with the structure and dtypes of `x0`.
+        fun: The objective at `x`.
+        grad: The gradient of `f` at `x`, as `jax.grad` gives it.
+        aux: What `f` returned beside its value at `x`, or `None`.
+        success: Whether `x` is a minimiser.
+        status: A `jqn.Status` value.
+        n_iter: The steps taken.
+        n_evals: The evaluations of `f` and its gradient.
+        state: The final state, for `warm_start` or `solver.step`.
+        trace: A `jqn.Trace` if one was asked for, or `None`.
+    """
+
+    x: PyTree
+    fun: Array
+    grad: PyTree
+    aux: PyTree
+    success: Array
+    status: Array
+    n_iter: Array
+    n_evals: Array
+    state: State
+    trace: Trace | None
+    _preconditioner: Any
+
+    # What a plain call has found of a derivative that is not finite. It is no part of the pytree.
+    _cause = ""
+
+    @property
+    def hess_inv(self) -> InverseHessian:
+        """The estimate of the inverse Hessian at `x`."""
+        return InverseHessian(self.state, self._preconditioner)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status."""
+        if is_traced(self.status):
+            raise TypeError("`message` needs values: read it outside `jit`, or use `status`.")
+        counts = self._counts()
+        if np.ndim(self.status) == 0:
+            return self._cause or self._message_for(counts[0][0])
+        return "\n".join(f"{count} {s.name}: {self._message_for(s)}" for s, count in counts)
+
+    def _message_for(self, status: Status) -> str:
+        concerned = (np.asarray(self.status) == status) & np.isfinite(self.fun)
+        if status is not Status.NONFINITE_START or not concerned.any():
+            return MESSAGES[status]
+        first = tuple(np.argwhere(concerned)[0])
+        x, grad = jax.tree.map(lambda v: np.asarray(v)[first], (arrays_of(self.x), self.grad))
+        if nonfinite_entries("x", x):
+            return MESSAGES[status]
+        return of_gradient(grad, isinstance(self.state.point, Linearised)) or MESSAGES[status]
+
+    def _counts(self) -> list[tuple[Status, int]]:
+        counts = collections.Counter(np.ravel(self.status).tolist())
+        return [(Status(status), count) for status, count in counts.most_common()]
+
+    def _details(self) -> str:
+        return ""
+
+    def __repr__(self) -> str:
+        numbers = self.status, self.fun, self.n_iter, self.n_evals
+        concrete = all(isinstance(v, Array | np.ndarray | np.generic) for v in numbers)
+        if not concrete or is_traced(numbers) or not np.issubdtype(self.status.dtype, np.integer):
+            return f"Result(x={self.x!r}, status={self.status!r}, ...)"
+        if self.status.ndim:
+            lines = [f"Results for {self.status.size} problems"]
+            lines += [f"  {status.name}: {count}" for status, count in self._counts()]
+            if self.status.size:
+                lines += [f"  {name}: {_spread(getattr(self, name))}" for name in _SUMMARISED]
+            return "\n".join(lines)
+        x = " ".join(str(jax.tree.map(_brief, arrays_of(self.x))).replace("'", "").split())
+        return (
+            f"Result: {Status(int(self.status)).name}\n  {self.message}\n"
+            f"  fun: {float(self.fun):.8g}\n  x: {x if len(x) <= 200 else x[:196] + ' ...'}\n"
+            f"{self._details()}  n_iter: {int(self.n_iter)}, n_evals: {int(self.n_evals)}"
+        )
+
+
+@pytree
+class ConstrainedResult(Result):
+    """A `jqn.Result` of `jqn.sqp`. Its `hess_inv` is that of the Lagrangian.
+
+    Attributes:
+        multipliers: The Lagrange multipliers, as `multipliers.eq` and `multipliers.ineq`.
+        violation: The most by which any constraint is not met at `x`.
+    """
+
+    multipliers: Multipliers
+    violation: Array
+
+    def _message_for(self, status: Status) -> str:
+        first, state = tuple(np.argwhere(np.asarray(self.status) == status)[0]), self.state
+        points = (dataclasses.replace(p, aux=None) for p in (state.point, state.best) if p)
+        parts = *points, state.bundle.suspect
+        return explained(status, *jax.tree.map(lambda v: np.asarray(v)[first], parts))
+
+    def _details(self) -> str:
+        return f"  violation: {float(self.violation):.3g}\n"
+
+    __repr__ = Result.__repr__
+
+
+_SUMMARISED = ("fun", "n_iter", "n_evals")
+
+
+def _brief(leaf: Array) -> str:
+    return np.array2string(np.asarray(leaf), precision=6, threshold=8, edgeitems=2)
+
+
+def _spread(values: Array) -> str:
+    finite = np.asarray(values)[np.isfinite(values)]
+    if not finite.size:
+        return "none finite"
+    return f"median {np.median(finite):.6g}, from {finite.min():.6g} to {finite.max():.6g}"

@@ -1,0 +1,1 @@
+"""The optimization methods. `method.py` has the protocol that they follow."""

@@ -1,0 +1,39 @@
+"""The best point that a solve has seen: the lowest feasible one, or else the least violating.
+
+Iterates leave the feasible set, and may end up worse than a point that they have passed. The solve
+then goes back to it.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._base.numerics import dot, epsilon, where
+from jqn._methods.sqp import constants as at
+from jqn._methods.sqp.merit import merit_level
+from jqn._methods.sqp.problem import Constrained
+
+
+def is_feasible(point: Constrained, eps: float) -> Array:
+    """By the point's own sizes, so that it does not depend on where the solve has been."""
+    slopes = jnp.abs(point.jacobian)
+    terms = dot(where(slopes < jnp.inf, slopes, 0), jnp.abs(point.x))
+    is_met = jnp.abs(point.shortfall(point.rows)) <= at.feasibility(eps) * terms
+    return is_met.all() & jnp.isfinite(point.value)
+
+
+def is_no_worse(point: Constrained, other: Constrained, eps: float) -> Array:
+    own, others = (where(is_feasible(p, eps), 0, p.violation) for p in (point, other))
+    is_no_worse = (own < others) | ((own == others) & (point.value <= other.value))
+    return is_no_worse & jnp.isfinite(point.value)
+
+
+def outdoes(
+    best: Constrained, point: Constrained, is_met: Array | bool, sizes: Array, eps: float
+) -> Array:
+    """Whether `best` is feasible, and `point` is not, or is higher by more than rounding."""
+    terms = merit_level(dataclasses.replace(point, x=sizes))
+    rounding = at.SCATTER * max(at.feasibility(eps), eps, epsilon(point.value)) * terms
+    is_lower = (point.value - best.value).astype(rounding.dtype) > rounding
+    return is_feasible(best, eps) & (is_lower | jnp.logical_not(is_met))

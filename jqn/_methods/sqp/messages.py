@@ -1,0 +1,72 @@
+"""Why a constrained solve has failed, with the name of the function and the entry at fault."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jqn._base.status import MESSAGES, Status
+from jqn._interface.diagnosis import DERIVATIVE_ADVICE
+
+_SUSPECTED = (
+    Status.SEARCH_FAILED,
+    Status.GRADIENT_MISMATCH,
+    Status.IMPRECISE,
+    Status.INFEASIBLE,
+    Status.MAX_ITER,
+    Status.MAX_EVALS,
+)
+_STALLED = (
+    "The search failed, yet this point is no smooth minimiser. There may be a kink in `f` or a "
+    "constraint, or a cusp where constraints meet. Try float64 if they are noisy."
+)
+
+
+def _names(point: Any) -> list[str]:
+    """Those of `f` and of each row."""
+    names, kinds = ["`f`"], jax.tree.unflatten(point.structure, range(len(point.shapes)))
+    for kind, tree in kinds._asdict().items():
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            for index in itertools.product(*map(range, point.shapes[leaf])):
+                names.append(f"`{kind}{jax.tree_util.keystr(path)}{list(index) or ''}`")
+    return names
+
+
+def _at_the_start(point: Any) -> str:
+    if not np.isfinite(point.x).all():
+        return "The start is not finite. Check `x0`."
+    values, slopes = np.append(point.value, point.rows), np.vstack([point.grad, point.jacobian])
+    for name, value in zip(_names(point), values, strict=False):
+        if not np.isfinite(value):
+            return f"At the start {name} is {value}. Check `args`, or start where it is finite."
+    for name, row in zip(_names(point), slopes, strict=False):
+        if not np.isfinite(row).all():
+            return f"At the start {name} is finite, but its derivative is not. {DERIVATIVE_ADVICE}"
+    return MESSAGES[Status.NONFINITE_START]
+
+
+def _of_suspect(names: list[str], suspect: float) -> str:
+    if not 0 < abs(suspect) <= len(names) or suspect % 1:
+        return ""
+    name = names[int(abs(suspect)) - 1]
+    if suspect < 0:
+        return f"{name} has a kink here: write a `min`, `max` or `abs` as smooth constraints."
+    return f"The values of {name} do not follow its derivative, or they jump."
+
+
+def explained(status: Status, point: Any, best: Any, suspect: float) -> str:
+    """All are those of one problem, in NumPy."""
+    if status is Status.NONFINITE_START:
+        return _at_the_start(point)
+    names, sentences = _names(point), [MESSAGES[status]]
+    if status is Status.SEARCH_FAILED:
+        sentences = [_STALLED]
+    if status in (Status.MAX_ITER, Status.MAX_EVALS):  # `x` may be an early, feasible point.
+        sentences = [MESSAGES[status].replace("result.x", "result.state.x")]
+    if status is Status.INFEASIBLE:
+        lack = np.where(best.is_equality, np.abs(best.rows), -best.rows)
+        sentences += [f"The most violated is {names[1 + lack.argmax()]}, by {lack.max():.3g}."]
+    if status in _SUSPECTED:
+        sentences += [_of_suspect(names, suspect)]
+    return " ".join(filter(None, sentences))

@@ -1,0 +1,1 @@
+"""The user's functions: tracing them, differentiating them, and explaining their failures."""

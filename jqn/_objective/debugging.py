@@ -1,0 +1,79 @@
+"""`jax.disable_jit` and `jax.debug_nans`: the same loop, with `f` called on values."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._base.tree import is_traced, pytree, static
+from jqn._objective.function import Evaluation, Function, ScalarFunction, VectorFunction
+from jqn._objective.tables.lending import pandas_meeting_jax
+from jqn._objective.tracing import Role, is_data
+
+
+class _Untraced:
+    """Stands for a `Traced`. Only `f` is checked for NaN: the solver makes some on purpose."""
+
+    def __init__(self, call: Callable, args: tuple, x: Array) -> None:
+        self._call, self.checks_nans = call, jax.debug_nans.value
+        self._args = jax.tree.map(lambda v: jnp.asarray(v) if is_data(v) else v, args)
+        self._outputs = self(x, [])
+
+    def output_shapes(self) -> Any:
+        return jax.tree.map(jax.typeof, self._outputs)
+
+    def __call__(self, x: Array, _: list) -> Any:
+        with pandas_meeting_jax():
+            return self._call(x, self._args)
+
+
+class _OnValues(Function):
+    """What either kind of function does differently when it is not traced."""
+
+    traced: Any
+    has_rules = False
+
+    def _evaluate(self, x: Array) -> tuple:
+        return self.traced(x, [])
+
+    def _goes_by_columns(self, n: int) -> bool:
+        return self.forward_only
+
+    def differentiated(self, x: Array) -> Evaluation:
+        if is_traced(x):
+            return super().differentiated(x)
+        with jax.debug_nans(self.traced.checks_nans):
+            outputs, derivative, aux = self.traced(x, [])  # Autodiff shows `f` only tracers.
+            if derivative is None:
+                derivative = super().differentiated(x).derivative
+        return Evaluation(outputs, derivative, jax.tree.map(jnp.asarray, aux))
+
+    def work(self, n: int) -> float:
+        return math.inf
+
+    def shared_for_solving(self, x: Any) -> Function:
+        return self
+
+
+@pytree
+class _ScalarOnValues(_OnValues, ScalarFunction):
+    traced: Any = static()
+
+
+@pytree
+class _VectorOnValues(_OnValues, VectorFunction):
+    traced: Any = static()
+
+
+def untraced_function(call: Callable, args: tuple, x: Array, role: Role) -> Function:
+    """`call` on ordinary arrays, where `print` and breakpoints work."""
+    kinds = {ScalarFunction: _ScalarOnValues, VectorFunction: _VectorOnValues}
+    return kinds[role.function_type](
+        traced=_Untraced(call, args, x),
+        args=[],
+        supplies_derivative=role.supplies_derivative,
+        forward_only=role.forward_only,
+    )

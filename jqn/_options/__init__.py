@@ -1,1 +1,0 @@
-"""Checking a call: every option, with an error that names it."""

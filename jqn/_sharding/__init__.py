@@ -1,1 +1,0 @@
-"""Arrays that are spread over several devices."""

@@ -1,1 +1,0 @@
-"""Sequential quadratic programming: its step, its merit function and its optimality conditions."""

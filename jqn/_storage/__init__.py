@@ -1,0 +1,1 @@
+"""The saved format of a state, its conversion from the core's own state, and files."""

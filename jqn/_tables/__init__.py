@@ -1,1 +1,0 @@
-"""pandas in a traced function: an operation has pandas' meaning, or is refused by name."""

@@ -1,0 +1,1 @@
+"""Error bars: covariance matrices from a Jacobian or a Hessian."""

@@ -1,0 +1,1 @@
+"""What JAX and XLA need: traces as data, the program cache, kernels and reductions."""

@@ -1,0 +1,103 @@
+"""Compiled programs, kept by the structure of their first argument."""
+
+import contextlib
+import contextvars
+import enum
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jqn._base.context import set_to
+from jqn._base.tree import PyTree
+from jqn._xla.cache import Cache
+from jqn._xla.kernel import in_one_kernel_if_it_fits, is_available
+from jqn._xla.platforms import cpu_is_default
+
+# With less work an evaluation, thousands of them take less time than optimising their code would.
+LIGHT_WORK = 3e4
+_LEVEL = "xla_backend_optimization_level"
+_LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
+# Where XLA still has them, they compile many small kernels in half the time, to code as fast.
+_OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_EFFORTS: dict[float, dict[str, Any]] = {
+    LIGHT_WORK: {
+        _LEVEL: 0,
+        "xla_disable_hlo_passes": _LOOP_PASSES,
+        "xla_llvm_enable_alias_scope_metadata": False,
+        "xla_llvm_enable_noalias_metadata": False,
+    },
+    1e6: {_LEVEL: 1} | _OLDER_EMITTERS,  # This level runs as fast as the default here.
+    math.inf: _OLDER_EMITTERS,
+}
+
+_programs = Cache(capacity=40)  # A solve takes two, and about 30 MB.
+
+
+class Setting(enum.IntEnum):
+    """What surrounds a call. Each outranks those before it."""
+
+    EAGER = 0  # nothing
+    TRANSFORMED = 1  # `vmap`, `grad` or a mesh, but no `jit`: it runs at once
+    STAGED = 2  # `jit` or a loop, which records the call and keeps the program itself
+
+
+_around_a_trace = contextvars.ContextVar("around_a_trace", default=Setting.STAGED)
+
+
+def setting_in_a_trace() -> Setting:
+    return _around_a_trace.get()
+
+
+def keeping_programs() -> contextlib.AbstractContextManager:
+    """For a trace that is made again and again: the solves in it are looked up, not traced."""
+    return set_to(_around_a_trace, Setting.TRANSFORMED)
+
+
+def jit_is_disabled() -> bool:
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def _jitted(function: Callable, **options: Any) -> Callable:
+    """A `jit` of its own, so that all that JAX keeps for it goes when it does."""
+
+    def jqn(*arguments: Any) -> Any:  # The name shows in profiles and in compiled programs.
+        return function(*arguments)
+
+    return jax.jit(jqn, **options)
+
+
+@functools.cache
+def _accepts(*options: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except Exception:  # XLA's options come and go, and so may the error for an unknown one.
+        return False
+    return True
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any] | None:
+    if options and not _accepts(*options.items()):
+        options = {name: value for name, value in options.items() if _accepts((name, value))}
+    return options or None
+
+
+def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) -> Callable:
+    """`function` for an eager call, compiled with the effort that `work` an evaluation merits."""
+    if jit_is_disabled():
+        return function
+    most = min(w for w in _EFFORTS if w >= work) if cpu_is_default() else math.inf
+    fused = functools.partial(in_one_kernel_if_it_fits, function)
+    return _programs.get(
+        (function, jax.tree.structure(kind), most),
+        lambda: _jitted(fused, donate_argnums=donated, compiler_options=_accepted(_EFFORTS[most])),
+    )
+
+
+def transformable(function: Callable, kind: PyTree, setting: Setting) -> Callable:
+    if setting is Setting.STAGED:
+        return _jitted(function)
+    key = function, jax.tree.structure(kind), is_available(local=True)
+    return _programs.get(key, lambda: _jitted(function))

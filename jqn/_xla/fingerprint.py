@@ -1,0 +1,218 @@
+"""What a trace is, apart from its data: equal fingerprints compute one function of equal data.
+
+An equation that is *opened* has the constants of its body taken out as data too; `replay` puts
+them back. Any other is keyed on all that it holds: by value where that is cheap, else by identity.
+"""
+
+import dataclasses
+import itertools
+import os
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from jqn._base.checks import PACKAGE
+from jqn._xla.known import is_known
+from jqn._xla.platforms import DEFERRED
+
+# The primitives that carry a rule written in Python, and the parameter that holds their body.
+RULES = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
+
+# A rule calls other rules without end. These orders cover the third derivative of a solve.
+_ORDERS_COMPARED = 4
+_LARGEST_COMPARED = 256  # entries; a larger constant is cheaper to tell by its identity
+_SIMPLE_POWERS = (1, 2, 3)  # XLA multiplies these out, many times faster, if it can see them.
+_LIBRARIES = os.path.dirname(jax.__file__) + os.sep, PACKAGE
+
+_tickets = itertools.count()
+hosts: dict[int, Callable] = {}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Same:
+    """Equal only around the same object."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+
+def holds(jaxpr: Any, *names: str) -> bool:
+    """Whether one of these primitives occurs in it, at any depth."""
+    return any(
+        e.primitive.name in names or any(holds(j, *names) for j in jaxprs_in_params(e.params))
+        for e in jaxpr.eqns
+    )
+
+
+def has_rules(jaxpr: Any) -> bool:
+    """Whether it holds Python that a trace does not show: a custom rule or a callback."""
+    return holds(jaxpr, *RULES, *CALLBACKS)
+
+
+def scan_groups(params: dict[str, Any]) -> tuple[int, int] | None:
+    """How many operands of a scan are constants and how many its carry, if this JAX tells."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    if "ft_in" not in params:
+        return None
+    constants, carry, _ = params["ft_in"].unpack()
+    return len(list(constants)), len(list(carry))
+
+
+def is_opened(equation: Any, keeps_rules: bool) -> bool:
+    name, params = equation.primitive.name, equation.params
+    if name in CALLBACKS:  # It is bound again with all its parameters.
+        return not keeps_rules
+    if not is_known(equation):
+        return False
+    if name == "jit":  # A library's own constants never change.
+        source = params["jaxpr"].jaxpr.debug_info.func_filename or ""
+        frozen = keeps_rules and has_rules(params["jaxpr"])
+        return not frozen and not source.startswith(_LIBRARIES)
+    if name in RULES:
+        return not keeps_rules
+    if name == "scan":
+        return scan_groups(params) is not None
+    return name in ("while", "remat2") or (name == "cond" and len(params) == 1)
+
+
+def _ticket(callback: Callable) -> np.ndarray:
+    """A number by which compiled code reaches `callback` for as long as the number lives."""
+    number = next(_tickets) % 2**31
+    ticket, hosts[number] = np.array(number, np.int32), callback
+    weakref.finalize(ticket, hosts.pop, number)
+    return ticket
+
+
+class Fingerprint:
+    """The `key` of a jaxpr, and its `data`.
+
+    Unless it `keeps_rules`, the jaxpr will never be transformed again. Then a custom rule counts
+    for nothing, and a callback is data.
+    """
+
+    def __init__(self, jaxpr: Any, keeps_rules: bool) -> None:
+        self.keeps_rules = keeps_rules
+        self.arrays: list[Any] = []
+        self.scalars: dict[np.dtype, list[Any]] = {}
+        # By the identity of a constant: the dtype of its pack if it is a scalar, and its index.
+        self.places: dict[int, tuple[np.dtype | None, int]] = {}
+        self.key = keeps_rules, self._of_jaxpr(jaxpr, True, _ORDERS_COMPARED)
+
+    @property
+    def data(self) -> list[Any]:
+        """One vector of scalars for each dtype, then the arrays."""
+        return [*(np.array(pack, dtype) for dtype, pack in self.scalars.items()), *self.arrays]
+
+    def _lifted(self, owner: Any, value: Any, dtype: np.dtype | None = None) -> Hashable:
+        if id(owner) not in self.places:
+            store = self.arrays if dtype is None else self.scalars.setdefault(dtype, [])
+            self.places[id(owner)] = dtype, len(store)
+            store.append(value)
+        return self.places[id(owner)]
+
+    def _of_literal(self, literal: Any, opened: bool, is_power: bool) -> Hashable:
+        aval, value = literal.aval, literal.val
+        if opened and aval.ndim:
+            return aval, self._lifted(literal, as_array(value))
+        kept = is_power and value in _SIMPLE_POWERS
+        if opened and not kept and jnp.issubdtype(aval.dtype, jnp.inexact):
+            return aval, self._lifted(literal, value, aval.dtype)
+        return aval, _of_array(value)
+
+    def _of_jaxpr(self, closed: Any, opened: bool, orders: int) -> Hashable:
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        numbers = {v: i for i, v in enumerate(inputs)}
+
+        def operand(v: Any, is_power: bool = False) -> Hashable:
+            return self._of_literal(v, opened, is_power) if isinstance(v, Literal) else numbers[v]
+
+        key: list[Hashable] = [v.aval for v in inputs]
+        key += [self._lifted(c, as_array(c)) if opened else _of_array(c) for c in constants]
+        for e in jaxpr.eqns:
+            power = e.primitive.name == "pow"
+            operands = tuple(operand(v, power and i == 1) for i, v in enumerate(e.invars))
+            params = self._of_params(e, opened and is_opened(e, self.keeps_rules), orders)
+            key.append((e.primitive, e.ctx, operands, params, *(v.aval for v in e.outvars)))
+            for v in e.outvars:
+                numbers[v] = len(numbers)
+        return *key, *map(operand, jaxpr.outvars)
+
+    def _of_params(self, equation: Any, opened: bool, orders: int) -> Hashable:
+        name, params = equation.primitive.name, equation.params
+        if name == DEFERRED and not self.keeps_rules:  # The version beside it tells what it is.
+            return None
+        if name in RULES and is_known(equation):
+            body = self._of_jaxpr(params[RULES[name]], opened, orders)
+            return body, self._of_rule(equation, orders) if self.keeps_rules else None
+        if name == "jit" and self.keeps_rules and has_rules(params["jaxpr"]):
+            # JAX froze it, rules and all, when it made this jaxpr.
+            params = params | {"jaxpr": Same(params["jaxpr"])}
+        if name in CALLBACKS and opened:
+            callback = params["callback"]
+            params = params | {"callback": self._lifted(callback, _ticket(callback))}
+        return tuple((k, self._of_value(v, opened, orders)) for k, v in params.items())
+
+    def _of_rule(self, equation: Any, orders: int) -> Hashable:
+        """A rule is told by the derivative that it gives, whatever its name."""
+        if equation.primitive.name == "custom_vmap_call":
+            return Same(equation.params["rule"])
+        if orders == 0:
+            return None
+
+        def derivative(*operands: Any) -> Any:
+            params = equation.primitive.get_bind_params(equation.params)
+
+            def call(*operands: Any) -> list[Any]:
+                outputs = equation.primitive.bind(*operands, **params)
+                return [v for v in outputs if jnp.issubdtype(v.dtype, jnp.inexact)]
+
+            outputs, pull_back = jax.vjp(call, *operands)
+            return outputs, pull_back(outputs)
+
+        try:
+            traced = jax.make_jaxpr(derivative)(*(v.aval for v in equation.invars))
+        except Exception:  # A derivative that nobody asks for may raise anything.
+            return None if orders < _ORDERS_COMPARED else Same(equation)
+        return self._of_jaxpr(traced, False, orders - 1)
+
+    def _of_value(self, value: Any, opened: bool, orders: int) -> Hashable:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            return self._of_jaxpr(value, opened, orders)
+        if isinstance(value, tuple | list):
+            return tuple(self._of_value(v, opened, orders) for v in value)
+        if isinstance(value, np.ndarray | jax.Array):
+            return _of_array(value)
+        try:
+            hash(value)
+        except TypeError:
+            return Same(value)
+        return id(type(value)), value
+
+
+def as_array(constant: Any) -> Any:
+    return constant if isinstance(constant, jax.Array) else np.asarray(constant)
+
+
+def _of_array(value: Any) -> Hashable:
+    array = as_array(value)
+    opaque = isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended)
+    if isinstance(array, jax.Array) and (opaque or array.size > _LARGEST_COMPARED):
+        return Same(value)
+    return array.dtype, array.shape, np.asarray(array).tobytes()  # NumPy can change in place.
