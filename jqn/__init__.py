@@ -27,21 +27,18 @@ from jqn import (
     uncertainty,
 )
 from jqn._base.status import Status
-from jqn._interface.ask_and_tell import Solve
 from jqn._interface.options import Options
 from jqn._interface.result import InverseHessian, Result
 from jqn._interface.solver import Solver
 from jqn._solve.chunks.batched import Interrupted, batched
 from jqn._solve.observer import Iterate, Trace
-from jqn._storage import exporting as _exporting
 from jqn._storage import pickles as _pickles
 from jqn._storage.files import load, save
-from jqn._storage.state import State
+from jqn._storage.state import Solve, State
 
 if _typing.TYPE_CHECKING:
     from jqn import optax, plot, scipy
 
-_exporting.register()
 _pickles.register()
 
 __version__ = "0.2.0"

@@ -1,5 +1,6 @@
 """Dense BFGS: the first choice for up to a few hundred parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
@@ -9,13 +10,14 @@ from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.method import Method
 from jqn._methods.quasi_newton.broyden import Broyden
 from jqn._methods.quasi_newton.cholesky import CholeskyBFGS
 from jqn._methods.quasi_newton.deferred import DEFERRED_FROM
 from jqn._methods.quasi_newton.factored import FactoredBFGS
 from jqn._methods.quasi_newton.iteration import QuasiNewton
+from jqn._solve.algorithm import Algorithm
 
 __all__ = ["run", "solver"]
 
@@ -50,9 +52,13 @@ def run(
     >>> result.x.round(3).tolist(), bool(result.success)
     ([1.0, 1.0], True)
     """
-    return solver(
-        f, form=form, scaling=scaling, cautious=cautious, dense_limit=dense_limit, **options
-    )._run(x0, args)
+    return solve(
+        solver(
+            f, form=form, scaling=scaling, cautious=cautious, dense_limit=dense_limit, **options
+        ),
+        x0,
+        args,
+    )
 
 
 def solver(
@@ -69,15 +75,18 @@ def solver(
     recipes.checked_scaling(scaling)
     cautious = recipes.checked_cautious(cautious)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = recipes.dense_first(layout, hess_inv0, dense_limit)
-        scaled = recipes.scaling_options(scaling, first)
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
+        initial = recipes.affordable_initial(layout, hess_inv0, dense_limit)
         if form == "cholesky":
-            model: Any = CholeskyBFGS(first, cautious, **scaled)
+            kind: Any = CholeskyBFGS
         elif layout.dtype == "float32" and layout.size < DEFERRED_FROM:
-            model = FactoredBFGS(first, cautious, **scaled)
+            kind = FactoredBFGS
         else:
-            model = Broyden(first, None, cautious, **scaled)
-        return QuasiNewton(model, linesearch.more_thuente(strong=False))
+            kind = functools.partial(Broyden, phi=None)
+        approximation = kind(
+            initial, cautious=cautious, scaling=recipes.scaling_for(scaling, initial)
+        )
+        search = linesearch.more_thuente(strong=False)
+        return Algorithm(QuasiNewton(approximation, search, starts_at_identity=scaling == "none"))
 
-    return Solver(f, parts, options, solver)
+    return Solver(f, recipe, options, solver)

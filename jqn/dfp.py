@@ -6,6 +6,7 @@ from typing import Any, Literal, Unpack
 from jqn._interface import recipes
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
 
 __all__ = ["run", "solver"]
@@ -36,8 +37,8 @@ def run(
     >>> result.x.round(3).tolist(), bool(result.success)
     ([1.0, 1.0], True)
     """
-    return solver(f, scaling=scaling, cautious=cautious, dense_limit=dense_limit, **options)._run(
-        x0, args
+    return solve(
+        solver(f, scaling=scaling, cautious=cautious, dense_limit=dense_limit, **options), x0, args
     )
 
 
@@ -50,5 +51,5 @@ def solver(
     **options: Unpack[Options],
 ) -> Solver:
     """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
-    parts = recipes.broyden_class(1.0, scaling, cautious, dense_limit)
-    return Solver(f, parts, options, solver)
+    recipe = recipes.broyden_class(1.0, scaling, cautious, dense_limit)
+    return Solver(f, recipe, options, solver)

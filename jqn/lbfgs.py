@@ -7,13 +7,14 @@ from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._interface import recipes
-from jqn._interface.first_matrix import first_limited
+from jqn._interface.initial_matrix import initial_limited
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.method import Method
 from jqn._methods.quasi_newton.iteration import QuasiNewton
 from jqn._methods.quasi_newton.limited_memory import LimitedMemory
+from jqn._solve.algorithm import Algorithm
 
 __all__ = ["run", "solver"]
 
@@ -49,7 +50,9 @@ def run(
     >>> result.x.round(3).tolist(), bool(result.success)
     ([1.0, 1.0], True)
     """
-    return solver(f, history=history, scaling=scaling, cautious=cautious, **options)._run(x0, args)
+    return solve(
+        solver(f, history=history, scaling=scaling, cautious=cautious, **options), x0, args
+    )
 
 
 def solver(
@@ -64,13 +67,13 @@ def solver(
     checks.choice("scaling", scaling, tuple(_DIAGONAL_AFTER))
     history, cautious = recipes.checked_history(history), recipes.checked_cautious(cautious)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
         pairs = recipes.pairs_for(layout, history)
-        first = first_limited(hess_inv0, layout)
+        initial = initial_limited(hess_inv0, layout)
         balances = (
-            scaling == "auto" and first is None and layout.size <= min(2 * pairs, _MOST_BALANCED)
+            scaling == "auto" and initial is None and layout.size <= min(2 * pairs, _MOST_BALANCED)
         )
-        model = LimitedMemory(first, cautious, pairs, _DIAGONAL_AFTER[scaling], balances)
-        return QuasiNewton(model, linesearch.more_thuente(strong=False))
+        approximation = LimitedMemory(initial, cautious, pairs, _DIAGONAL_AFTER[scaling], balances)
+        return Algorithm(QuasiNewton(approximation, linesearch.more_thuente(strong=False)))
 
-    return Solver(f, parts, options, solver, shards=True)
+    return Solver(f, recipe, options, solver, shards=True)

@@ -7,13 +7,14 @@ from jqn import linesearch
 from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.bounds import checked_box
-from jqn._interface.first_matrix import first_limited
+from jqn._interface.initial_matrix import initial_limited
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.method import Method
 from jqn._methods.quasi_newton.compact import CompactMemory
-from jqn._methods.quasi_newton.iteration import QuasiNewton
+from jqn._methods.quasi_newton.lbfgsb import BoundedQuasiNewton
+from jqn._solve.algorithm import Algorithm
 
 __all__ = ["run", "solver"]
 
@@ -43,7 +44,7 @@ def run(
     >>> jqn.lbfgsb.run(f, jnp.ones(2), bounds=(0.0, None)).x.round(3).tolist()
     [0.0, 0.5]
     """
-    return solver(f, bounds=bounds, history=history, **options)._run(x0, args)
+    return solve(solver(f, bounds=bounds, history=history, **options), x0, args)
 
 
 def solver(
@@ -56,12 +57,13 @@ def solver(
     """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
     history = recipes.checked_history(history)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
         recipes.refuse_complex(layout, "bounds")
-        first = first_limited(hess_inv0, layout)
-        if callable(first):
+        initial = initial_limited(hess_inv0, layout)
+        if callable(initial):
             raise ValueError("With bounds, `hess_inv0` must be a scalar or a diagonal.")
-        model = CompactMemory(first, None, recipes.pairs_for(layout, history))
-        return QuasiNewton(model, linesearch.more_thuente(), checked_box(bounds, layout))
+        approximation = CompactMemory(initial, None, recipes.pairs_for(layout, history))
+        box, search = checked_box(bounds, layout), linesearch.more_thuente()
+        return Algorithm(BoundedQuasiNewton(approximation, search, feasible_set=box))
 
-    return Solver(f, parts, options, solver)
+    return Solver(f, recipe, options, solver)

@@ -5,17 +5,17 @@ from typing import Any, Unpack
 
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._feasible.feasible_set import FeasibleSet
 from jqn._interface import recipes
 from jqn._interface.bounds import checked_box
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.least_squares.bounds import TrustedBox
+from jqn._methods.least_squares.bounds import BoundedLevenbergMarquardt
 from jqn._methods.least_squares.iteration import LevenbergMarquardt
-from jqn._methods.least_squares.model import GaussNewton
-from jqn._methods.least_squares.problem import JACOBIAN_LIMIT, LOSSES, Squares
-from jqn._methods.method import Method
+from jqn._methods.least_squares.problem_type import JACOBIAN_LIMIT, LOSSES, Squares
+from jqn._methods.least_squares.stopping import LeastSquaresRule
+from jqn._solve.algorithm import Algorithm
 from jqn._stopping.limits import Limits
 
 __all__ = ["run", "solver"]
@@ -55,7 +55,7 @@ def run(
     (0.6931, True)
     """
     own = {"bounds": bounds, "loss": loss, "f_scale": f_scale, "jacobian_limit": jacobian_limit}
-    return solver(residuals, **own, **options)._run(x0, args)
+    return solve(solver(residuals, **own, **options), x0, args)
 
 
 def solver(
@@ -72,15 +72,14 @@ def solver(
     if jacobian_limit is not None:
         jacobian_limit = checks.count("jacobian_limit", jacobian_limit, 1)
     f_scale = checks.number("f_scale", f_scale, strict=True)
-    form = Squares(f_scale, checks.choice("loss", loss, tuple(LOSSES)), jacobian_limit)
+    squares = Squares(f_scale, checks.choice("loss", loss, tuple(LOSSES)), jacobian_limit)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
-        region = FeasibleSet()
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
+        method = LevenbergMarquardt()
         if bounds is not None:
             recipes.refuse_complex(layout, "bounds")
-            box = checked_box(bounds, layout)
-            region = TrustedBox(box.lower, box.upper)
+            method = BoundedLevenbergMarquardt(feasible_set=checked_box(bounds, layout))
         # A sum of squares has a natural zero, so `ftol` is relative.
-        return LevenbergMarquardt(GaussNewton(None), None, region, form, Limits(least_level=0.0))
+        return Algorithm(method, squares, Limits(least_level=0.0), LeastSquaresRule)
 
-    return Solver(residuals, parts, options, solver)
+    return Solver(residuals, recipe, options, solver)

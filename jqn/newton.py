@@ -8,10 +8,10 @@ from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.exact_hessian import Exact
-from jqn._methods.method import Method
-from jqn._methods.quasi_newton.iteration import QuasiNewton
+from jqn._methods.quasi_newton.newton import Newton, NoUpdate
+from jqn._solve.algorithm import Algorithm
 
 __all__ = ["run", "solver"]
 
@@ -39,7 +39,7 @@ def run(
     >>> result.x.round(3).tolist(), bool(result.success)
     ([1.0, 1.0], True)
     """
-    return solver(f, dense_limit=dense_limit, **options)._run(x0, args)
+    return solve(solver(f, dense_limit=dense_limit, **options), x0, args)
 
 
 def solver(
@@ -50,8 +50,8 @@ def solver(
 ) -> Solver:
     """The `init` and `step` of `run`, for a loop of your own."""
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = recipes.dense_first(layout, hess_inv0, dense_limit)
-        return QuasiNewton(Exact(first), linesearch.more_thuente(strong=False))
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
+        initial = recipes.affordable_initial(layout, hess_inv0, dense_limit)
+        return Algorithm(Newton(NoUpdate(initial), linesearch.more_thuente(strong=False)))
 
-    return Solver(f, parts, options, solver)
+    return Solver(f, recipe, options, solver)

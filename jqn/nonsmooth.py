@@ -6,14 +6,16 @@ from typing import Any, Unpack
 from jqn import linesearch
 from jqn._base.layout import Layout
 from jqn._interface import recipes
-from jqn._interface.first_matrix import first_limited
+from jqn._interface.initial_matrix import initial_limited
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.method import Method
-from jqn._methods.nonsmooth import Nonsmooth
 from jqn._methods.quasi_newton.broyden import Broyden
 from jqn._methods.quasi_newton.limited_memory import LimitedMemory
+from jqn._methods.quasi_newton.nonsmooth import Nonsmooth
+from jqn._solve.algorithm import Algorithm
+from jqn._stopping.hull import HullTest
 
 __all__ = ["run", "solver"]
 
@@ -45,8 +47,8 @@ def run(
     >>> result.x.round(3).tolist(), bool(result.success)
     ([1.5, 1.5], True)
     """
-    return solver(f, history=history, cautious=cautious, dense_limit=dense_limit, **options)._run(
-        x0, args
+    return solve(
+        solver(f, history=history, cautious=cautious, dense_limit=dense_limit, **options), x0, args
     )
 
 
@@ -61,13 +63,13 @@ def solver(
     """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
     history, cautious = recipes.checked_history(history), recipes.checked_cautious(cautious)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
         if history is None:
-            first = recipes.dense_first(layout, hess_inv0, dense_limit)
-            model: Any = Broyden(first, None, cautious, "none")
+            initial = recipes.affordable_initial(layout, hess_inv0, dense_limit)
+            approximation: Any = Broyden(initial, None, cautious, "none")
         else:
             pairs = recipes.pairs_for(layout, history)
-            model = LimitedMemory(first_limited(hess_inv0, layout), cautious, pairs)
-        return Nonsmooth(model, linesearch.lewis_overton())
+            approximation = LimitedMemory(initial_limited(hess_inv0, layout), cautious, pairs)
+        return Algorithm(Nonsmooth(approximation, linesearch.lewis_overton()), rule_type=HullTest)
 
-    return Solver(f, parts, options, solver)
+    return Solver(f, recipe, options, solver)

@@ -7,13 +7,14 @@ from jqn import linesearch
 from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.bounds import checked_orthant
-from jqn._interface.first_matrix import first_limited
+from jqn._interface.initial_matrix import initial_limited
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.method import Method
-from jqn._methods.quasi_newton.iteration import QuasiNewton
 from jqn._methods.quasi_newton.limited_memory import LimitedMemory
+from jqn._methods.quasi_newton.owlqn import OrthantWise
+from jqn._solve.algorithm import Algorithm
 
 __all__ = ["run", "solver"]
 
@@ -43,7 +44,7 @@ def run(
     >>> jqn.owlqn.run(f, jnp.ones(2), l1=1.0).x.round(3).tolist()
     [0.0, 2.0]
     """
-    return solver(f, l1=l1, history=history, **options)._run(x0, args)
+    return solve(solver(f, l1=l1, history=history, **options), x0, args)
 
 
 def solver(
@@ -56,15 +57,14 @@ def solver(
     """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
     history = recipes.checked_history(history)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
         recipes.refuse_complex(layout, "l1")
         pairs = recipes.pairs_for(layout, history)
-        model = LimitedMemory(
-            first_limited(hess_inv0, layout), None, pairs, whole_differences=False
+        approximation = LimitedMemory(
+            initial_limited(hess_inv0, layout), None, pairs, whole_differences=False
         )
         # The path bends where a variable reaches zero, so the strong condition may never hold.
-        return QuasiNewton(
-            model, linesearch.more_thuente(strong=False), checked_orthant(l1, layout)
-        )
+        search, orthant = linesearch.more_thuente(strong=False), checked_orthant(l1, layout)
+        return Algorithm(OrthantWise(approximation, search, feasible_set=orthant))
 
-    return Solver(f, parts, options, solver, shards=True)
+    return Solver(f, recipe, options, solver, shards=True)

@@ -1,26 +1,73 @@
 """Sequential quadratic programming, for equality and inequality constraints."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Unpack, cast
+
+import jax
+import numpy as np
+from jax import Array
 
 from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
+from jqn._base.status import Status
+from jqn._base.tree import pytree
 from jqn._interface import recipes
 from jqn._interface.bounds import checked_box
-from jqn._interface.first_matrix import first_dense
+from jqn._interface.initial_matrix import initial_dense
 from jqn._interface.options import Options
-from jqn._interface.result import ConstrainedResult
+from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.exact_hessian import ExactFirst
-from jqn._methods.method import Method
+from jqn._methods.initial_matrix import FromHessian
 from jqn._methods.quasi_newton.factored import FactoredHybrid
 from jqn._methods.sqp.iteration import SQP
-from jqn._methods.sqp.problem import Multipliers, WithConstraints
+from jqn._methods.sqp.kkt_test import KKTTest
+from jqn._methods.sqp.messages import explained
+from jqn._methods.sqp.problem_type import Multipliers, WithConstraints
+from jqn._solve.algorithm import Algorithm
+from jqn._stopping.limits import Limits
+from jqn._storage.conversion import own_state
+from jqn._storage.exporting import exportable
 
 __all__ = ["ConstrainedResult", "Multipliers", "run", "solver"]
 
 _SIZE_LIMIT = 2_000  # An iteration then takes seconds.
+
+
+exportable(Multipliers)
+
+
+@exportable
+@pytree
+class ConstrainedResult(Result):
+    """A `jqn.Result` of `jqn.sqp`. Its `hess_inv` is that of the Lagrangian.
+
+    Attributes:
+        multipliers: The Lagrange multipliers, as `multipliers.eq` and `multipliers.ineq`.
+        violation: The most by which any constraint is not met at `x`.
+    """
+
+    multipliers: Multipliers
+    violation: Array
+
+    @staticmethod
+    def _own_fields(point: Any) -> dict[str, Any]:
+        return {"multipliers": point.multipliers, "violation": point.violation}
+
+    def _message_for(self, status: Status) -> str:
+        first = tuple(np.argwhere(np.asarray(self.status) == status)[0])
+        point, best = (
+            dataclasses.replace(p, aux=None) for p in (self.state.point, self.state.best)
+        )
+        state = dataclasses.replace(self.state, point=point, best=best, curvature=None)
+        return explained(status, own_state(jax.tree.map(lambda v: np.asarray(v)[first], state)))
+
+    def _details(self) -> str:
+        return f"  violation: {float(self.violation):.3g}\n"
+
+    __repr__ = Result.__repr__
 
 
 def run(
@@ -58,7 +105,7 @@ def run(
     ([-1.0, -1.0], -0.5)
     """
     made = solver(f, eq=eq, ineq=ineq, bounds=bounds, ctol=ctol, size_limit=size_limit, **options)
-    return cast(ConstrainedResult, made._run(x0, args))
+    return cast(ConstrainedResult, solve(made, x0, args))
 
 
 def solver(
@@ -88,17 +135,25 @@ def solver(
         raise ValueError('`linear_solver="cg"` needs a definite system, and constraints give none.')
     if size_limit is not None:
         size_limit = checks.count("size_limit", size_limit, 1)
-    form = WithConstraints(tuple(given), size_limit, counts)
+    problem_type = WithConstraints(tuple(given), size_limit, counts)
     ctol = None if ctol is None else checks.number("ctol", ctol)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
         recipes.refuse_complex(layout, "jqn.sqp")
-        first, box = first_dense(hess_inv0, layout), checked_box(bounds, layout)
-        if isinstance(first, ExactFirst):
+        initial, box = initial_dense(hess_inv0, layout), checked_box(bounds, layout)
+        if isinstance(initial, FromHessian):
             raise ValueError(
                 '`hess_inv0="exact"` does not apply: the multipliers are not known yet.'
             )
-        model = FactoredHybrid(first, None, **recipes.scaling_options("auto", first))
-        return SQP(model, linesearch.more_thuente(strong=False), box, form, ctol=ctol)
+        approximation = FactoredHybrid(initial, None, recipes.scaling_for("auto", initial))
+        return Algorithm(
+            method=SQP(
+                approximation, linesearch.more_thuente(strong=False), ctol, feasible_set=box
+            ),
+            problem_type=problem_type,
+            limits=Limits(ctol=ctol),
+            rule_type=KKTTest,
+            result_type=ConstrainedResult,
+        )
 
-    return Solver(f, parts, options, solver, **given)
+    return Solver(f, recipe, options, solver, **given)

@@ -10,10 +10,10 @@ from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.method import Method
 from jqn._methods.sr1 import SR1
-from jqn._methods.trust_region import TrustRegion
+from jqn._solve.algorithm import Algorithm
 
 __all__ = ["run", "solver"]
 
@@ -44,7 +44,7 @@ def run(
     >>> result.x.round(3).tolist(), bool(result.success)
     ([1.0, 1.0], True)
     """
-    return solver(f, radius=radius, dense_limit=dense_limit, **options)._run(x0, args)
+    return solve(solver(f, radius=radius, dense_limit=dense_limit, **options), x0, args)
 
 
 def solver(
@@ -58,8 +58,8 @@ def solver(
     if radius is not None:
         radius = checks.number("radius", radius, strict=True)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = recipes.dense_first(layout, hess_inv0, dense_limit)
-        return TrustRegion(SR1(first, radius), None)
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
+        initial = recipes.affordable_initial(layout, hess_inv0, dense_limit)
+        return Algorithm(SR1(initial, radius))
 
-    return Solver(f, parts, options, solver)
+    return Solver(f, recipe, options, solver)

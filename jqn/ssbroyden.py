@@ -8,10 +8,11 @@ from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.options import Options
 from jqn._interface.result import Result
+from jqn._interface.run import solve
 from jqn._interface.solver import Solver
-from jqn._methods.method import Method
 from jqn._methods.quasi_newton.broyden import SelfScaledBroyden
 from jqn._methods.quasi_newton.iteration import QuasiNewton
+from jqn._solve.algorithm import Algorithm
 
 __all__ = ["run", "solver"]
 
@@ -39,7 +40,7 @@ def run(
     >>> result.x.round(3).tolist(), bool(result.success)
     ([1.0, 1.0], True)
     """
-    return solver(f, cautious=cautious, dense_limit=dense_limit, **options)._run(x0, args)
+    return solve(solver(f, cautious=cautious, dense_limit=dense_limit, **options), x0, args)
 
 
 def solver(
@@ -52,10 +53,9 @@ def solver(
     """The steps of `run`, for a loop of your own. `f` may be `None` for `ask` and `tell`."""
     cautious = recipes.checked_cautious(cautious)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = recipes.dense_first(layout, hess_inv0, dense_limit)
-        return QuasiNewton(
-            SelfScaledBroyden(first, None, cautious, "self"), linesearch.more_thuente(strong=False)
-        )
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
+        initial = recipes.affordable_initial(layout, hess_inv0, dense_limit)
+        approximation = SelfScaledBroyden(initial, None, cautious, "self")
+        return Algorithm(QuasiNewton(approximation, linesearch.more_thuente(strong=False)))
 
-    return Solver(f, parts, options, solver)
+    return Solver(f, recipe, options, solver)

@@ -4,7 +4,6 @@ The programs are compiled without optimisation, so that equal arithmetic gives e
 """
 
 import argparse
-import concurrent.futures
 import itertools
 import multiprocessing
 import os
@@ -133,10 +132,9 @@ def main() -> int:
     parser.add_argument("words", nargs="*", help="only this method, driver or dtype")
     options = parser.parse_args()
     cases, context = _cases(options.words), multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(
-        mp_context=context, initializer=_configure, max_tasks_per_child=20
-    ) as pool:
-        outcomes = pool.map(_outcomes, *zip(*cases, strict=True))
+    # A process that holds thousands of compiled programs runs out of memory mappings.
+    with context.Pool(initializer=_configure, maxtasksperchild=20) as pool:
+        outcomes = pool.starmap(_outcomes, cases, chunksize=1)
         found = dict(zip(map(", ".join, cases), outcomes, strict=True))
     if options.action == "record":
         np.savez_compressed(options.file, **found)

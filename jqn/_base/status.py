@@ -56,6 +56,10 @@ def first_that_holds(tests: Sequence[tuple[Array, Any]], otherwise: Any = Status
     return jnp.asarray(found)
 
 
+DERIVATIVE_ADVICE = (
+    "Look for an overflow, or a root, power, logarithm or norm of zero, even in a branch that "
+    "`jnp.where` discards. Give it a safe argument there, or start elsewhere."
+)
 MESSAGES = {
     Status.RUNNING: "Still running.",
     Status.CONVERGED: "Converged: no parameter would change by more than the default tolerance.",

@@ -1,15 +1,15 @@
-"""The whole space, and the interface that the other regions refine."""
+"""The whole space, and the interface that the other feasible sets refine."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.points import Point
 from jqn._base.tree import pytree
-from jqn._methods.quasi_newton.model import Model
-from jqn._xla.control import ControlFlow
 from jqn._xla.reductions import inner
+
+AnyPoint = TypeVar("AnyPoint", bound=Point)
 
 
 @pytree
@@ -17,55 +17,53 @@ class FeasibleSet:
     def is_valid(self) -> Array:
         return jnp.asarray(True)
 
-    def enter(self, x: Array) -> Array:
-        """The nearest point of the region."""
+    def project(self, x: Array) -> Array:
+        """The nearest point of the set."""
         return x
 
     def penalised(self, value: Array, x: Array) -> Array:
         """What is minimised, given the value of `f`."""
         return value
 
-    def usable(self, point: Point) -> Point:
-        """`point`, with zero for a slope that is not finite where the region holds its variable."""
+    def usable(self, point: AnyPoint) -> AnyPoint:
+        """`point`, with zero for each derivative that is not finite in an active variable."""
         return point
 
-    def unknown(self, point: Point) -> Array | None:
-        """The variables that `usable` holds without knowing that they should stay."""
+    def has_unknown_derivative(self, point: Point) -> Array | None:
+        """Whether `usable` hides a derivative of unknown sign, which might free its variable."""
         return None
 
-    def open_part(self, x: Array, grad: Array, v: Array) -> Array:
-        """`v`, without the variables that a slope holds in place, and turned away from walls."""
+    def free_part(self, x: Array, grad: Array, v: Array) -> Array:
+        """`v`, with zeros for the active variables, and reflected where it would leave the set."""
         return v
 
-    def residual(self, x: Array, grad: Array) -> Array:
-        """The part of the gradient that a step could act on. It is zero at a minimiser."""
+    def projected_gradient(self, x: Array, grad: Array) -> Array:
+        """The part of the gradient that a feasible step can act on. It is zero at a minimiser."""
         return grad
 
-    def direction(self, model: Model, curvature: Any, point: Point, control: ControlFlow) -> Array:
-        return model.direction(curvature, point.grad, control)
-
-    def confine(self, x: Array, direction: Array) -> Array:
-        """`direction`, bent so that a step of 1 is allowed."""
-        return direction
+    def clip_step(self, x: Array, step: Array) -> Array:
+        """`step`, shortened entry by entry so that it stays in the set."""
+        return step
 
     def longest_step(self, x: Array, direction: Array) -> Array | float:
+        """The largest multiple of `direction` that stays in the set."""
         return jnp.inf
 
     def move(self, x: Array, step: Array) -> Array:
         return x + step
 
     def slope(self, x: Array, grad: Array, direction: Array) -> Array:
-        """The slope at a point `x` that `move` reached along `direction`."""
+        """The directional derivative at a point `x` that `move` reached along `direction`."""
         return inner(grad, direction)
 
-    def relevant_change(self, x: Array, s: Array, y: Array) -> Array:
-        """The part of the change in the gradient that the model should learn."""
+    def secant_change(self, x: Array, s: Array, y: Array) -> Array:
+        """The part of the change `y` in the gradient that belongs in a secant pair."""
         return y
 
-    def held(self, x: Array, grad: Array) -> tuple[Array, Array] | None:
-        """At a solution: which variables the region holds in place, and where."""
+    def active_set(self, x: Array, grad: Array) -> tuple[Array, Array] | None:
+        """At a solution: a mask of the active variables, and the values at which they stay."""
         return None
 
     def stationarity(self, x: Array, grad: Array) -> Array:
-        """What vanishes at a solution on the variables that are not held."""
+        """The gradient of what is minimised. At a solution it vanishes in the free variables."""
         return grad

@@ -1,4 +1,4 @@
-"""Name the parameter and the row whose derivative, or value, is not finite."""
+"""Name the parameter and the residual whose derivative, or value, is not finite."""
 
 import contextlib
 import dataclasses
@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from jqn._base.layout import Layout, entry_name
-from jqn._base.points import Linearised
-from jqn._base.status import Status
-from jqn._base.tree import PyTree, T
+from jqn._base.status import DERIVATIVE_ADVICE, Status
+from jqn._base.tree import PyTree
 from jqn._objective.function import Function
 from jqn._solve.problem import Problem
-from jqn._storage.state import State, state_among
+from jqn._storage.conversion import own_state
+from jqn._storage.records import Linearised
+from jqn._storage.state import State
 from jqn._xla.compiling import eagerly, jit_is_disabled
 from jqn._xla.fingerprint import CALLBACKS, holds
 from jqn._xla.traced import Traced, work
@@ -29,10 +30,6 @@ _BUDGETS, _CRAWL = (Status.MAX_ITER, Status.MAX_EVALS), 4
 _POWERS_AHEAD = 0.5, 0.25, 0.125  # how far downhill of a stall to look, as powers of the last bit
 _MOST_NAMED = 3
 _MAY_FOLLOW_NAN = Status.NONFINITE_START, Status.SEARCH_FAILED
-DERIVATIVE_ADVICE = (
-    "Look for an overflow, or a root, power, logarithm or norm of zero, even in a branch that "
-    "`jnp.where` discards. Give it a safe argument there, or start elsewhere."
-)
 
 
 def is_due(state: State) -> bool:
@@ -62,7 +59,7 @@ def of_gradient(grad: PyTree, is_a_fit: bool) -> str:
     return f"{fact}{which} {DERIVATIVE_ADVICE}"
 
 
-def _slopes(function: Function, x: Array) -> tuple[PyTree, PyTree, Array]:
+def _derivatives(function: Function, x: Array) -> tuple[PyTree, PyTree, Array]:
     """The outputs, a sum of derivatives for each of them, and one for each parameter.
 
     Forward mode keeps the outputs apart, and reverse mode the parameters.
@@ -84,21 +81,30 @@ def _slopes(function: Function, x: Array) -> tuple[PyTree, PyTree, Array]:
 
 
 def _points(problem: Problem, state: State, looks_ahead: bool) -> list[Any]:
-    x, grad = np.asarray(state.point.x), np.nan_to_num(np.asarray(state.point.net_grad))
+    x, grad = (
+        np.asarray(state.point.x),
+        np.nan_to_num(np.asarray(own_state(state).point.lagrangian_grad)),
+    )
     if not looks_ahead or not grad.any():
         return [x]
     sizes = np.where(x == 0, 1, np.abs(x))
     steps = [state.layout.epsilon**power * sizes * np.sign(grad) for power in _POWERS_AHEAD]
-    return [x, *(problem.method.region.enter((x - step).astype(x.dtype)) for step in steps)]
+    return [
+        x,
+        *(
+            problem.algorithm.method.feasible_set.project((x - step).astype(x.dtype))
+            for step in steps
+        ),
+    ]
 
 
 def _sentence(name: str, layout: Layout, is_start: bool, by_output: Any, by_parameter: Any) -> str:
     parameters = nonfinite_entries("x", layout.unflatten(jnp.asarray(by_parameter)))
-    rows = nonfinite_entries(name, by_output)
-    if not (parameters or rows):
+    outputs = nonfinite_entries(name, by_output)
+    if not (parameters or outputs):
         return ""
     place = "At the start" if is_start else "The solve stalled. Just downhill,"
-    derivative = "the derivative" + (f" of {rows}" if rows else "")
+    derivative = "the derivative" + (f" of {outputs}" if outputs else "")
     derivative += f" in {parameters}" if parameters else ""
     return f"{place} `{name}` is finite, but {derivative} is not. {DERIVATIVE_ADVICE}"
 
@@ -116,13 +122,13 @@ def of_problem(problem: Problem, state: State, names: list[str]) -> str:
     if not np.isfinite(state.point.x).all():
         return found
     for name, function in zip(names, problem.objective.functions, strict=True):
-        if holds(function.traced.jaxpr, *CALLBACKS):  # It would hear of uncounted evaluations.
+        if holds(function.traced.jaxpr, *CALLBACKS):  # A callback would see these evaluations.
             continue
 
-        def slopes(x: Array, args: list, function: Function = function) -> tuple:
-            return _slopes(dataclasses.replace(function, args=args), x)
+        def derivatives(x: Array, args: list, function: Function = function) -> tuple:
+            return _derivatives(dataclasses.replace(function, args=args), x)
 
-        traced = Traced.of(slopes, state.point.x, function.args).shared(keeps_rules=False)
+        traced = Traced.of(derivatives, state.point.x, function.args).shared(keeps_rules=False)
         program = functools.partial(eagerly(Traced.__call__, traced, work(traced.jaxpr)), traced)
         for x in _points(problem, state, looks_ahead=not is_start):
             with jax.debug_nans(False):
@@ -134,13 +140,8 @@ def of_problem(problem: Problem, state: State, names: list[str]) -> str:
     return found
 
 
-def blaming_f(call: Callable[[], T], again: Callable[[], Any]) -> T:
-    """`call()`. If it fails under `jax.debug_nans`, it is run `again` so that `f` itself raises."""
-    if not jax.debug_nans.value:
-        return call()
-    with jax.debug_nans(False):
-        outputs = call()
-    if not jit_is_disabled() and int(state_among(outputs).status) in _MAY_FOLLOW_NAN:
+def repeat_if_nan_is_wanted(state: State, again: Callable[[], Any]) -> None:
+    """Under `jax.debug_nans`, a call that has failed is made `again`, so that `f` itself raises."""
+    if jax.debug_nans.value and not jit_is_disabled() and int(state.status) in _MAY_FOLLOW_NAN:
         with jax.disable_jit():
             again()
-    return outputs

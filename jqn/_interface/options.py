@@ -90,7 +90,7 @@ _OTHER_SPELLINGS = {"tol": "gtol", "jac": "value_and_grad", "maxfun": "max_evals
 _EVALUATIONS_PER_ITERATION = 32
 # An unrolled derivative pays for the whole budget in memory, so it has less to spare.
 _SPARE_WHEN_UNROLLED = 256
-_LARGEST_COUNT = np.iinfo(np.int32).max
+LARGEST_COUNT = np.iinfo(np.int32).max
 
 
 def _refuse_unknown(given: Mapping[str, Any], own: list[str]) -> None:
@@ -145,7 +145,7 @@ def checked_args(args: Any) -> tuple:
 def as_int32(budget: Any) -> Any:
     if is_traced(budget):
         return budget.astype(jnp.int32)
-    return None if budget is None else np.int32(min(budget, _LARGEST_COUNT))
+    return None if budget is None else np.int32(min(budget, LARGEST_COUNT))
 
 
 def most_iterations(options: Mapping[str, Any]) -> int:
@@ -166,6 +166,6 @@ def with_budgets(options: Mapping[str, Any], n: int) -> dict[str, Any]:
     if options["max_evals"] is None:
         max_iter = as_int32(options["max_iter"])
         least = jnp.minimum if is_traced(max_iter) else min
-        max_iter = least(max_iter, (_LARGEST_COUNT - spare) // _EVALUATIONS_PER_ITERATION)
+        max_iter = least(max_iter, (LARGEST_COUNT - spare) // _EVALUATIONS_PER_ITERATION)
         options["max_evals"] = _EVALUATIONS_PER_ITERATION * max_iter + spare
     return options

@@ -1,4 +1,4 @@
-"""What `run`, `init` and `step` compile, written once for every method."""
+"""The functions that `run`, `init` and `step` compile. They take and return the public types."""
 
 import dataclasses
 import functools
@@ -8,26 +8,35 @@ import jax
 import numpy as np
 from jax import Array
 
-from jqn._base.points import Point
 from jqn._base.tree import PyTree, select
 from jqn._derivatives.implicit import solve_implicit
 from jqn._derivatives.linear_solve import LinearSolver
 from jqn._derivatives.unrolled import unrolled
 from jqn._interface.padding import relaid, unpadded
-from jqn._interface.result import ConstrainedResult, Result
-from jqn._methods.method import Method
-from jqn._methods.sqp.problem import Constrained
+from jqn._interface.result import Result
 from jqn._objective.function import ScalarFunction
-from jqn._solve import advance as loop
+from jqn._solve import advance, dispatch
 from jqn._solve import step as stepping
-from jqn._solve.dispatch import solve
+from jqn._solve.algorithm import Algorithm
 from jqn._solve.observer import Trace, finish_trace
 from jqn._solve.problem import Problem
-from jqn._stopping.constants import SHORT_LEG
+from jqn._solve.run import Snapshot
+from jqn._stopping.constants import SHORT_PHASE
+from jqn._storage.conversion import own_state, to_snapshot, to_state
 from jqn._storage.state import State
 from jqn._storage.state_check import check_state
 from jqn._xla.control import varying_like
 from jqn._xla.kernel import in_one_kernel_unless_mapped
+
+
+def state_shapes(problem: Problem) -> State:
+    return jax.eval_shape(lambda p: to_state(p.first_snapshot(), p.algorithm), problem)
+
+
+def warm_state(warm_start: State, expected: State) -> Any:
+    """The method's own state without its points, once its model is known to fit."""
+    check_state("warm_start", warm_start, expected, lambda state: state.curvature)
+    return own_state(dataclasses.replace(warm_start, point=None, best=None, bundle=None))
 
 
 def placed(problem: Problem, params: PyTree, warm_start: State | None = None) -> Problem:
@@ -37,34 +46,32 @@ def placed(problem: Problem, params: PyTree, warm_start: State | None = None) ->
     problem = dataclasses.replace(problem, x0=varying_like(x, (x, problem)))
     if warm_start is None:
         return problem
-    check_state("warm_start", warm_start, problem.state_shapes(), lambda state: state.curvature)
-    return dataclasses.replace(problem, warm_curvature=warm_start.curvature)
+    return dataclasses.replace(problem, warm=warm_state(warm_start, state_shapes(problem)))
 
 
-def result_of(method: Method, state: State, trace: Trace | None, implicit: bool = False) -> Result:
-    layout = state.layout
-    point = state.point
+def result_of(
+    algorithm: Algorithm, snapshot: Snapshot, trace: Trace | None, is_implicit: bool = False
+) -> Result:
+    (state, progress), layout, point = snapshot, algorithm.layout, snapshot.point
     if state.best is not None:
-        point = select(method.returns_best(state), state.best, point)
-    if state.best is not None and implicit:
-        # Only `state.point` carries the implicit derivative, which is NaN after a failure.
+        point = select(algorithm.rule.returns_best(state, progress), state.best, point)
+    if state.best is not None and is_implicit:
+        # Only the last point carries the implicit derivative, which is NaN after a failure.
         point = jax.tree.map(_with_derivative_of, point, state.point)
-    kind: Any = Result
-    if isinstance(point, Constrained):
-        own: dict[str, Any] = {"multipliers": point.multipliers, "violation": point.violation}
-        kind = functools.partial(ConstrainedResult, **own)
-    return kind(
+    result_type = algorithm.result_type or Result
+    return result_type(
         x=layout.unflatten(point.x),
         fun=point.value,
         grad=layout.unflatten(point.grad, conjugate=True),
         aux=point.aux,
-        success=state.success,
-        status=state.status,
-        n_iter=state.n_iter,
-        n_evals=state.n_evals,
-        state=state,
-        trace=None if trace is None else finish_trace(trace, state),
-        _preconditioner=method.model.preconditioner(),
+        success=progress.success,
+        status=progress.status,
+        n_iter=progress.n_iter,
+        n_evals=progress.n_evals,
+        state=to_state(snapshot, algorithm),
+        trace=None if trace is None else finish_trace(trace, progress.n_iter, layout),
+        _preconditioner=algorithm.method.preconditioner(),
+        **result_type._own_fields(point),
     )
 
 
@@ -80,33 +87,37 @@ def run(problem: Problem, x0: PyTree, warm: State | None, linear: LinearSolver |
     """A solve that can be transformed. With no `linear` solver its derivative is unrolled."""
     problem = placed(problem, x0, relaid(warm, problem.layout))
     if linear is None:
-        result = result_of(problem.method, *unrolled(solve, loop.solve_one, problem))
+        result = result_of(problem.algorithm, *unrolled(dispatch.solve, advance.solve_one, problem))
     else:
-        result = result_of(problem.method, *solve_implicit(problem, linear), implicit=True)
+        result = result_of(problem.algorithm, *solve_implicit(problem, linear), is_implicit=True)
     return unpadded(result)
 
 
+def first_state(problem: Problem, params: PyTree, warm: State | None) -> State:
+    return to_state(placed(problem, params, warm).first_snapshot(), problem.algorithm)
+
+
 def init(problem: Problem, params: PyTree, warm: State | None) -> State:
-    state = placed(problem, params, warm).first_state()
-    problem = dataclasses.replace(problem, most_evaluations=SHORT_LEG)
+    state = first_state(problem, params, warm)
+    problem = dataclasses.replace(problem, most_evaluations=SHORT_PHASE)
     return step(problem, params, state, np.int32(0), np.True_, None)[0]
 
 
 def step(
-    problem: Problem, params: PyTree, state: State, iterations: Any, new_data: Any, known: Any
+    problem: Problem, params: PyTree, state: State, iterations: Any, has_new_data: Any, known: Any
 ) -> tuple[State, PyTree]:
     problem = placed(problem, params)
-    check_state("state", state, problem.state_shapes())
-    if known is not None and type(state.point) is not Point:
-        raise ValueError("`known` holds no Jacobian, which this method needs.")
+    check_state("state", state, state_shapes(problem))
     if known is not None:
-        known = (
-            known[0],
-            ScalarFunction.flat_derivative(known[1], None, problem.layout, "In `known`"),
-        )
+        if problem.algorithm.problem_type.told_type is not ScalarFunction:
+            raise ValueError("`known` holds no Jacobian, which this method needs.")
+        value, grad = known
+        known = value, ScalarFunction.flat_derivative(grad, value, problem.layout, "In `known`")
+    arguments = problem, to_snapshot(state), iterations, has_new_data, known
     if problem.most_evaluations:
         fast = functools.partial(in_one_kernel_unless_mapped, stepping.step)
-        state = unrolled(fast, stepping.step, problem, state, iterations, new_data, known)
+        snapshot, _ = unrolled(fast, stepping.step, *arguments)
     else:
-        state = stepping.step(problem, state, iterations, new_data, known)
+        snapshot, _ = stepping.step(*arguments)
+    state = to_state(snapshot, problem.algorithm)
     return state, state.x

@@ -1,4 +1,4 @@
-"""What the methods share in picking their parts."""
+"""What the public modules share in building their algorithms."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,18 +6,18 @@ from typing import Any
 from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
-from jqn._interface.first_matrix import first_dense
+from jqn._interface.initial_matrix import initial_dense
 from jqn._interface.memory import check_memory
-from jqn._methods.method import Method
 from jqn._methods.quasi_newton.broyden import SCALINGS, Broyden
 from jqn._methods.quasi_newton.iteration import QuasiNewton
+from jqn._solve.algorithm import Algorithm
 
 DENSE_LIMIT = 10_000
 _TABLES = 8  # of products of the pairs, with the copies that an iteration makes
 
 
-def dense_first(layout: Layout, hess_inv0: Any, dense_limit: Any) -> Any:
-    """The first matrix of a dense method, once it is clear that such a matrix is affordable."""
+def affordable_initial(layout: Layout, hess_inv0: Any, dense_limit: Any) -> Any:
+    """The initial matrix of a dense method, once it is clear that such a matrix is affordable."""
     n = layout.size
     if dense_limit is not None and n > checks.count("dense_limit", dense_limit, 1):
         gigabytes = n * n * layout.dtype.itemsize / 1e9
@@ -26,17 +26,16 @@ def dense_first(layout: Layout, hess_inv0: Any, dense_limit: Any) -> Any:
             f"limit is {dense_limit:,} parameters.",
             "Use `jqn.lbfgs`, or lift the limit with `dense_limit=None`.",
         )
-    return first_dense(hess_inv0, layout)
+    return initial_dense(hess_inv0, layout)
 
 
 def checked_scaling(scaling: Any) -> str:
     return checks.choice("scaling", scaling, SCALINGS)
 
 
-def scaling_options(scaling: str, first: Any) -> dict[str, Any]:
-    """`"auto"` leaves a given first matrix as it is."""
-    chosen = "none" if scaling == "auto" and first is not None else scaling
-    return {"scaling": chosen, "starts_at_identity": scaling == "none"}
+def scaling_for(scaling: str, initial: Any) -> str:
+    """`"auto"` leaves an initial matrix that the user has given as it is."""
+    return "none" if scaling == "auto" and initial is not None else scaling
 
 
 def checked_cautious(cautious: Any) -> Any:
@@ -76,10 +75,11 @@ def broyden_class(phi: Any, scaling: Any, cautious: Any, dense_limit: Any) -> Ca
     checked_scaling(scaling)
     cautious = checked_cautious(cautious)
 
-    def parts(layout: Layout, hess_inv0: Any) -> Method:
-        first = dense_first(layout, hess_inv0, dense_limit)
-        model = Broyden(first, phi, cautious, **scaling_options(scaling, first))
+    def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
+        initial = affordable_initial(layout, hess_inv0, dense_limit)
+        approximation = Broyden(initial, phi, cautious, scaling_for(scaling, initial))
         # Close to DFP the update no longer corrects itself, and needs a nearly exact search.
-        return QuasiNewton(model, linesearch.more_thuente(c2=0.9 - 0.8 * phi**8))
+        search = linesearch.more_thuente(c2=0.9 - 0.8 * phi**8)
+        return Algorithm(QuasiNewton(approximation, search, starts_at_identity=scaling == "none"))
 
-    return parts
+    return recipe

@@ -1,7 +1,6 @@
 """What `run` returns."""
 
 import collections
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,25 +10,25 @@ import numpy as np
 from jax import Array
 
 from jqn._base.layout import arrays_of
-from jqn._base.points import Linearised
 from jqn._base.status import MESSAGES, Status
 from jqn._base.tree import PyTree, is_traced, pytree
 from jqn._interface.diagnosis import nonfinite_entries, of_gradient
 from jqn._interface.memory import check_memory
-from jqn._methods.least_squares.model import Structured
-from jqn._methods.sqp.messages import explained
-from jqn._methods.sqp.problem import Multipliers
 from jqn._solve.observer import Trace
+from jqn._storage.conversion import own_state
+from jqn._storage.exporting import exportable
+from jqn._storage.records import Linearised
 from jqn._storage.state import State
 
 
 def _applied(state: State, preconditioner: Any, v: Array) -> Array:
-    curvature = state.curvature
-    if isinstance(curvature, Structured):  # The verdict may have left it at a pushed point.
-        curvature = curvature.at(state.point)
-    return curvature.apply(v, preconditioner)
+    return own_state(state).apply_inverse_hessian(v, preconditioner)
 
 
+exportable(Trace)
+
+
+@exportable
 @pytree
 class InverseHessian:
     """The solver's estimate of the inverse Hessian, as an operator: `hess_inv @ v`.
@@ -73,6 +72,7 @@ class InverseHessian:
         return self._over_batch(dense)
 
 
+@exportable
 @pytree
 class Result:
     """The outcome of a solve: a pytree of arrays, with a leading axis for each `vmap`.
@@ -104,6 +104,11 @@ class Result:
 
     # What a plain call has found of a derivative that is not finite. It is no part of the pytree.
     _cause = ""
+
+    @staticmethod
+    def _own_fields(point: Any) -> dict[str, Any]:
+        """The fields that a subclass adds, from the point that is returned."""
+        return {}
 
     @property
     def hess_inv(self) -> InverseHessian:
@@ -154,30 +159,6 @@ class Result:
             f"  fun: {float(self.fun):.8g}\n  x: {x if len(x) <= 200 else x[:196] + ' ...'}\n"
             f"{self._details()}  n_iter: {int(self.n_iter)}, n_evals: {int(self.n_evals)}"
         )
-
-
-@pytree
-class ConstrainedResult(Result):
-    """A `jqn.Result` of `jqn.sqp`. Its `hess_inv` is that of the Lagrangian.
-
-    Attributes:
-        multipliers: The Lagrange multipliers, as `multipliers.eq` and `multipliers.ineq`.
-        violation: The most by which any constraint is not met at `x`.
-    """
-
-    multipliers: Multipliers
-    violation: Array
-
-    def _message_for(self, status: Status) -> str:
-        first, state = tuple(np.argwhere(np.asarray(self.status) == status)[0]), self.state
-        points = (dataclasses.replace(p, aux=None) for p in (state.point, state.best) if p)
-        parts = *points, state.bundle.suspect
-        return explained(status, *jax.tree.map(lambda v: np.asarray(v)[first], parts))
-
-    def _details(self) -> str:
-        return f"  violation: {float(self.violation):.3g}\n"
-
-    __repr__ = Result.__repr__
 
 
 _SUMMARISED = ("fun", "n_iter", "n_evals")

@@ -1,10 +1,7 @@
-"""Calls that no transformation surrounds. Small ones compile quickly, and Python runs the loop in
-short spells, so that Ctrl-C and callbacks get their turn."""
+"""A call of a method's `run`, from the user's arguments to the result."""
 
-import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,135 +9,124 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._base.layout import Layout
+from jqn._base.layout import Layout, arrays_of, fixed_of, with_fixed
 from jqn._base.status import Status
-from jqn._base.tree import PyTree, select
-from jqn._interface import programs
+from jqn._base.tree import PyTree
+from jqn._derivatives.linear_solve import LinearSolver
+from jqn._interface import diagnosis, plain_calls, programs
+from jqn._interface.options import LARGEST_COUNT, checked_args, with_budgets
+from jqn._interface.padding import layout_for_devices
+from jqn._interface.problems import strongly_typed
 from jqn._interface.result import Result
-from jqn._methods.method import Method
-from jqn._solve import advance as loop
+from jqn._interface.sharding import automatically_sharded
+from jqn._interface.solver import Solver
+from jqn._solve import advance
 from jqn._solve.advance import Carry
-from jqn._solve.observer import Iterate, Observer, finish_trace, hear, iterate_of
+from jqn._solve.observer import finish_trace
 from jqn._solve.problem import Problem
 from jqn._solve.progress_bar import Bar
-from jqn._solve.run import Run
+from jqn._storage.conversion import saved_curvature
+from jqn._storage.migration import adopted
 from jqn._storage.state import State
-from jqn._xla import kernel
-from jqn._xla.compiling import LIGHT_WORK, eagerly
+from jqn._xla.compiling import LIGHT_WORK, Setting, eagerly, transformable
+from jqn._xla.mesh import setting_of
+from jqn._xla.numpy_copies import fresh_copies
 
-_SPELL_SECONDS = 0.1
-_FIRST_LIGHT_SPELL = 1000  # So many evaluations of light work end well within a spell.
-_GROWTH = 32  # A short spell says little about how long an evaluation takes.
-# An entry of a dense matrix counts for more: unoptimised code takes 30 times as long to update it.
-_DENSE_WEIGHT = 12
-_NO_LIMIT = np.iinfo(np.int32).max
-
-
-def model_work(method: Method, layout: Layout) -> float:
-    """An iteration passes twice over both buffers, or reads and rewrites the matrix."""
-    history = getattr(method.model, "history", None)
-    return layout.size * (_DENSE_WEIGHT * layout.size if history is None else 4 * history)
+# A plain call returns to Python this often, so that Ctrl-C and callbacks get their turn.
+_SLICE_SECONDS = 0.1
+# So many evaluations of a small problem end well within that time.
+_FIRST_LIGHT_SLICE = 1000
+# A short slice says little about how long an evaluation takes, so the next is at most this much
+# longer.
+_SLICE_GROWTH = 32
 
 
-def _work(problem: Problem) -> float:
-    return problem.objective.work(problem.layout.size) + model_work(problem.method, problem.layout)
+@fresh_copies()
+def solve(solver: Solver, x0: PyTree, args: tuple) -> Result:
+    task, layout, args = solver._task, Layout.of(arrays_of(x0), "x0"), checked_args(args)
+    options, start = with_budgets(task.options, layout.size), strongly_typed(x0)
+    if task.can_shard:
+        layout = layout_for_devices(layout, start)
+    setting = setting_of((start, options["warm_start"], args))
+    problem, setting = task.problem(layout, x0, args, options, setting)
+    warm = adopted(options["warm_start"], problem.algorithm)
+    if setting is not Setting.EAGER:
+        linear: Any = LinearSolver(options["linear_tol"], options["linear_solver"])
+        if options["derivative"] == "unrolled":
+            most = int(options["max_evals"])
+            problem, linear = dataclasses.replace(problem, most_evaluations=most), None
+        program = transformable(automatically_sharded(programs.run), problem, setting)
+        result = program(problem, start, warm, linear)
+        return dataclasses.replace(result, x=with_fixed(result.x, fixed_of(x0)))
+
+    with jax.debug_nans(False):  # The solver makes NaN on purpose.
+        result = _in_time_slices(problem, start, warm)
+    diagnosis.repeat_if_nan_is_wanted(result.state, lambda: solve(solver, x0, args))
+    result = dataclasses.replace(result, x=with_fixed(result.x, fixed_of(x0)))
+    if diagnosis.is_due(result.state):
+        as_written = task.problem(layout, x0, args, options, Setting.STAGED)[0]
+        cause = diagnosis.of_problem(as_written, result.state, list(task.functions or ()))
+        object.__setattr__(result, "_cause", cause)
+    return result
 
 
-def _unheard(problem: Problem) -> Problem:
-    """The problem without what the host sees to, which need not be compiled."""
-    observer = Observer(problem.observer.rows, problem.observer.with_x)
-    problem = dataclasses.replace(problem, observer=observer, lanes="auto", most_evaluations=0)
-    # A Jacobian holds matrix products as a rule, and one kernel compiles in half the time.
-    has_jacobian = problem.objective.has_jacobian
-    may_fit = kernel.is_available() and _work(problem) <= LIGHT_WORK
-    return problem.for_kernel() if has_jacobian and may_fit else problem
-
-
-def _start(problem: Problem, x0: PyTree, warm: State | None) -> Carry:
-    return loop.start(programs.placed(problem, x0, warm))
-
-
-def _spell(problem: Problem, carry: Carry, orders: Array) -> tuple[Carry, Array, Result]:
-    """Follow `orders`: the most evaluations and iterations in all, and whether to stop instead.
-
-    It also returns the counts so far and whether the solve is done, and a result that lacks the
-    state: returning that twice would copy it.
-    """
-    status = jnp.where(orders[2] > 0, Status.STOPPED.value, carry.run.state.status)
-    carry = Carry(carry.run.with_status(status), carry.trace)
-    run, trace = loop.iterate(problem, carry, lambda run: run.shown.n_iter >= orders[1], orders[0])
-    state = run.shown
-    tally = jnp.stack(
-        [state.n_evals + run.search.count, state.n_iter, state.done.astype(jnp.int32)]
-    )
-    result: Any = programs.result_of(problem.method, state, None)
-    result = dataclasses.replace(result, state=None, _preconditioner=None)
-    return Carry(select(state.done, run.finished, run), trace), tally, result
-
-
-@contextlib.contextmanager
-def _passing_on_interrupts() -> Iterator[None]:
-    """Ctrl-C may strike in a callback inside `f`, which JAX reports as a failure of its own."""
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None
-        raise
-
-
-def run(problem: Problem, x0: PyTree, warm: State | None) -> Result:
-    callback, load, unheard = problem.observer.callback, _work(problem), _unheard(problem)
-    carry = eagerly(_start, unheard, load)(unheard, x0, warm)
-    # The data moves to the device once, and not for each spell.
-    placed = unheard if load <= LIGHT_WORK else jax.device_put(unheard)
-    spell = eagerly(_spell, unheard, load, donated=(1,))
-    length = _FIRST_LIGHT_SPELL if load <= LIGHT_WORK else 1
-    spent, n_iter, done, stop = 0, 0, False, False
+def _in_time_slices(problem: Problem, x0: PyTree, warm: State | None) -> Result:
+    """A solve that no transformation surrounds."""
+    observer, work = problem.observer, plain_calls.work(problem)
+    compiled = plain_calls.without_host_calls(problem)
+    carry = eagerly(_first_carry, compiled, work)(compiled, x0, warm)
+    time_slice = eagerly(_time_slice, compiled, work, donated=(1,))
+    if work > LIGHT_WORK:  # The data moves to the device once, and not for each slice.
+        compiled = jax.device_put(compiled)
+    length = _FIRST_LIGHT_SLICE if work <= LIGHT_WORK else 1
+    n_evals, n_iter, done, must_stop = 0, 0, False, False
     with Bar(None) as bar:
-        while stop or not done:
-            began, before = time.perf_counter(), (spent, n_iter)
-            limits = min(spent + length, _NO_LIMIT), n_iter + 1 if callback else _NO_LIMIT
-            with _passing_on_interrupts():
-                carry, tally, result = spell(placed, carry, np.array([*limits, stop], np.int32))
-                spent, n_iter, done = np.asarray(tally).tolist()
-            fitting = (spent - before[0]) * _SPELL_SECONDS / (time.perf_counter() - began)
-            length = max(1, min(int(fitting), _GROWTH * length))
-            if problem.observer.progress:
+        while must_stop or not done:
+            began, old_n_evals, old_n_iter = time.perf_counter(), n_evals, n_iter
+            last_iteration = n_iter + 1 if observer.callback else LARGEST_COUNT
+            limits = min(n_evals + length, LARGEST_COUNT), last_iteration, must_stop
+            with plain_calls.passing_on_interrupts():
+                carry, counts, result = time_slice(compiled, carry, np.array(limits, np.int32))
+                n_evals, n_iter, done = np.asarray(counts).tolist()
+            fitting = (n_evals - old_n_evals) * _SLICE_SECONDS / (time.perf_counter() - began)
+            length = max(1, min(int(fitting), _SLICE_GROWTH * length))
+            if observer.progress:
                 bar.show(False, n_iter, False, result.fun)
-            stop = callback is not None and n_iter > before[1] and _stops(callback.value, carry.run)
+            must_stop = n_iter > old_n_iter and plain_calls.callback_stops(problem, result.state)
 
-    state, trace = carry.run.state, carry.trace
-    if trace is not None:
-        trace = eagerly(_only_trace, state, load)(trace, state)
-    preconditioner = jax.tree.map(jnp.array, problem.method.model.preconditioner())
+    state, trace = (
+        dataclasses.replace(result.state, curvature=saved_curvature(carry.run.state)),
+        None,
+    )
+    if carry.trace is not None:
+        trace = eagerly(_only_trace, state, work)(carry.trace, state)
+    preconditioner = jax.tree.map(jnp.array, problem.algorithm.method.preconditioner())
     return dataclasses.replace(result, state=state, trace=trace, _preconditioner=preconditioner)
 
 
-def _iterate(now: Run | State) -> Iterate:
-    return iterate_of(now.shown if isinstance(now, Run) else now)
+def _first_carry(problem: Problem, x0: PyTree, warm: State | None) -> Carry:
+    return Carry.first(programs.placed(problem, x0, warm))
 
 
-def _stops(callback: Callable, now: Run | State) -> bool:
-    return hear(callback, eagerly(_iterate, now, 0)(now))
+def _time_slice(problem: Problem, carry: Carry, limits: Array) -> tuple[Carry, Array, Result]:
+    """Iterate until either limit is reached. The integers come in one array, which is faster.
+
+    It also returns the counts so far, and a result that lacks the model, as returning that twice
+    would copy it.
+    """
+    last_evaluation, last_iteration, must_stop = limits
+    status = jnp.where(must_stop > 0, Status.STOPPED.value, carry.run.progress.status)
+    run, trace = advance.iterate(
+        problem,
+        Carry(carry.run.with_status(status), carry.trace),
+        until=lambda run: run.visible.progress.n_iter >= last_iteration,
+        last_evaluation=last_evaluation,
+    )
+    result = programs.result_of(problem.algorithm, run.visible, None)
+    counts = jnp.stack([run.n_evals, result.n_iter, run.progress.done.astype(jnp.int32)])
+    state = dataclasses.replace(result.state, curvature=None)
+    return Carry(run, trace), counts, dataclasses.replace(result, state=state, _preconditioner=None)
 
 
 def _only_trace(traces: Any, state: State) -> Any:
-    return finish_trace(jax.tree.map(lambda column: column[0], traces), state)
-
-
-def init(problem: Problem, params: PyTree, warm: State | None) -> State:
-    """A step of no iterations, so that the iteration is compiled once."""
-    unheard = _unheard(problem)
-    state = eagerly(_start, unheard, _work(problem))(unheard, params, warm).run.state
-    return step(problem, params, state, np.int32(0), np.True_, None)[0]
-
-
-def step(problem: Problem, params: PyTree, old: State, *rest: Any) -> tuple[State, PyTree]:
-    unheard, callback = _unheard(problem), problem.observer.callback
-    state, params = eagerly(programs.step, unheard, _work(problem))(unheard, params, old, *rest)
-    # Waiting keeps NumPy inputs unchanged, and callbacks in `f` alive, while they are in use.
-    state.status.block_until_ready()
-    if callback is not None and state.n_iter > old.n_iter and _stops(callback.value, state):
-        state = dataclasses.replace(state, status=jnp.int32(Status.STOPPED.value))
-    return state, params
+    return finish_trace(jax.tree.map(lambda column: column[0], traces), state.n_iter, state.layout)

@@ -1,185 +1,176 @@
-"""What line searches and trust regions share: judging a trial, and moving to it."""
+"""What line-search and trust-region methods share, where `f` itself is the merit function.
+
+That is how they measure a trial, how they form a secant pair, and how they scale their first model.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.numerics import divide, root, where
 from jqn._base.points import Point
-from jqn._base.status import Status, first_that_holds
-from jqn._base.tree import pytree, select, zeros
+from jqn._base.step import Start, Step
+from jqn._base.tree import pytree, select, static, zeros
+from jqn._methods.line_search import is_monotone
 from jqn._methods.method import Method
-from jqn._methods.quasi_newton.model import SecantPair
-from jqn._methods.search import JUMP, NEW, RESTART, Search
-from jqn._stopping.monitor import Watch
-from jqn._storage.state import State
-from jqn._xla.reductions import inner, max_abs, norm, totals
+from jqn._methods.search import Search
+from jqn._methods.secant_pair import SecantPair
+from jqn._stopping.constants import SCATTER
+from jqn._stopping.monitor import Monitor
+from jqn._xla.reductions import inner, norm, totals
+from jqn.linesearch._fixed import Fixed
 
-# A first trial shorter than this share of the start would teach little but rounding.
+# A first trial shorter than this share of the start would show little but rounding.
 _LEAST_FIRST_STEP = 1e-2
-# Differences of rounded values scatter by a few times the rounding itself.
-_SCATTER = 4.0
 
 
-def first_length(size: Array) -> Array:
-    """That of the first trial: 1, unless that is out of proportion to the `size` of the start."""
+def first_step_length(size: Array) -> Array:
+    """It is 1, unless that is out of proportion to the `size` of the start."""
     return where(size > 0, jnp.clip(1, _LEAST_FIRST_STEP * size, size), 1)
 
 
 class Trial(NamedTuple):
-    """One trial, as scalars. They are zero unless it is `finite`."""
+    """One trial, as scalars. They are zero unless it `is_finite`."""
 
     slope: Array
-    measured: Array  # the change in f, from its values
-    implied: Array  # the same from the two slopes, by the trapezoid rule
-    finite: Array
+    measured_change: Array  # of `f`, from its values
+    implied_change: Array  # the same from the slopes at both ends, by the trapezoid rule
+    is_finite: Array
 
 
 @pytree
-class Descent(Method):
-    def usable(self, state: State) -> Point:
-        point = self.region.usable(state.point)
-        if self.reversible:  # A gradient that has ended the descent may be NaN.
+class DescentMethod(Method):
+    """Its model has a flag, `is_unscaled`, that is true until a step shows the scale of `f`."""
+
+    # The initial matrix is `I` whatever the units, as in the textbooks.
+    starts_at_identity: bool = static(default=False, kw_only=True)
+    may_go_uphill: bool = static(default=False, kw_only=True)
+
+    def with_line_search(self, line_search: Any) -> Self:
+        # A fixed step is meant in the problem's own units.
+        starts_at_identity = self.starts_at_identity or isinstance(line_search, Fixed)
+        return dataclasses.replace(
+            self, starts_at_identity=starts_at_identity, may_go_uphill=not is_monotone(line_search)
+        )
+
+    def first_best(self, point: Point) -> Point | None:
+        return point if self.may_go_uphill else None
+
+    def with_best(self, state: Any, step: Step) -> Any:
+        """`state`, whose best point takes account of the new iterate."""
+        if state.best is None:
+            return state
+        is_best = step.start.is_new_problem | (state.point.value <= state.best.value)
+        return dataclasses.replace(state, best=select(is_best, state.point, state.best))
+
+    def usable(self, point: Point) -> Point:
+        point = self.feasible_set.usable(point)
+        if self.is_reversible:  # A gradient that has ended the descent may be NaN.
             return dataclasses.replace(point, grad=where(jnp.isfinite(point.grad), point.grad, 0))
         return point
 
-    def measure(self, state: State, search: Search, point: Point) -> tuple[Point, Trial]:
-        point = dataclasses.replace(point, value=self.region.penalised(point.value, point.x))
+    # --- Starting a descent
+
+    def start(self, state: Any, start: Start) -> Any:
+        point = self.feasible_set.usable(state.point)
+        if self.is_reversible:
+            point = select(start.is_finite, point, zeros(point))
+        gradient = self.feasible_set.projected_gradient(point.x, point.grad)
+        sizes = [jnp.abs(v) for v in (point.x, gradient, start.distances * gradient)]
+        extent, steepest, largest_decrease = totals([], sizes)
+
+        # The diagonal of `H` is chosen so that `−Hg` has the length of a first step, or after a
+        # jump, so that no parameter moves by more than its distance.
+        length = first_step_length(norm(point.x, extent))
+        is_new, is_jump = start.is_finite & start.is_new_problem, start.is_finite & start.is_jump
+        diagonal_root = where(
+            start.is_new_problem,
+            root(divide(length, norm(gradient, steepest), 1.0)),
+            start.distances * divide(1.0, root(largest_decrease), 1.0),
+        )
+        restarts = is_jump & start.is_restart
+        if not self.starts_at_identity:
+            restarts |= is_new & state.model.is_unscaled
+        state = select(restarts, self.restarted(state, diagonal_root, is_new), state)
+        jump = where(start.is_jump & ~start.is_restart, start.distances, 0)
+        return select(is_new | is_jump, self.refreshed(state, point, jump), state)
+
+    def restarted(self, state: Any, diagonal_root: Array, is_unscaled: Array) -> Any:
+        """With `diag(diagonal_root)²` as the inverse Hessian.
+
+        If it `is_unscaled`, its scale is only a guess, and the first secant pair replaces that.
+        """
+        raise NotImplementedError
+
+    def refreshed(self, state: Any, point: Point, jump: Array) -> Any:
+        """With all that depends on the `point` brought up to date, after a `jump` to it."""
+        return state
+
+    # --- Measuring a trial
+
+    def measure(self, origin: Point, search: Search, point: Point) -> tuple[Point, Trial]:
+        """`point` with any penalty added to its value, and the scalars of that trial."""
+        feasible_set = self.feasible_set
+        point = dataclasses.replace(point, value=feasible_set.penalised(point.value, point.x))
 
         def scalars(usable: Point) -> tuple[Array, Array]:
-            change = (usable.value - state.point.value).astype(search.step.dtype)
+            change = (usable.value - origin.value).astype(search.step.dtype)
             # The slope is finite only if the whole gradient is, even along a direction of zeros.
-            return change, self.region.slope(usable.x, usable.grad, search.direction)
+            return change, feasible_set.slope(usable.x, usable.grad, search.direction)
 
-        measured, slope = scalars(usable := self.region.usable(point))
-        finite = jnp.isfinite(measured) & jnp.isfinite(slope)
-        if self.reversible:
-            measured, slope = scalars(select(finite, usable, zeros(usable)))
-        slope, measured = where(finite, slope, 0), where(finite, measured, 0)
-        return point, Trial(slope, measured, search.step * (search.slope + slope) / 2, finite)
+        change, slope = scalars(usable := feasible_set.usable(point))
+        is_finite = jnp.isfinite(change) & jnp.isfinite(slope)
+        if self.is_reversible:
+            change, slope = scalars(select(is_finite, usable, zeros(usable)))
+        slope, change = where(is_finite, slope, 0), where(is_finite, change, 0)
+        return point, Trial(slope, change, search.step * (search.slope + slope) / 2, is_finite)
 
-    def change(self, state: State, search: Search, trial: Trial) -> Array:
-        """The change in `f`: from the slopes where the values are rounding.
+    def change(self, origin: Point, search: Search, trial: Trial, monitor: Monitor) -> Array:
+        """The change in `f`. It is taken from the slopes if that in the values is rounding.
 
-        With the trapezoid rule in place of the values, Armijo's test is Hager and Zhang's
-        approximate Wolfe test. So every search goes on working near a minimiser.
+        With the trapezoid rule in place of the values, Armijo's condition is Hager and Zhang's
+        approximate Wolfe condition. So every search goes on working near a minimiser.
         """
-        blur, measured = jnp.maximum(search.blur, search.noise), trial.measured
-        lost = (jnp.maximum(jnp.abs(measured), jnp.abs(trial.implied)) <= blur) | (measured == 0)
-        watch, value = state.watch, state.point.value
-        lost &= measured <= watch.descent(value) + watch.rounding(value)
-        return where(trial.finite, where(lost, trial.implied, measured), jnp.inf)
+        measured, implied = trial.measured_change, trial.implied_change
+        noise = jnp.maximum(search.noise_level, search.noise)
+        is_rounding = (jnp.maximum(jnp.abs(measured), jnp.abs(implied)) <= noise) | (measured == 0)
+        # The slopes may not lead the solve above the point where its descent began.
+        is_rounding &= measured <= monitor.decrease(origin.value) + monitor.rounding(origin.value)
+        return where(trial.is_finite, where(is_rounding, implied, measured), jnp.inf)
 
-    def noise(self, state: State, search: Search, trial: Trial, change: Array) -> Array:
-        """Where two slopes agree that `f` falls and its values do not, the gap is their error."""
-        gap = jnp.abs(trial.measured - trial.implied)
-        straight = trial.finite & (jnp.abs(trial.slope - search.slope) <= -search.slope / 2)
-        most = state.watch.most_noise(state.point.value)
-        # A wrong slope opens a gap too, but one of its own size.
-        is_noise = straight & (change >= 0) & (gap <= most) & (gap > -_SCATTER * trial.implied)
-        return jnp.maximum(search.noise, where(is_noise, jnp.minimum(_SCATTER * gap, most), 0))
+    def noise(
+        self, origin: Point, search: Search, trial: Trial, change: Array, monitor: Monitor
+    ) -> Array:
+        """If both slopes say that `f` falls and its values do not, the difference is noise."""
+        error, most = trial.measured_change - trial.implied_change, monitor.most_noise(origin.value)
+        error = jnp.abs(error)
+        is_linear = trial.is_finite & (jnp.abs(trial.slope - search.slope) <= -search.slope / 2)
+        # A wrong gradient makes a difference too, but only one of the size of the implied change.
+        is_noise = (change >= 0) & (error <= most) & (error > -SCATTER * trial.implied_change)
+        found = where(is_linear & is_noise, jnp.minimum(SCATTER * error, most), 0)
+        return jnp.maximum(search.noise, found)
 
-    def lengths_of(self, state: State, search: Search) -> list[Array]:
-        """The largest entry of the direction, and the same in last bits of its parameter."""
-        size, eps = jnp.abs(search.direction), self.epsilon
-        last_bit = eps * (jnp.abs(state.point.x) + eps * state.watch.peak)
+    def lengths_of(self, direction: Array, x: Array, monitor: Monitor) -> list[Array]:
+        """The largest entry of `direction`, and the largest in last bits of its parameter."""
+        size, eps = jnp.abs(direction), self.epsilon
+        last_bit = eps * (jnp.abs(x) + eps * monitor.largest_x)
         return totals([], [size, where(size > 0, size / last_bit, 0)])
 
-    def secant_pair(self, state: State, search: Search, valid: Array) -> SecantPair:
-        finite, usable = jnp.isfinite(search.best_change), self.region.usable
-        grad, origin = usable(search.best).grad, usable(state.point)
-        s = where(finite, search.best.x - origin.x, 0)
-        y = self.region.relevant_change(origin.x, s, where(finite, grad - origin.grad, 0))
+    def secant_pair(self, step: Step, is_valid: Array) -> SecantPair:
+        origin, trial = map(self.feasible_set.usable, (step.origin, step.trial))
+        y = where(jnp.isfinite(step.change), trial.grad - origin.grad, 0)
+        y = self.feasible_set.secant_change(origin.x, step.s, y)
         return SecantPair(
-            s=s,
+            s=step.s,
             y=y,
-            sy=inner(s, y),
-            step=search.best_step,
-            predicted=search.best_step * search.slope,
-            change=search.best_change,
-            grad=where(jnp.isfinite(grad), grad, 0) if self.reversible else grad,
+            sy=inner(step.s, y),
+            step_length=step.length,
+            linear_change=step.length * step.slope,
+            grad=self.usable(step.trial).grad if self.is_reversible else trial.grad,
             old_grad=origin.grad,
-            origin=origin,
-            trial=search.best,
-            is_early=state.n_iter < s.size,
-            valid=valid,
-            taken=valid & search.went_down,
+            is_early=step.n_iter < step.s.size,
+            is_valid=is_valid,
+            is_taken=step.is_taken,
         )
-
-    def moved(
-        self, state: State, search: Search, pair: SecantPair, stalled: Array
-    ) -> tuple[State, Search]:
-        """The state after a search, or after the evaluation at a start."""
-        region, moved = self.region, pair.taken
-        due = search.is_due & ~state.done  # A finished lane of a batch goes on evaluating.
-        started = due & search.is_start
-        curvature = self.model.update(state.curvature, pair, self.control)
-        origin, point = state.point, select(moved | started, search.best, state.point)
-        noise = where(due, search.noise, 0)
-        watch = state.watch.after_search(point.x, point.value, search.slope, noise, moved)
-
-        def start(parts: tuple) -> tuple:
-            is_new = (search.purpose == NEW) & search.best.differs_from(origin)
-            return *self._started(parts[0], parts[1], region.usable(point), search, is_new), is_new
-
-        parts = curvature, watch, jnp.ones_like(started), jnp.zeros_like(started)
-        curvature, watch, finite, is_new = self.control.when(started, start, parts)
-        n_iter = state.n_iter + moved.astype(jnp.int32)
-        n_evals = state.n_evals + where(due, search.count, 0)
-        stepped = moved & search.accepted
-        tests = self.limits.tolerance_tests(
-            point, self._gradient(point), stepped, pair.s, pair.change
-        )
-        tests += [*self.limits.budget_tests(n_iter, n_evals), (stalled, Status.ROUNDING)]
-        status = first_that_holds([(~finite, Status.NONFINITE_START), *tests])
-        best = state.best
-        if best is not None:
-            best = select(is_new | (point.value <= best.value), point, best)
-        state = dataclasses.replace(
-            state,
-            point=point,
-            curvature=curvature,
-            watch=watch,
-            best=best,
-            status=where(due, status, state.status),
-            n_iter=n_iter,
-            n_evals=n_evals,
-        )
-        return state, search.taken_in()
-
-    def _gradient(self, point: Point) -> Array:
-        if self.limits.is_default:
-            return point.value
-        size = max_abs(self.region.residual(point.x, point.grad))
-        unknown = self.region.unknown(point)
-        return size if unknown is None else where(unknown.any(), jnp.inf, size)
-
-    def _started(
-        self, curvature: object, watch: Watch, point: Point, search: Search, is_new: Array
-    ) -> tuple:
-        """The model and the watch at a start, and whether that is finite."""
-        model, x, purpose = self.model, point.x, search.purpose
-        residual = self.region.residual(x, point.grad)
-        sizes = [jnp.abs(v) for v in (x, point.grad, residual, search.direction * residual)]
-        extent, gradient, steepest, boldest = totals([], sizes)
-        finite = jnp.isfinite(point.value) & (extent < jnp.inf) & (gradient < jnp.inf)
-        if self.reversible:
-            point = select(finite, point, zeros(point))
-            x, residual = point.x, self.region.residual(point.x, point.grad)
-        size, slope = norm(x, extent), norm(residual, steepest)
-        first = root(divide(first_length(size), slope, 1.0))
-        roots = where(is_new, first, search.direction * divide(1.0, root(boldest), 1.0))
-        jump = where(purpose == JUMP, search.direction, 0)
-        curvature = model.resume(
-            curvature,
-            point,
-            finite & is_new,
-            finite & (purpose != NEW),
-            purpose == RESTART,
-            roots,
-            jump,
-        )
-        watch = select(purpose == NEW, watch, watch.at_a_new_start(point.value))
-        return curvature, select(is_new, Watch.starting(x, point.value, extent), watch), finite

@@ -1,4 +1,8 @@
-"""A line search as a descent drives it: most first trials pass, and then it has nothing to keep."""
+"""How a method drives a line search from `jqn.linesearch`, or the user's own.
+
+The built-in searches accept most first trials. So they keep no state until a trial is refused, and
+then keep it packed into one vector.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,41 +10,51 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._base.points import Point
 from jqn._base.tree import select, zeros
 from jqn._methods.search import Search
 from jqn.linesearch._protocol import Bracket, DescentSearch, Proposal, Sample
 
 
-class Line(NamedTuple):
-    search: Any  # a `LineSearch`
+def is_monotone(line_search: Any) -> bool:
+    """Whether it is known to accept only steps that lower `f`."""
+    return isinstance(line_search, DescentSearch)
 
-    def blank(self, zero: Array) -> Any:
-        state = zeros(jax.eval_shape(lambda t: self.search.start(t, t, t, t).state, zero))
-        return state.packed() if isinstance(self.search, DescentSearch) else state
+
+class LineSearchDriver(NamedTuple):
+    """`longest` is the greatest step length that is allowed."""
+
+    line_search: Any
+
+    def first_search(self, point: Point) -> Search:
+        zero = jnp.zeros((), point.x.dtype)
+        state = zeros(jax.eval_shape(lambda t: self.line_search.start(t, t, t, t).state, zero))
+        return Search.at(point, state.packed() if is_monotone(self.line_search) else state)
 
     def opened(
-        self, search: Search, direction: Array, slope: Array, step: Array, limit: Any
+        self, search: Search, direction: Array, slope: Array, step: Array, longest: Any
     ) -> Search:
-        first = self.search.start(jnp.zeros_like(step), slope, step, jnp.asarray(limit, step.dtype))
-        line = search.line if isinstance(self.search, DescentSearch) else first.state
-        return search.along(direction, slope, jnp.asarray(first.step, step.dtype), line)
+        zero, longest = jnp.zeros_like(step), jnp.asarray(longest, step.dtype)
+        first = self.line_search.start(zero, slope, step, longest)
+        state = search.line_search if is_monotone(self.line_search) else first.state
+        return search.along(direction, slope, jnp.asarray(first.step, step.dtype), state)
 
-    def passes(self, search: Search, change: Array, slope: Array, limit: Any) -> Array:
-        """Whether the trial is known to be good without a call of `advance`."""
-        if not isinstance(self.search, DescentSearch):
+    def accepts_at_once(self, search: Search, change: Array, slope: Array, longest: Any) -> Array:
+        """Whether the trial is known to be acceptable without a call of `advance`."""
+        if not is_monotone(self.line_search):
             return jnp.asarray(False)
-        return self.search.accepts(_opening(search, limit), Sample(search.step, change, slope))
+        trial = Sample(search.step, change, slope)
+        return self.line_search.accepts(_first_bracket(search, longest), trial)
 
-    def advance(self, search: Search, change: Array, slope: Array, limit: Any) -> Proposal:
-        if not isinstance(self.search, DescentSearch):
-            return self.search.advance(search.line, search.step, change, slope)
-        opening = _opening(search, limit)
-        bracket = select(search.count == 0, opening, opening.filled(search.line))
-        proposal = self.search.advance(bracket, search.step, change, slope)  # type: ignore[attr-defined]
+    def advance(self, search: Search, change: Array, slope: Array, longest: Any) -> Proposal:
+        if not is_monotone(self.line_search):
+            return self.line_search.advance(search.line_search, search.step, change, slope)
+        first = _first_bracket(search, longest)
+        bracket = select(search.n_trials == 0, first, first.filled(search.line_search))
+        proposal = self.line_search.advance(bracket, search.step, change, slope)
         return proposal._replace(state=proposal.state.packed())
 
 
-def _opening(search: Search, limit: Any) -> Bracket:
-    return Bracket.open(
-        jnp.zeros_like(search.slope), search.slope, jnp.asarray(limit, search.slope.dtype)
-    )
+def _first_bracket(search: Search, longest: Any) -> Bracket:
+    zero = jnp.zeros_like(search.slope)
+    return Bracket.open(zero, search.slope, jnp.asarray(longest, zero.dtype))

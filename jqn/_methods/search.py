@@ -8,72 +8,71 @@ from jax import Array
 
 from jqn._base.numerics import where
 from jqn._base.points import Point
+from jqn._base.step import Purpose
 from jqn._base.tree import pytree, select, zeros
-
-# What a search is for. A descent starts at the caller's point, which may be NEW, or after a JUMP
-# that keeps the curvature, or with a RESTART that drops it.
-NEW, JUMP, RESTART, STEP = range(4)
 
 
 @pytree
 class Search:
-    """With all its leaves zero, it evaluates `f` where the state stands."""
-
     purpose: Array
     ended: Array
     accepted: Array
-    direction: Array  # at a JUMP or RESTART: how far each parameter may be from the answer
-    slope: Array  # at the origin
-    blur: Array  # a smaller change in the values may be rounding
-    far: Array  # the step that leads far ahead, if `f` may be levelling off
+    direction: Array
+    slope: Array  # the directional derivative at the origin
+    noise_level: Array  # A smaller change in the values may be rounding.
     noise: Array  # the error in the values that these trials have shown
-    count: Array  # of the trials that the state has not counted yet
-    step: Array  # the next to try
-    line: Any  # the state of the line search
+    n_trials: Array  # those that `n_evals` does not count yet
+    step: Array  # the step length to try next
+    line_search: Any  # the state of the line search
     best: Point  # the accepted trial, or else the lowest
     best_step: Array
     best_change: Array
-    seen: Any = None  # what else a method keeps of the trials
+    trials: Any = None  # what else a method keeps of the trials
 
     @staticmethod
-    def blank(point: Point, line: Any) -> "Search":
-        none, zero = jnp.int32(0), jnp.zeros((), point.x.dtype)
-        direction, line, best = zeros((point.x, line, point))
-        no = jnp.asarray(False)
+    def at(point: Point, line_search: Any) -> "Search":
+        """It evaluates `f` at the state's point. Its arguments give only their shapes."""
+        zero, no = jnp.zeros((), point.x.dtype), jnp.asarray(False)
         return Search(
-            none, no, no, direction, zero, zero, zero, zero, none, zero, line, best, zero, zero
+            purpose=jnp.int32(Purpose.BEGIN.value),
+            ended=no,
+            accepted=no,
+            direction=zeros(point.x),
+            slope=zero,
+            noise_level=zero,
+            noise=zero,
+            n_trials=jnp.int32(0),
+            step=zero,
+            line_search=zeros(line_search),
+            best=zeros(point),
+            best_step=zero,
+            best_change=zero,
         )
+
+    def is_to(self, purpose: Purpose) -> Array:
+        return self.purpose == purpose.value
 
     @property
     def is_start(self) -> Array:
-        return self.purpose != STEP
+        return self.purpose != Purpose.STEP.value
 
-    @property
-    def is_due(self) -> Array:
-        """Whether it has ended, and the state has not taken it in yet."""
-        return self.ended & (self.count > 0)
-
-    @property
-    def went_down(self) -> Array:
-        return self.is_due & ~self.is_start & (self.accepted | (self.best_change < 0))
-
-    def along(self, direction: Array, slope: Array, step: Array, line: Any = ()) -> "Search":
-        """A new search if this one has ended. If not, `direction` and `slope` are its own again."""
-        step, line = select(self.ended, (step, line), (self.step, self.line))
+    def along(self, direction: Array, slope: Array, step: Array, line_search: Any = ()) -> "Search":
+        """A new search if this one has ended. If not, `direction` and `slope` must be its own."""
+        step, line_search = select(self.ended, (step, line_search), (self.step, self.line_search))
         return dataclasses.replace(
             self,
-            purpose=jnp.int32(STEP),
+            purpose=jnp.int32(Purpose.STEP.value),
             ended=jnp.asarray(False),
             direction=direction,
             slope=slope,
             step=step,
-            line=line,
+            line_search=line_search,
         )
 
     def after(self, trial: Point, change: Array, accepted: Array, failed: Array) -> "Search":
-        """With one more trial."""
+        """With one more trial, at which the merit function has made this `change`."""
         best, best_step, best_change = select(
-            accepted | (self.count == 0) | (change < self.best_change),
+            accepted | (self.n_trials == 0) | (change < self.best_change),
             (trial, self.step, change),
             (self.best, self.best_step, self.best_change),
         )
@@ -81,18 +80,26 @@ class Search:
             self,
             ended=accepted | failed,
             accepted=accepted,
-            count=self.count + 1,
+            n_trials=self.n_trials + 1,
             best=best,
             best_step=best_step,
             best_change=best_change,
         )
 
-    def untried(self) -> "Search":
-        """The same, if it has made no trial."""
-        fresh = Search.blank(self.best, self.line)
-        kept = "purpose", "direction", "slope", "blur", "far", "step", "line", "best", "seen"
-        return dataclasses.replace(fresh, **{name: getattr(self, name) for name in kept})
+    def without_trials(self) -> "Search":
+        """For a search that has made no trial, this states in constants what is known of it."""
+        zero, no = jnp.zeros_like(self.slope), jnp.asarray(False)
+        return dataclasses.replace(
+            self,
+            ended=no,
+            accepted=no,
+            noise=zero,
+            n_trials=jnp.int32(0),
+            best_step=zero,
+            best_change=zero,
+        )
 
-    def taken_in(self) -> "Search":
-        count, noise = where(self.ended, 0, self.count), where(self.ended, 0, self.noise)
-        return dataclasses.replace(self, count=count, noise=noise)
+    def counted(self) -> "Search":
+        """Once it has ended, its trials and their noise have been taken into account."""
+        n_trials, noise = where(self.ended, 0, self.n_trials), where(self.ended, 0, self.noise)
+        return dataclasses.replace(self, n_trials=n_trials, noise=noise)

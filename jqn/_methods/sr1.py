@@ -1,4 +1,8 @@
-"""The symmetric rank-one update, and the trust region that an indefinite model needs."""
+"""The symmetric rank-one update in a trust region: Nocedal and Wright, Algorithm 6.2.
+
+With `r = y − Bs`, the update is `B⁺ = B + rrᵀ/rᵀs`. It may make `B` indefinite, so the step comes
+from truncated conjugate gradients.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,24 +12,31 @@ from jax import Array
 
 from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, outer, root, where
 from jqn._base.points import Point
+from jqn._base.step import Step
 from jqn._base.tree import pytree
-from jqn._methods.quasi_newton.model import Model, SecantPair, radius_used
+from jqn._methods.initial_matrix import FromHessian, as_matrix, resolved
+from jqn._methods.method import Hessian
+from jqn._methods.secant_pair import SecantPair
+from jqn._methods.trust_region import GOOD_FIT, TrustRegion, TrustRegionState, radius_used
 from jqn._xla.control import ControlFlow
 from jqn._xla.reductions import norm
 
+# The update is skipped if the cosine of `r` and `s` is smaller than this (their equation 6.26).
 _SKIP_BELOW = 1e-8
-_WALL = 10.0
-_POOR_FIT, _GOOD_FIT = 0.1, 0.75
+# A trial at which `f` has risen by more than this multiple of the linear decrease says little about
+# the curvature at the iterate, and would swamp the model.
+_STEEP_RISE = 10.0
+# The radius shrinks after a step that achieves less than this share of the predicted decrease.
+_POOR_FIT = 0.1
 
 
 @pytree
-class TrustedHessian:
+class SymmetricHessian:
     """The region is `‖s / axes‖ ≤ radius`: a ball, until a restart shapes it to the parameters."""
 
     hessian: Array
-    radius: Array  # zero until the first gradient sets it
     axes: Array
-    blank: Array
+    is_unscaled: Array
 
     def apply(self, v: Array, preconditioner: None = None) -> Array:
         return jnp.linalg.solve(self.hessian, v)
@@ -35,12 +46,13 @@ class _Conjugate(NamedTuple):
     z: Array
     residual: Array
     direction: Array
-    trips: Array
+    n_steps: Array
     finished: Array
 
 
 def _truncated_cg(matrix: Array, grad: Array, control: ControlFlow) -> Array:
-    """Steihaug's step in the unit ball: conjugate gradients, to the edge on negative curvature."""
+    """Steihaug's step in the unit ball (Algorithm 7.2): conjugate gradients, which stop at the edge
+    and follow any direction of negative curvature to it."""
     bound = 3 * grad.size
 
     def advance(c: _Conjugate) -> _Conjugate:
@@ -53,72 +65,94 @@ def _truncated_cg(matrix: Array, grad: Array, control: ControlFlow) -> Array:
         step = where(leaves, to_edge, divide(square, where(leaves, 1, curvature)))
         residual = c.residual + step * curved
         new_square = dot(residual, residual)
-        finished = leaves | ~(new_square > epsilon(grad) ** 1.5) | (c.trips + 1 >= bound)
+        finished = leaves | ~(new_square > epsilon(grad) ** 1.5) | (c.n_steps + 1 >= bound)
         direction = divide(new_square, square) * d - residual
-        return _Conjugate(c.z + step * d, residual, direction, c.trips + 1, finished)
+        return _Conjugate(
+            z=c.z + step * d,
+            residual=residual,
+            direction=direction,
+            n_steps=c.n_steps + 1,
+            finished=finished,
+        )
 
-    start = _Conjugate(jnp.zeros_like(grad), grad, -grad, jnp.int32(0), jnp.asarray(False))
+    start = _Conjugate(
+        z=jnp.zeros_like(grad),
+        residual=grad,
+        direction=-grad,
+        n_steps=jnp.int32(0),
+        finished=jnp.asarray(False),
+    )
     return control.loop(lambda c: ~c.finished, advance, start, bound).z
 
 
 @pytree
-class SR1(Model):
-    radius: Any
+class SR1(TrustRegion):
+    initial: Any  # `hess_inv0`, or `None`
+    first_radius: Any
 
-    preconditions = False
+    @property
+    def needs_hessian(self) -> bool:
+        return isinstance(self.initial, FromHessian)
 
-    def init(self, x: Array) -> TrustedHessian:
-        hessian = self.first_matrix(x)
-        if self.first is not None:
-            hessian = jnp.linalg.inv(hessian)
-        radius = jnp.zeros((), x.dtype)
-        return TrustedHessian(hessian, radius, jnp.ones_like(x), jnp.asarray(self.first is None))
+    def init(self, point: Point, hessian: Hessian | None, warm: Any) -> TrustRegionState:
+        x, best = point.x, self.first_best(point)
+        if warm is not None:
+            return TrustRegionState(point, warm.model, best, warm.radius)
+        matrix = as_matrix(resolved(self.initial, x, hessian), x)
+        if self.initial is not None:
+            matrix = jnp.linalg.inv(matrix)
+        model = SymmetricHessian(matrix, jnp.ones_like(x), jnp.asarray(self.initial is None))
+        return TrustRegionState(point, model, best, jnp.zeros((), x.dtype))
 
-    def direction(self, state: TrustedHessian, grad: Array, control: ControlFlow) -> Array:
-        reach = state.radius * state.axes
-        per_unit = divide(1.0, norm(reach * grad))
-        matrix = state.hessian * outer(reach * per_unit, reach)
-        return reach * _truncated_cg(matrix, reach * grad * per_unit, control)
+    def solve_subproblem(self, state: TrustRegionState, point: Point) -> Array:
+        semiaxes = state.radius * state.model.axes
+        per_unit = divide(1.0, norm(semiaxes * point.grad))
+        matrix = state.model.hessian * outer(semiaxes * per_unit, semiaxes)
+        return semiaxes * _truncated_cg(matrix, semiaxes * point.grad * per_unit, self.control)
 
-    def update(
-        self, state: TrustedHessian, pair: SecantPair, control: ControlFlow
-    ) -> TrustedHessian:
-        finite = pair.valid & jnp.isfinite(pair.change)
-        s, y = where(pair.valid, pair.s, 0), where(finite, pair.y, 0)
-        bs = dot(state.hessian, s)
-        sbs, length = dot(s, bs), norm(s / state.axes)
+    def update_model(
+        self, state: TrustRegionState, step: Step, pair: SecantPair
+    ) -> TrustRegionState:
+        model, is_finite = state.model, pair.is_valid & jnp.isfinite(step.change)
+        s, y = where(pair.is_valid, pair.s, 0), where(is_finite, pair.y, 0)
+        bs = dot(model.hessian, s)
+        sbs, length = dot(s, bs), norm(s / model.axes)
 
-        expected = pair.predicted + sbs / 2
-        poor = ~(pair.taken & (pair.change <= _POOR_FIT * expected))
-        good = pair.change <= _GOOD_FIT * expected
-        radius = where(good, jnp.maximum(state.radius, 2 * length), state.radius)
-        reach = radius_used(state.radius, length)
-        radius = where(poor, reach / 2, radius)
+        predicted, used = pair.linear_change + sbs / 2, radius_used(state.radius, length)
+        is_good = step.change <= GOOD_FIT * predicted
+        is_poor = ~(pair.is_taken & (step.change <= _POOR_FIT * predicted))
+        is_near = is_finite & (step.change <= _STEEP_RISE * jnp.abs(pair.linear_change))
+        radius = where(is_good, jnp.maximum(state.radius, 2 * length), state.radius)
+        radius = where(is_near, where(is_poor, used / 2, radius), used / 4)
 
-        # A trial far up a wall says little about the curvature here, and would swamp the model.
-        near = finite & (pair.change <= _WALL * jnp.abs(pair.predicted))
-        radius = where(pair.valid, where(near, radius, reach / 4), state.radius)
-
-        # The first pair sets the scale, low enough that it can still update the matrix too.
-        scales = state.blank & near & (pair.sy > 0)
-        scale = where(scales, divide(pair.sy / 2, sbs, 1.0), 1)
-        r = where(near, y - scale * bs, 0)
+        # The first pair sets the scale of `B`, low enough that the pair can still update it too.
+        sets_scale = model.is_unscaled & is_near & (pair.sy > 0)
+        scale = where(sets_scale, divide(pair.sy / 2, sbs, 1.0), 1)
+        r = where(is_near, y - scale * bs, 0)
         rs = dot(r, s)
-        used = jnp.abs(rs) > max(_SKIP_BELOW, 8 * epsilon(s)) * length * norm(r * state.axes)
-        hessian = scale * state.hessian + outer(r * divide(1.0, where(used, rs, 0)), r)
-        return TrustedHessian(hessian, radius, state.axes, state.blank & ~near)
+        is_safe = jnp.abs(rs) > max(_SKIP_BELOW, 8 * epsilon(s)) * length * norm(r * model.axes)
+        hessian = scale * model.hessian + outer(r * divide(1.0, where(is_safe, rs, 0)), r)
+        return dataclasses.replace(
+            state,
+            model=SymmetricHessian(hessian, model.axes, model.is_unscaled & ~is_near),
+            radius=where(pair.is_valid, radius, state.radius),
+        )
 
-    def restart(self, state: TrustedHessian, roots: Array, blank: Array) -> TrustedHessian:
-        axes = jnp.maximum(roots * divide(1.0, roots.max()), epsilon(roots) ** 2)
-        radius = jnp.zeros_like(state.radius)
-        return TrustedHessian(diagonal_matrix(divide(1.0, roots**2, 1.0)), radius, axes, blank)
+    def restarted(
+        self, state: TrustRegionState, diagonal_root: Array, is_unscaled: Array
+    ) -> TrustRegionState:
+        axes = diagonal_root * divide(1.0, diagonal_root.max())
+        hessian = diagonal_matrix(divide(1.0, diagonal_root**2, 1.0))
+        model = SymmetricHessian(hessian, jnp.maximum(axes, epsilon(axes) ** 2), is_unscaled)
+        return dataclasses.replace(state, model=model, radius=jnp.zeros_like(state.radius))
 
-    def arrive(self, state: TrustedHessian, point: Point, jump: Array) -> TrustedHessian:
-        # The length of a Newton step on the diagonal. A collapsed region must not hold a new start.
-        natural = norm(divide(point.grad, jnp.abs(jnp.diagonal(state.hessian))) / state.axes)
-        first, x = natural, point.x
-        if self.radius is not None:
-            first = jnp.asarray(self.radius, x.dtype)
-        collapsed = state.radius <= epsilon(x) ** 0.5 * norm(x / state.axes)
-        radius = jnp.maximum(where(collapsed, first, state.radius), 2 * norm(jump / state.axes))
+    def refreshed(self, state: TrustRegionState, point: Point, jump: Array) -> TrustRegionState:
+        """A region that has collapsed is opened again, and any region covers the `jump`."""
+        x, axes = point.x, state.model.axes
+        if self.first_radius is None:  # This is the length of a Newton step on the diagonal.
+            first = norm(divide(point.grad, jnp.abs(jnp.diagonal(state.model.hessian))) / axes)
+        else:
+            first = jnp.asarray(self.first_radius, x.dtype)
+        has_collapsed = state.radius <= epsilon(x) ** 0.5 * norm(x / axes)
+        radius = jnp.maximum(where(has_collapsed, first, state.radius), 2 * norm(jump / axes))
         return dataclasses.replace(state, radius=radius)

@@ -1,56 +1,84 @@
-"""Minimise the model within a radius, try that step once, and let the outcome set the radius."""
+"""The trust-region iteration: Nocedal and Wright, Algorithm 4.1.
+
+Minimise the model within the radius, try that step once, and let the outcome set the next radius.
+A subclass supplies the model: `init`, `solve_subproblem`, `update_model`, `restarted` and
+`refreshed`.
+"""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._base.numerics import huge, where
 from jqn._base.points import Point
+from jqn._base.step import Step
 from jqn._base.tree import pytree
-from jqn._methods.descent import Descent
+from jqn._methods.descent import DescentMethod
+from jqn._methods.method import MethodState
 from jqn._methods.search import Search
-from jqn._stopping.rule import reviewed, step_tolerance
-from jqn._storage.state import State
+from jqn._methods.secant_pair import SecantPair
+from jqn._stopping.monitor import Monitor
 from jqn._xla.reductions import inner
+
+# The radius grows after a step that achieves this share of the decrease that the model predicted.
+GOOD_FIT = 0.75
 
 
 @pytree
-class TrustRegion(Descent):
-    tries_once = True
+class TrustRegionState(MethodState):
+    radius: Array  # It is zero until the first point sets it.
 
-    @property
-    def tolerance(self) -> float:
-        return step_tolerance(self.epsilon)
 
-    def first_search(self, state: State) -> Search:
-        return Search.blank(state.point, ())
+def radius_used(radius: Array, length: Array) -> Array:
+    """The part of the `radius` that a step of this `length` used.
 
-    def aim(self, state: State, search: Search) -> tuple[State, Search]:
-        point = self.usable(state)
-        step = self.region.direction(self.model, state.curvature, point, self.control)
-        residual = self.region.residual(point.x, point.grad)
-        slope = inner(residual, step)
-        search = search.along(step, slope, jnp.ones_like(slope))
-        return reviewed(self, state, search, residual, self.tolerance)
+    A rejected step shrinks the region from this value, and not from its own length. Rounding
+    `x + s` can make a step up to twice as long as the radius, so a region that followed the step
+    could grow again and repeat its trials for ever. A trial that is not finite has no length.
+    """
+    return jnp.minimum(where((length > 0) & (length < radius), length, radius), huge(radius))
 
-    def tell(self, state: State, search: Search, trial: Point) -> Search:
-        point, seen = self.measure(state, search, trial)
-        change = self.change(state, search, seen)
-        change = self.credited(state, point, change)
-        after = search.after(point, change, (change < 0) | search.is_start, jnp.asarray(True))
-        return dataclasses.replace(after, noise=self.noise(state, search, seen, change))
 
-    def credited(self, state: State, trial: Point, change: Array) -> Array:
-        """The change in `f` that counts for a step."""
+@pytree
+class TrustRegion(DescentMethod):
+    has_single_trials = True
+
+    def solve_subproblem(self, state: Any, point: Point) -> Array:
+        """The step that nearly minimises the model at `point` within the radius."""
+        raise NotImplementedError
+
+    def update_model(self, state: Any, step: Step, pair: SecantPair) -> Any:
+        """With the new model and radius. Every two rejected steps must shrink the radius."""
+        raise NotImplementedError
+
+    def counted_change(self, state: Any, trial: Any, change: Array) -> Array:
+        """The change in `f` by which a step is accepted or rejected."""
         return change
 
-    def conclude(self, state: State, search: Search) -> tuple[State, Search]:
-        """A rejected step teaches the model too, and shrinks the radius.
+    def open_search(self, state: Any, search: Search, monitor: Monitor) -> Search:
+        point = self.usable(state.point)
+        step = self.solve_subproblem(state, point)
+        slope = inner(self.feasible_set.projected_gradient(point.x, point.grad), step)
+        return search.along(step, slope, jnp.ones_like(slope))
+
+    def record_trial(
+        self, state: Any, search: Search, trial: Point, monitor: Monitor, is_last: Array
+    ) -> Search:
+        point, scalars = self.measure(state.point, search, trial)
+        change = self.change(state.point, search, scalars, monitor)
+        change = self.counted_change(state, point, change)
+        noise = self.noise(state.point, search, scalars, change, monitor)
+        search = search.after(point, change, (change < 0) | search.is_start, jnp.asarray(True))
+        return dataclasses.replace(search, noise=noise)
+
+    def update(self, state: Any, step: Step, monitor: Monitor) -> tuple[Any, Array]:
+        """A rejected step also improves the model.
 
         It counts no iteration. A run of rejected steps still ends, because every two of them shrink
         the radius by a fixed factor, until the step is below the last bit of each parameter.
         """
-        tried = search.is_due & ~search.is_start & ~state.done
-        pair = self.secant_pair(state, search, valid=tried)
-        collapsed = tried & ~pair.taken & ~(self.lengths_of(state, search)[1] > 1)
-        return self.moved(state, search, pair, stalled=collapsed)
+        state = self.update_model(state, step, self.secant_pair(step, step.was_tried))
+        last_bits = self.lengths_of(step.direction, step.origin.x, monitor)[1]
+        return self.with_best(state, step), step.was_tried & ~step.is_taken & ~(last_bits > 1)

@@ -58,8 +58,8 @@ class Batch:
             for leaf, varies in zip(self.leaves, self.varies, strict=True)
         ]
 
-    def blank_outputs(self, one: T) -> T:
-        """Room for every problem's outputs, given the shapes of one's."""
+    def zero_outputs(self, one: T) -> T:
+        """Zeros for the outputs of every problem, given the shapes of those of one."""
         return jax.tree.map(lambda leaf: jnp.zeros((self.size, *leaf.shape), leaf.dtype), one)
 
     def unflattened(self, outputs: T) -> T:

@@ -1,4 +1,4 @@
-"""Send a solve, or a `vmap` of solves, to the loop that suits it."""
+"""Send a solve, or a `vmap` of solves, to the driver that suits it."""
 
 import functools
 from collections.abc import Callable
@@ -8,26 +8,27 @@ import jax
 from jax.custom_batching import custom_vmap
 
 from jqn._base.tree import total_bytes
-from jqn._solve import advance as loop
+from jqn._solve import advance
 from jqn._solve.batch import Batch
 from jqn._solve.observer import Trace
 from jqn._solve.pool import solve_pooled
 from jqn._solve.problem import Problem
 from jqn._solve.queue import solve_queued
+from jqn._solve.run import Snapshot
 from jqn._solve.sharded import solve_on_each_device
-from jqn._storage.state import State
 from jqn._xla.kernel import as_one_kernel, fits_one_kernel
 from jqn._xla.platforms import by_platform, for_cpu
 
-Outputs = tuple[State, Trace | None]
+Outputs = tuple[Snapshot, Trace | None]
 
+# A state of this size fills a CPU's cache.
 _BULKY_BYTES = 2**20
 
 
 def solve(problem: Problem) -> Outputs:
     leaves, structure = jax.tree.flatten(problem)
-    # Each `vmap` traces the solve again, and these keep a platform's trace of it.
-    jitted = functools.cache(lambda on_cpu: jax.jit(lambda problem: loop.solve_one(problem)))
+    # Each `vmap` traces the solve again, so its trace for each platform is kept here.
+    jitted = functools.cache(lambda on_cpu: jax.jit(lambda problem: advance.solve_one(problem)))
 
     def at_depth(
         shape: tuple[int, ...], varies: tuple[tuple[bool, ...], ...], leaves: Any
@@ -51,7 +52,7 @@ def _route(batch: Batch, jitted: Callable[[bool], Callable]) -> Outputs:
     def solve_share(batch: Batch, local: bool) -> Outputs:
         return by_platform(lambda batch: _solve_share(batch, jitted(for_cpu()), local), batch)
 
-    # A callback or a bar speaks of the whole batch, so that stays in one loop.
+    # A callback or a progress bar refers to the whole batch, which must then stay in one loop.
     if not batch.shape or batch.problem(batch.own_shapes()).observer.calls_host:
         return solve_share(batch, False)
     return solve_on_each_device(batch, solve_share)
@@ -84,5 +85,5 @@ def _fits(in_kernel: Callable, problem: Problem, local: bool = False) -> bool:
 
 def _is_bulky(problem: Problem) -> bool:
     """Whether a problem's state fills a CPU's cache and outweighs the data that `f` reads."""
-    state = total_bytes(problem.state_shapes())
-    return state > max(_BULKY_BYTES, total_bytes((problem.objective, problem.method)))
+    state = total_bytes(jax.eval_shape(Problem.first_snapshot, problem))
+    return state > max(_BULKY_BYTES, total_bytes((problem.objective, problem.algorithm)))

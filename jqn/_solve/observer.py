@@ -1,6 +1,5 @@
-"""Watching a solve: the trace, the callback and the progress bar."""
+"""Reporting on a solve: the trace, the callback and the progress bar."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._base.layout import Layout
+from jqn._base.points import Point
 from jqn._base.status import Status
 from jqn._base.tree import PyTree, pytree, static
-from jqn._feasible.feasible_set import FeasibleSet
+from jqn._solve.algorithm import Algorithm
 from jqn._solve.progress_bar import Bar
-from jqn._storage.state import State
+from jqn._solve.run import Snapshot
 from jqn._xla.fingerprint import Same
 from jqn._xla.reductions import max_abs
 
@@ -53,12 +54,21 @@ class Iterate(NamedTuple):
     position: tuple[int, ...]
 
 
-def iterate_of(state: State) -> Iterate:
-    numbers = state.status, state.n_iter, state.n_evals
-    return Iterate(state.x, state.fun, state.grad, state.aux, *numbers, ())
+def iterate_of(snapshot: Snapshot, layout: Layout) -> Iterate:
+    point, progress = snapshot.point, snapshot.progress
+    return Iterate(
+        x=layout.unflatten(point.x),
+        fun=point.value,
+        grad=layout.unflatten(point.grad, conjugate=True),
+        aux=point.aux,
+        status=progress.status,
+        n_iter=progress.n_iter,
+        n_evals=progress.n_evals,
+        position=(),
+    )
 
 
-def hear(callback: Callable, iterate: Iterate, position: tuple[int, ...] = ()) -> bool:
+def call_back(callback: Callable, iterate: Iterate, position: tuple[int, ...] = ()) -> bool:
     """Call `callback`, and say whether it stops the solve."""
     try:
         callback(jax.tree.map(lambda v: np.array(v)[()], iterate)._replace(position=position))
@@ -67,19 +77,19 @@ def hear(callback: Callable, iterate: Iterate, position: tuple[int, ...] = ()) -
     return False
 
 
-def _hear_each(
+def _call_back_each(
     callback: Callable, shape: tuple[int, ...], lanes: Iterate, index: Array, stepped: Array
 ) -> np.ndarray:
     lanes, stops = jax.tree.map(np.asarray, lanes), np.zeros(stepped.shape, bool)
     for lane in np.flatnonzero(stepped):
         place = tuple(map(int, np.unravel_index(np.asarray(index)[lane], shape))) if shape else ()
-        stops[lane] = hear(callback, jax.tree.map(lambda leaf, i=lane: leaf[i], lanes), place)
+        stops[lane] = call_back(callback, jax.tree.map(lambda leaf, i=lane: leaf[i], lanes), place)
     return stops
 
 
 @pytree
 class Observer:
-    """Works on states with a leading axis of lanes; one solve is a batch of one."""
+    """It works on snapshots with a leading axis of lanes. One solve is a batch of one."""
 
     rows: int = static(default=0)  # of the trace
     with_x: bool = static(default=False)
@@ -95,33 +105,27 @@ class Observer:
     def is_on(self) -> bool:
         return bool(self.rows) or self.calls_host or self.stop_at is not None
 
-    def blank_trace(self, state: Any, problems: int) -> Trace | None:
-        """`state` gives the dtypes."""
+    def empty_trace(self, point: Point, problems: int) -> Trace | None:
+        """`point` gives the shapes and dtypes."""
         if not self.rows:
             return None
-        shape, dtype = (problems, self.rows), state.layout.dtype
+        shape, dtype = (problems, self.rows), point.x.dtype
         return Trace(
-            jnp.zeros(shape, state.point.value.dtype),
-            jnp.zeros(shape, dtype),
-            jnp.zeros(shape, jnp.int32),
-            jnp.zeros((*shape, state.layout.size), dtype) if self.with_x else None,
+            fun=jnp.zeros(shape, point.value.dtype),
+            grad_norm=jnp.zeros(shape, dtype),
+            n_evals=jnp.zeros(shape, jnp.int32),
+            x=jnp.zeros((*shape, point.x.size), dtype) if self.with_x else None,
         )
 
     def observe(
-        self,
-        trace: Trace | None,
-        before: State,
-        after: State,
-        gradient: Array,
-        index: Array,
-        shape: tuple[int, ...],
+        self, trace: Trace | None, seen: "Observation", index: Array, shape: tuple[int, ...]
     ) -> tuple[Array, Trace | None]:
         """The statuses and the trace. Lane `i` holds problem `index[i]` of a batch of `shape`."""
-        stepped, status = after.n_iter > before.n_iter, after.status
+        now, status = seen.iterate, seen.iterate.status
         if self.callback is not None:
-            each = functools.partial(_hear_each, self.callback.value, shape)
+            each = functools.partial(_call_back_each, self.callback.value, shape)
             stops = jax.pure_callback(
-                each, stepped, iterate_of(after), index, stepped, vmap_method="sequential"
+                each, seen.has_stepped, now, index, seen.has_stepped, vmap_method="sequential"
             )
             # An `io_callback` cannot stand inside a custom derivative. This effect keeps the call
             # even where the result of the solve goes unused.
@@ -129,36 +133,51 @@ class Observer:
             status = jnp.where(stops, Status.STOPPED.value, status)
         if trace is None:
             return status, None
-        row = jnp.where(stepped | (before.n_evals == 0) & ~before.done, after.n_iter, self.rows)
-        new = Trace(after.fun, gradient, after.n_evals, after.point.x if self.with_x else None)
+        row = jnp.where(seen.has_stepped | seen.has_begun, now.n_iter, self.rows)
+        new = Trace(now.fun, seen.grad_norm, now.n_evals, seen.flat_x if self.with_x else None)
         return status, jax.tree.map(
             lambda old, new: old.at[index, row].set(new, mode="drop"), trace, new
         )
 
     def observe_one(
-        self, region: FeasibleSet, trace: Trace | None, before: State, after: State
+        self, algorithm: Algorithm, trace: Trace | None, before: Snapshot, after: Snapshot
     ) -> tuple[Array, Trace | None]:
-        status = after.status
+        status, n_iter = after.progress.status, after.progress.n_iter
         if trace is not None or self.callback is not None:
-            one = before, after, gradient_size(region, after), jnp.int32(0)
-            statuses, trace = self.observe(trace, *jax.tree.map(lambda v: v[None], one), shape=())  # type: ignore[misc]
+            seen = jax.tree.map(lambda v: v[None], Observation.of(algorithm, before, after))
+            statuses, trace = self.observe(trace, seen, jnp.zeros(1, jnp.int32), shape=())
             status = statuses[0]
         if self.stop_at is not None:
-            status = jnp.where(after.n_iter == self.stop_at, Status.STOPPED.value, status)
-        after = dataclasses.replace(after, status=status)
+            status = jnp.where(n_iter == self.stop_at, Status.STOPPED.value, status)
         if self.progress:
-            jax.debug.callback(
-                Bar(None).show, before.n_evals == 0, after.n_iter, after.done, after.fun
-            )
+            is_first, done = before.progress.n_evals == 0, status != Status.RUNNING.value
+            jax.debug.callback(Bar(None).show, is_first, n_iter, done, after.point.value)
         return status, trace
 
 
-def gradient_size(region: FeasibleSet, state: State) -> Array:
-    return max_abs(region.residual(state.point.x, state.point.net_grad))
+class Observation(NamedTuple):
+    """What an observer needs to know of one problem, after one pass of a driver's loop."""
+
+    iterate: Iterate
+    flat_x: Array
+    grad_norm: Array
+    has_begun: Array
+    has_stepped: Array
+
+    @staticmethod
+    def of(algorithm: Algorithm, before: Snapshot, after: Snapshot) -> "Observation":
+        point, feasible_set = after.point, algorithm.method.feasible_set
+        return Observation(
+            iterate=iterate_of(after, algorithm.layout),
+            flat_x=point.x,
+            grad_norm=max_abs(feasible_set.projected_gradient(point.x, point.lagrangian_grad)),
+            has_begun=(before.progress.n_evals == 0) & ~before.progress.done,
+            has_stepped=after.progress.n_iter > before.progress.n_iter,
+        )
 
 
-def finish_trace(trace: Trace, state: State) -> Trace:
+def finish_trace(trace: Trace, n_iter: Array, layout: Layout) -> Trace:
     """One problem's trace as the user sees it."""
-    rows = jnp.minimum(jnp.arange(trace.fun.shape[0], dtype=jnp.int32), state.n_iter)
+    rows = jnp.minimum(jnp.arange(trace.fun.shape[0], dtype=jnp.int32), n_iter)
     trace = jax.tree.map(lambda column: column[rows], trace)
-    return trace._replace(x=None if trace.x is None else state.layout.unflatten(trace.x))
+    return trace._replace(x=None if trace.x is None else layout.unflatten(trace.x))

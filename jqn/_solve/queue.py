@@ -1,6 +1,6 @@
-"""The loop for a batch whose problems gain nothing from lanes: one after another.
+"""The driver for a batch whose problems gain nothing from lanes: it solves one after another.
 
-Small problems do so inside one kernel, where there is no dispatch to share.
+Small problems are solved inside one kernel, where no operation is dispatched on its own.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from jqn._solve.problem import Problem
 from jqn._xla.control import varying_like
 from jqn._xla.kernel import as_one_kernel
 
+# One call of the kernel solves as many problems as keep their outputs in a cache, up to a limit.
 _CHUNK_BYTES = 2**17
 _LONGEST_CHUNK = 64
 
@@ -41,5 +42,5 @@ def solve_queued(batch: Batch, solve_one: Callable[[Problem], T], in_kernel: boo
             solved,
         )
 
-    outputs = varying_like(batch.blank_outputs(one), batch.leaves)
+    outputs = varying_like(batch.zero_outputs(one), batch.leaves)
     return batch.unflattened(lax.fori_loop(jnp.int32(0), jnp.int32(chunks), store_chunk, outputs))

@@ -1,64 +1,84 @@
-"""A solve under way: the descent, its search, and the leg that the verdict has sent it on."""
+"""A solve under way, and the part of it that users see."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._methods.method import Method
+from jqn._base.points import Point
+from jqn._base.tree import select
+from jqn._methods.method import Hessian
 from jqn._methods.search import Search
-from jqn._stopping.phases import DESCEND, Leg, swapped
-from jqn._stopping.verification import judge
-from jqn._storage.state import State
+from jqn._solve.algorithm import Algorithm
+from jqn._stopping.monitor import Progress
+from jqn._stopping.phases import Verification
+
+
+class Snapshot(NamedTuple):
+    """A solve between two searches. `_storage/conversion.py` turns it into a `jqn.State`."""
+
+    state: Any  # the method's own
+    progress: Progress
+
+    @staticmethod
+    def first(
+        algorithm: Algorithm, x0: Array, zero_point: Point, hessian: Hessian | None, warm: Any
+    ) -> "Snapshot":
+        """Before any evaluation. An infinite value marks the point as not yet evaluated."""
+        x, value = algorithm.method.feasible_set.project(x0), zero_point.value + jnp.inf
+        point = dataclasses.replace(zero_point, x=x, value=value, grad=jnp.zeros_like(x))
+        state = algorithm.method.init(point, hessian, warm)
+        return Snapshot(state, algorithm.rule.first_progress(x, value))
+
+    @property
+    def point(self) -> Any:
+        return self.state.point
+
+    def with_point(self, point: Any) -> "Snapshot":
+        return self._replace(state=dataclasses.replace(self.state, point=point))
+
+    def with_progress(self, **changes: Any) -> "Snapshot":
+        return self._replace(progress=dataclasses.replace(self.progress, **changes))
 
 
 class Run(NamedTuple):
-    state: State  # of the descent, which may stand at a pushed point
+    """During a verification, the state's point and `n_iter` are those of its current descent."""
+
+    state: Any
+    progress: Progress
     search: Search
-    leg: Leg
+    verification: Verification
 
     @staticmethod
-    def at(method: Method, state: State) -> "Run":
-        """It begins by evaluating `f` where `state` stands."""
-        return Run(state, method.first_search(state), Leg.first(state))
+    def at(algorithm: Algorithm, snapshot: Snapshot) -> "Run":
+        """It begins by evaluating `f` at the snapshot's point."""
+        search = algorithm.method.first_search(snapshot.point)
+        return Run(*snapshot, search, Verification.inactive(snapshot.point))
 
     @property
-    def is_test(self) -> Array:
-        return self.leg.is_test
+    def visible(self) -> Snapshot:
+        """Users see only the incumbent while it is being verified."""
+        return Snapshot(*self.swapped()[:2])
+
+    def swapped(self) -> "Run":
+        """With the incumbent and the current point exchanged. A second call undoes the first."""
+        verification = self.verification
+        current = self.state.point, self.progress.n_iter
+        incumbent = verification.incumbent, verification.incumbent_n_iter
+        shown, hidden = select(verification.is_active, (incumbent, current), (current, incumbent))
+        return self._replace(
+            state=dataclasses.replace(self.state, point=shown[0]),
+            progress=dataclasses.replace(self.progress, n_iter=shown[1]),
+            verification=dataclasses.replace(
+                verification, incumbent=hidden[0], incumbent_n_iter=hidden[1]
+            ),
+        )
 
     @property
-    def shown(self) -> State:
-        """The state as users see it."""
-        return swapped(self.state, self.leg)[0]
-
-    @property
-    def finished(self) -> "Run":
-        """With the state that users see as its own."""
-        leg = dataclasses.replace(self.leg, kind=jnp.int32(DESCEND))
-        return Run(self.shown, self.search, leg)
+    def n_evals(self) -> Array:
+        """Including the trials of the search under way."""
+        return self.progress.n_evals + self.search.n_trials
 
     def with_status(self, status: Array) -> "Run":
-        return self._replace(state=dataclasses.replace(self.state, status=status))
-
-    def concluded(self, method: Method) -> "Run":
-        return Run(*method.conclude(self.state, self.search), self.leg)
-
-    def aimed(self, method: Method, last_iteration: Array | None = None) -> "Run":
-        """With its next search, unless the descent has taken its `last_iteration`."""
-        moves = self.state, self.search
-        if last_iteration is None:
-            return Run(*method.aim(*moves), self.leg)
-        wanted = self.is_test | self.state.done | (self.state.n_iter < last_iteration)
-        state, search = method.control.when(wanted, lambda moves: method.aim(*moves), moves)
-        return Run(state, search, self.leg)
-
-    @property
-    def awaits_verdict(self) -> Array:
-        return self.state.done | self.is_test
-
-    def judged(self, method: Method, live: Array | None = None) -> "Run":
-        """With the verdict's word. If it is `live`, it may not await one; otherwise it must."""
-        if live is None:
-            return Run(*judge(method, self.state, self.search, self.leg))
-        return method.control.when(live & self.awaits_verdict, lambda run: run.judged(method), self)
+        return self._replace(progress=self.progress.with_status(status))

@@ -1,57 +1,113 @@
-"""Every number of the verdict, with its reason. `eps` is the rounding unit of the parameters."""
+"""Every number by which a solve stops, with its reason.
+
+`eps` is the rounding unit of the parameters. A "share" is a relative size.
+"""
 
 import math
 
-# A minimiser's slopes rise so many times as much over a push as they fall at the point. At a kink,
-# at the edge of the domain and far from a minimiser, the two are of one size.
-SMOOTH_RATIO = 20.0
-# In a bowl, the values differ from what the slopes imply by a share of the rise in this range. A
-# convex function stays below a half, and only a wall comes near minus a half.
-BOWL = -0.4, 0.55
-# A push that leaves the bowl is turned round and shortened by this factor.
-SHORTENING = 8.0
-# A wrong slope opens a gap in proportion to the push, to within this factor. Rounding does not.
-PROPORTION_SLACK = 1.4
-# A parameter that the push moves this many times too little to be felt is pushed again.
-UNFELT = 100.0
-# A descent has come back if this share of the push is left, and no more than the second share of
-# what one direction holds on average, which is 1/√n.
-BACK = 0.05, 0.15
-# The evaluations for a way back: negative curvature usually shows at the second or third. Where a
-# valley may hide, it gets twice that and half of all so far, up to the second number.
-SHORT_LEG, LONG_LEG = 6, 200
-# The most pushes of one point. Each descent that has ended too early asks for one more.
-MOST_PUSHES = 6
-# A parameter that has lost its effect is tried at its start, and on four sides of that.
-WAYS_BACK = 5
-# Where values cannot show a gain, slopes do if they imply this share of the rise.
-SURE_DESCENT = 1e-3
-# The floor of a valley is level if it rises over a push by less than so many worthwhile gains.
-LEVEL_FLOOR = 8.0
-# A parameter promises a gain only beyond this many times that of a step within the tolerance.
-PROMISE_MARGIN = 1e3
-# Far ahead `f` has levelled off if it keeps less than this share of its slope, and has gained no
-# more than so many times what one step promised.
-FLATTENED, TAIL_GAIN = 0.1, 16.0
+# --- Rounding
+
+# The error in a value of `f`, in units of its last bit, until a search has measured a larger one.
+LAST_BITS = 8.0
 # Differences of rounded numbers scatter by a few times the rounding itself.
 SCATTER = 4.0
 
 
-def push_share(eps: float) -> float:
-    """The length of a push, as a share of each parameter: far above rounding, yet local."""
+def trapezoid_share(eps: float) -> float:
+    """Over a step shorter than this, the trapezoid rule, of third order, is exact to rounding."""
+    return eps ** (1 / 3)
+
+
+# --- The size of a parameter that tends to zero, as a share of the largest that it has had
+
+# This generous one is the scale for differences.
+SHRUNK_SHARE = 1e-2
+
+
+def least_size(eps: float) -> float:
+    """This strict one is the scale for tolerances."""
+    return eps**0.4
+
+
+# --- The end of a descent
+
+# A predicted decrease that falls to this share of its least is progress, whatever `f` shows.
+PROGRESS_FACTOR = 0.9
+# So many steps without progress end a descent. Long solves are those with long plateaus, so the
+# number grows by one after every few iterations.
+PATIENCE, ITERATIONS_PER_PATIENCE = 8, 4
+# Parameters that grow by this factor have run away.
+RUNAWAY_GROWTH = 1e20
+# A value below minus this power of the largest number is about to overflow.
+OVERFLOW_POWER = 0.8
+# Near a minimiser, a step that gains nothing is far shorter than this share of the parameters.
+LONG_STEP = 1e-3
+# A parameter may be growing without end if it is within this factor of its largest value.
+NEAR_LARGEST = 64.0
+# An extrapolation goes so many times the size of such a parameter, and so many steps at least.
+FAR_SIZES, FAR_STEPS = 3.0, 6.0
+
+
+def step_tolerance(eps: float) -> float:
+    """A shorter step suggests convergence. It leaves 30% of the digits to rounding."""
+    return min(eps**0.7, 1e-6)
+
+
+# --- The verification
+
+# At a smooth minimiser, the gradient after a perturbation is at least so many times that before
+# it. At a kink, at the edge of the domain and far from a minimiser, the two are of one size.
+SMOOTH_RATIO = 20.0
+# Where `f` is nearly quadratic, the error of the trapezoid rule over a perturbation lies in this
+# range, as a share of sᵀy. A convex function stays below 1/2, and only a barrier nears −1/2.
+QUADRATIC_RANGE = -0.4, 0.55
+# If the perturbation leaves the region where `f` is nearly quadratic, it is reversed and its
+# length is divided by this factor.
+SHORTENING = 8.0
+# A wrong gradient gives the trapezoid rule an error in proportion to the perturbation, to within
+# this factor. Rounding does not.
+PROPORTION_SLACK = 1.4
+# A parameter whose effect on `f` is so many times smaller than is typical is perturbed further.
+INSENSITIVE_RATIO = 100.0
+# A descent has come back to the incumbent if this share of the perturbation is left, and no more
+# than the second share of what one direction holds of it on average, which is 1/√n.
+RETURNED_SHARE, RETURNED_SHARE_OF_DIRECTION = 0.05, 0.15
+# The evaluations for a descent from a perturbed point. Negative curvature usually shows at the
+# second or third. Where rounding may hide a valley, the descent gets twice that number and half of
+# all evaluations so far, up to the second number.
+SHORT_PHASE, LONG_PHASE = 6, 200
+# The most perturbations of one point. Each descent that has stopped too early asks for one more.
+MOST_PERTURBATIONS = 6
+# An insensitive parameter is tried at its starting value, and at four points around that.
+MOST_RECOVERIES = 5
+# Where the values cannot show a decrease, the gradients do if they imply this share of sᵀy.
+SURE_DECREASE = 1e-3
+# The floor of a valley is level if it rises by less than so many worthwhile decreases over a
+# perturbation.
+LEVEL_FLOOR = 8.0
+# One parameter alone predicts a decrease only if that is so many times the decrease of a step
+# within the tolerance.
+PREDICTION_MARGIN = 1e3
+# At the end of an extrapolation, `f` has levelled off if it keeps less than this share of its
+# slope, and has fallen by no more than so many times what one step predicted.
+FLATTENED, TAIL_DECREASE = 0.1, 16.0
+
+
+def local_share(eps: float) -> float:
+    """The length of a perturbation: far above rounding, yet local."""
     return eps**0.25
 
 
 def most_shortenings(eps: float, last_bit: float) -> int:
-    """A date is large beside its effect: a push may shrink to the last quarter of its digits."""
-    return int(math.log(push_share(eps) / last_bit**0.75, SHORTENING))
+    """A date is large beside its effect, so a perturbation may shrink to its last few digits."""
+    return int(math.log(local_share(eps) / last_bit**0.75, SHORTENING))
 
 
 def worthwhile_share(eps: float) -> float:
-    """A gain below this share of `f` is not worth a search for valleys."""
+    """A decrease below this share of `f` is not worth a search for valleys."""
     return eps**0.57
 
 
-def grain_share(eps: float) -> float:
-    """A value that so small a share of the parameters would change is zero, as in an exact fit."""
+def zero_residual_share(eps: float) -> float:
+    """`f` counts as zero, as in an exact fit, if so short a step would change it by all of it."""
     return min(eps**0.7, 2e-7)

@@ -1,173 +1,225 @@
-"""For each kind of leg, what follows from how it stands: a status, another start, or nothing."""
+"""For each phase of the verification, the rules that decide what happens next.
+
+Each function lists its rules in order, and the first that holds decides.
+"""
 
 import dataclasses
-from typing import NamedTuple
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._base.numerics import epsilon, where
 from jqn._base.status import Status, first_that_holds, is_success
-from jqn._methods.method import Method
-from jqn._stopping import constants as at
-from jqn._stopping import evidence
-from jqn._stopping.evidence import Chord
-from jqn._stopping.monitor import RUNAWAY_GROWTH
-from jqn._stopping.phases import Leg, Tally
-from jqn._stopping.rule import PAUSED
-from jqn._storage.state import State
+from jqn._stopping import constants, evidence
+from jqn._stopping.evidence import Secant
+from jqn._stopping.monitor import Progress
+from jqn._stopping.phases import Counts, Verification
+from jqn._stopping.rule import PAUSED, StoppingRule
 
-# What may follow, beside a status. The leg may GO_ON. Its point may be a GAIN, or the descent may
-# RESUME from the held one. The held point may be pushed ASIDE, pushed WIDER, or the other way and
-# SHORTER; a return may start ANEW, or MIRRORED; or there may be a RESTART, or a look AHEAD.
-GO_ON, GAIN, RESUME, ASIDE, WIDER, SHORTER, ANEW, MIRRORED, RESTART, AHEAD = range(0, -10, -1)
+
+class Action(enum.IntEnum):
+    CONTINUE = 0  # The phase goes on.
+    FINISH = 1  # The solve ends at the incumbent.
+    ACCEPT = 2  # The current point is lower. It counts as an iteration, and the solve goes on.
+    RESUME = 3  # The solve goes on from the incumbent.
+    PERTURB = 4  # `f` is evaluated at a new perturbation,
+    WIDEN = 5  # or at one that is longer in the parameters that had no effect,
+    SHORTEN = 6  # or at one that is reversed and shorter.
+    DESCEND_AGAIN = 7  # A descent starts from a new perturbation,
+    MIRROR = 8  # or from the opposite of what the last descent left of its perturbation.
+    RESTART = 9
+    EXTRAPOLATE = 10
+
+
+class Decision(NamedTuple):
+    action: Array
+    status: Array  # the final one, if the action is `FINISH`
+    counts: Counts
+
+    def is_to(self, *actions: Action) -> Array:
+        found = self.action == actions[0].value
+        return found | self.is_to(*actions[1:]) if actions[1:] else found
+
+
+def _decide(rules: Sequence[tuple[Array, Any]], otherwise: Any, counts: Counts) -> Decision:
+    """The outcome of each rule is an `Action`, or the status with which to finish."""
+
+    def action_of(outcome: Any) -> Action:
+        return outcome if isinstance(outcome, Action) else Action.FINISH
+
+    statuses = [rule for rule in (*rules, (None, otherwise)) if not isinstance(rule[1], Action)]
+    return Decision(
+        action=first_that_holds([(c, action_of(o)) for c, o in rules], action_of(otherwise)),
+        status=first_that_holds(statuses[:-1], statuses[-1][1]),  # type: ignore[arg-type]
+        counts=counts,
+    )
 
 
 @dataclasses.dataclass
-class Case:
-    method: Method
-    state: State
-    leg: Leg
-    chord: Chord
-    extent: Array  # the largest of the held point's parameters
-    far: Array  # the step that leads far ahead, if the descent has named one
-    is_stranded: Array | bool  # some parameter has lost its effect on the way
+class Situation:
+    """All that the rules look at."""
 
-    def only_checks(self) -> Array:
-        """A tolerance that is met keeps its meaning. Only a supplied gradient is tested."""
-        claim = self.leg.claim
-        return (claim > Status.CONVERGED.value) & (claim < Status.CONVERGED_HULL.value)
+    rule: StoppingRule
+    state: Any  # the method's, at the current point of the phase
+    progress: Progress
+    verification: Verification
+    secant: Secant  # from the incumbent to the current point
+    extent: Array  # the size of the incumbent's largest parameter
+    has_insensitive: Array | bool  # Some parameter has lost its effect on `f` since the start.
+
+    @property
+    def tentative(self) -> Array:
+        return self.verification.tentative_status
+
+    def has_met_tolerance(self) -> Array:
+        """A user's tolerance keeps its meaning, so then only a supplied gradient is checked."""
+        status = self.tentative
+        return (status > Status.CONVERGED.value) & (status < Status.CONVERGED_HULL.value)
 
     def is_on_a_kink(self) -> Array:
-        """Its gradients cancel, so it need not be smooth. It may still be a saddle."""
-        return self.leg.claim == Status.CONVERGED_HULL.value
+        """The gradients around it cancel, so it need not be smooth. It may still be a saddle."""
+        return self.tentative == Status.CONVERGED_HULL.value
+
+    def is_lower(self) -> Array:
+        return evidence.is_lower(self.secant, self.verification.curvature)
 
     def level(self) -> Array:
-        return self.state.watch.level(self.leg.held.value)
+        return self.progress.monitor.level(self.verification.incumbent.value)
 
-    def span(self) -> Array:
-        """The most that `f` has been seen to change by, or to be."""
-        return self.level() + self.state.watch.level(self.state.watch.start_value)
+    def range_of_values(self) -> Array:
+        """A bound on both the size of `f` and its change since the start."""
+        return self.level() + self.progress.monitor.level(self.progress.monitor.first_value)
 
     def doubts(self) -> tuple[Array, Array]:
-        """Whether a worthwhile slope may lie below rounding; and whether one may be left at all."""
-        bowl = self.leg.bowl
-        is_exact = (bowl.grain > 0) & (self.leg.claim < Status.ROUNDING.value)
-        is_blurred = bowl.blur > at.worthwhile_share(self.method.epsilon) * self.level()
-        return is_blurred & ~is_exact, (is_blurred | bowl.is_steep) & ~is_exact
+        """Whether rounding may hide a worthwhile decrease, and whether one may be left at all."""
+        local = self.verification.curvature
+        is_exact = (local.zero_residual_floor > 0) & (self.tentative < Status.ROUNDING.value)
+        is_noisy = local.noise_level > constants.worthwhile_share(self.rule.epsilon) * self.level()
+        return is_noisy & ~is_exact, (is_noisy | local.is_steep) & ~is_exact
 
-    def is_spent(self, more: int = 0) -> Array:
-        first, n = self.leg.first_evaluation, self.leg.lengths.size
-        long = jnp.minimum(2 * at.SHORT_LEG + lax.div(first, jnp.int32(2)), at.LONG_LEG)
-        allowed = where(
-            self.doubts()[1] | (self.is_stranded & (more > 0)), long, min(at.SHORT_LEG, n + 2)
-        )
-        return self.state.n_evals > first + allowed + more
+    def is_out_of_evaluations(self, is_restart: bool = False) -> Array:
+        """Whether the phase has had its share. It gets a long one if a decrease may be left."""
+        first, short = self.verification.first_evaluation, constants.SHORT_PHASE
+        long = jnp.minimum(2 * short + lax.div(first, jnp.int32(2)), constants.LONG_PHASE)
+        is_long = self.doubts()[1] | (self.has_insensitive & is_restart)
+        allowed = where(is_long, long, min(short, self.verification.lengths.size + 2))
+        return self.progress.n_evals > first + (allowed + short if is_restart else allowed)
 
-    def has_lost_a_valley(self) -> Array:
-        """Whether a fall has gone on until the spacing of the parameters outgrew its valley."""
-        watch, root = self.state.watch, self.method.epsilon**0.5
-        has_grown = self.extent * root > watch.horizon / RUNAWAY_GROWTH
-        has_plunged = self.leg.held.value < -root * jnp.abs(watch.start_value)
-        return has_grown & has_plunged & ~(at.SCATTER * self.leg.bowl.blur <= self.level())
-
-
-class Ruling(NamedTuple):
-    order: Array  # a status, or one of the negative numbers above
-    tally: Tally
+    def has_outgrown_valley(self) -> Array:
+        """Whether `f` fell without bound until the rounding of `x` was wider than its valley."""
+        monitor, root = self.progress.monitor, self.rule.epsilon**0.5
+        has_grown = self.extent * root > monitor.runaway_size / constants.RUNAWAY_GROWTH
+        has_plunged = self.verification.incumbent.value < -root * jnp.abs(monitor.first_value)
+        is_resolved = constants.SCATTER * self.verification.curvature.noise_level <= self.level()
+        return has_grown & has_plunged & ~is_resolved
 
 
-def after_descent(case: Case) -> Ruling:
-    method, claim = case.method, case.leg.claim
-    checks = ~method.limits.out_of_evaluations(case.state.n_evals) & method.supplied_gradient
-    tests = [
-        ((is_success(claim) | (claim == PAUSED)) & (checks | ~case.only_checks()), ASIDE),
-        ((claim == Status.LEVELLED_OFF.value) & (case.far > 0), AHEAD),
+def after_descent(now: Situation) -> Decision:
+    """A success, or a levelling off, is checked. Any other status is final at once."""
+    rule, status = now.rule, now.tentative
+    checks_gradient = ~rule.limits.out_of_evaluations(now.progress.n_evals) & rule.checks_gradient
+    needs_check = checks_gradient | ~now.has_met_tolerance()
+    may_extrapolate = now.progress.extrapolation > 0
+    rules = [
+        ((is_success(status) | (status == PAUSED)) & needs_check, Action.PERTURB),
+        ((status == Status.LEVELLED_OFF.value) & may_extrapolate, Action.EXTRAPOLATE),
     ]
-    return Ruling(first_that_holds(tests, claim), case.leg.tally)
+    return _decide(rules, status, now.verification.counts)
 
 
-def after_push(case: Case, was_proportional: Array) -> Ruling:
-    """Unless it orders otherwise, the leg goes on as a return."""
-    method, leg, chord = case.method, case.leg, case.chord
-    bowl, tally, only_checks = leg.bowl, leg.tally, case.only_checks()
-    weight = evidence.typical_weight(chord, leg.lengths.size)
-    is_first, is_flat = tally.pushes == 1 + tally.cuts, evidence.is_flat(chord, method.epsilon)
-    most_cuts = at.most_shortenings(method.epsilon, epsilon(weight))
-    order = first_that_holds(
-        [
-            (evidence.gains(chord, bowl) & ~bowl.is_outside & ~only_checks, GAIN),
-            (case.is_on_a_kink() & bowl.is_rough, leg.claim),
-            (bowl.is_proportional & was_proportional, Status.GRADIENT_MISMATCH),
-            (bowl.is_outside & (tally.cuts < most_cuts), SHORTER),
-            (only_checks, leg.claim),
-            # A parameter that seemed to tend to zero is only small, if its push outweighs all else.
-            ((chord.strongest > case.span()) & (tally.cuts < most_cuts), SHORTER),
-            # A point looks rough by chance if the push runs along a valley.
-            ((tally.pushes == 1) & bowl.is_rough, ASIDE),
-            # A parameter may be small only because it has not moved yet, or by chance.
-            (is_first & ~bowl.is_rough & ~(weight * chord.weakest <= at.UNFELT), WIDER),
-            (is_flat & bowl.is_faint, Status.IMPRECISE),
-            (is_flat & ~jnp.asarray(case.is_stranded), leg.claim),
-            (is_flat | bowl.is_rough, RESTART),
-        ]
-    )
-    return Ruling(order, tally._replace(cuts=tally.cuts + (order == SHORTER).astype(jnp.int32)))
-
-
-def during_return(case: Case) -> Ruling:
-    leg, chord, tally, done = case.leg, case.chord, case.leg.tally, case.state.done
-    (is_blurred, is_doubted), is_spent = case.doubts(), case.is_spent() & ~done
-    is_back = chord.miss < min(at.BACK[0], at.BACK[1] / leg.lengths.size**0.5)
-    # With no doubt, a way back that is long has only to gain nothing.
-    is_back |= is_spent & ~is_doubted & (leg.claim < Status.ROUNDING.value)
-    is_level = evidence.is_level(chord, leg.bowl, case.level(), case.method.epsilon)
-    passes, is_over = is_back | (is_level & ~case.has_lost_a_valley()), is_back | done | is_spent
-    # One that does not even end weighs twice.
-    returns = tally.returns + is_over.astype(jnp.int32) + (is_spent & ~passes).astype(jnp.int32)
-    passed = tally.passed + (is_over & passes).astype(jnp.int32)
-    mirrors = ~is_back & ~tally.is_mirrored & (chord.reach > 0)
-    wanted = where(is_blurred, jnp.minimum(2 + case.state.watch.retries, at.MOST_PUSHES), 1)
-    order = first_that_holds(
-        [
-            (evidence.gains(chord, leg.bowl), GAIN),
-            (~is_over, GO_ON),
-            (case.is_on_a_kink(), leg.claim),
-            (mirrors, MIRRORED),
-            (returns < wanted, ANEW),
-            ((passed < returns) | leg.bowl.promises | case.is_stranded, RESTART),
-        ],
-        leg.claim,
-    )
-    is_mirrored = where(is_over, mirrors, tally.is_mirrored)
-    return Ruling(order, tally._replace(returns=returns, passed=passed, is_mirrored=is_mirrored))
-
-
-def during_retry(case: Case) -> Ruling:
-    bowl, tally = case.leg.bowl, case.leg.tally
-    is_unsure = case.doubts()[1] & (2 * tally.passed < tally.returns)
-    tests = [
-        (evidence.gains(case.chord, bowl), GAIN),
-        (~case.state.done & ~case.is_spent(at.SHORT_LEG), GO_ON),
-        (case.is_stranded & (tally.retries < at.WAYS_BACK), RESTART),
-        (case.has_lost_a_valley(), Status.UNBOUNDED),
-        (bowl.is_rough & ~bowl.is_faint, case.method.failure(case.state)),
-        (bowl.is_rough | is_unsure, Status.IMPRECISE),
+def after_perturbation(now: Situation, was_proportional: Array) -> Decision:
+    """If no rule holds, the method descends from the perturbed point."""
+    secant, local, counts = now.secant, now.verification.curvature, now.verification.counts
+    eps, has_met_tolerance = now.rule.epsilon, now.has_met_tolerance()
+    weight, is_flat = secant.typical_weight(now.verification.lengths.size), secant.is_flat(eps)
+    may_shorten = counts.shortenings < constants.most_shortenings(eps, epsilon(weight))
+    may_widen = (counts.starts == 1 + counts.shortenings) & ~local.is_nonsmooth
+    is_too_short = ~(weight * secant.inverse_least_weight <= constants.INSENSITIVE_RATIO)
+    rules = [
+        (now.is_lower() & ~local.is_nonquadratic & ~has_met_tolerance, Action.ACCEPT),
+        (now.is_on_a_kink() & local.is_nonsmooth, now.tentative),
+        (local.is_proportional & was_proportional, Status.GRADIENT_MISMATCH),
+        (local.is_nonquadratic & may_shorten, Action.SHORTEN),
+        (has_met_tolerance, now.tentative),
+        # If the perturbation of a parameter outweighs all of `f`, that parameter does not tend to
+        # zero, as its past suggested. It is only small.
+        ((secant.greatest_weight > now.range_of_values()) & may_shorten, Action.SHORTEN),
+        # A minimiser looks nonsmooth by chance if the perturbation runs along a valley.
+        ((counts.starts == 1) & local.is_nonsmooth, Action.PERTURB),
+        # A parameter may be small only because it has not moved yet, or by chance.
+        (may_widen & is_too_short, Action.WIDEN),
+        (is_flat & local.may_underflow, Status.IMPRECISE),
+        (is_flat & ~jnp.asarray(now.has_insensitive), now.tentative),
+        (is_flat | local.is_nonsmooth, Action.RESTART),
     ]
-    return Ruling(first_that_holds(tests, case.leg.claim), tally)
+    decision = _decide(rules, Action.CONTINUE, counts)
+    shortenings = counts.shortenings + decision.is_to(Action.SHORTEN).astype(jnp.int32)
+    return decision._replace(counts=counts._replace(shortenings=shortenings))
 
 
-def during_look(case: Case) -> Ruling:
-    state, leg, chord = case.state, case.leg, case.chord
-    is_spent = state.n_evals > leg.first_evaluation + at.SHORT_LEG
-    tests = [
+def while_descending_again(now: Situation) -> Decision:
+    """The descent confirms the incumbent if it comes back to it, or ends on a level floor."""
+    secant, local, counts = now.secant, now.verification.curvature, now.verification.counts
+    done, n = now.progress.done, now.verification.lengths.size
+    (is_noisy, is_doubted), is_spent = now.doubts(), now.is_out_of_evaluations() & ~done
+    near = min(constants.RETURNED_SHARE, constants.RETURNED_SHARE_OF_DIRECTION / n**0.5)
+    is_back = secant.next_largest_share < near
+    # If nothing is in doubt, a slow descent has only to find no lower point.
+    is_back |= is_spent & ~is_doubted & (now.tentative < Status.ROUNDING.value)
+    is_level = evidence.is_level(secant, local, now.level(), now.rule.epsilon)
+    confirms, is_over = is_back | (is_level & ~now.has_outgrown_valley()), is_back | done | is_spent
+    # A descent that neither confirms nor ends counts twice.
+    descents = counts.descents + is_over.astype(jnp.int32)
+    descents += (is_spent & ~confirms).astype(jnp.int32)
+    confirmations = counts.confirmations + (is_over & confirms).astype(jnp.int32)
+    # At a saddle, what is left of the perturbation may lead down in the opposite direction only.
+    mirrors = ~is_back & ~counts.is_mirrored & (secant.largest_share > 0)
+    wanted = jnp.minimum(2 + now.progress.monitor.premature_stops, constants.MOST_PERTURBATIONS)
+    rules = [
+        (now.is_lower(), Action.ACCEPT),
+        (~is_over, Action.CONTINUE),
+        (now.is_on_a_kink(), now.tentative),
+        (mirrors, Action.MIRROR),
+        (descents < where(is_noisy, wanted, 1), Action.DESCEND_AGAIN),
         (
-            evidence.has_levelled_off(
-                chord, state.watch, leg.held.value, state.point.value, leg.promise
-            ),
-            leg.claim,
+            (confirmations < descents) | local.predicts_decrease | now.has_insensitive,
+            Action.RESTART,
         ),
-        (~state.done & ~is_spent & (chord.along > 1 / 2), GO_ON),
-        ((chord.change < 0) & jnp.isfinite(chord.change + chord.implied), GAIN),
     ]
-    return Ruling(first_that_holds(tests, RESUME), leg.tally)
+    is_mirrored = where(is_over, mirrors, counts.is_mirrored)
+    counts = counts._replace(
+        descents=descents, confirmations=confirmations, is_mirrored=is_mirrored
+    )
+    return _decide(rules, now.tentative, counts)
+
+
+def while_restarting(now: Situation) -> Decision:
+    """This is the last resort, so if it finds no lower point, the evidence so far decides."""
+    local, counts = now.verification.curvature, now.verification.counts
+    is_unconfirmed = now.doubts()[1] & (2 * counts.confirmations < counts.descents)
+    rules = [
+        (now.is_lower(), Action.ACCEPT),
+        (~now.progress.done & ~now.is_out_of_evaluations(is_restart=True), Action.CONTINUE),
+        (now.has_insensitive & (counts.restarts < constants.MOST_RECOVERIES), Action.RESTART),
+        (now.has_outgrown_valley(), Status.UNBOUNDED),
+        (local.is_nonsmooth & ~local.may_underflow, now.rule.failure_status(now.state)),
+        (local.is_nonsmooth | is_unconfirmed, Status.IMPRECISE),
+    ]
+    return _decide(rules, now.tentative, counts)
+
+
+def while_extrapolating(now: Situation) -> Decision:
+    """The descent starts far ahead. If it turns back, there is a minimiser in between."""
+    progress, verification, secant = now.progress, now.verification, now.secant
+    values = verification.incumbent.value, now.state.point.value
+    is_level = evidence.has_levelled_off(secant, progress.monitor, values, verification.prediction)
+    is_spent = progress.n_evals > verification.first_evaluation + constants.SHORT_PHASE
+    rules = [
+        (is_level, now.tentative),
+        (~progress.done & ~is_spent & (secant.progress_along > 1 / 2), Action.CONTINUE),
+        ((secant.change < 0) & jnp.isfinite(secant.change + secant.implied_change), Action.ACCEPT),
+    ]
+    return _decide(rules, Action.RESUME, verification.counts)

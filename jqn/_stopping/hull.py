@@ -1,64 +1,83 @@
-"""The stopping test at a kink: nearby gradients have a short vector in their convex hull."""
+"""The stopping test for nonsmooth functions, where the gradient does not vanish at a minimiser.
 
+The gradients at points near a minimiser have a short vector in their convex hull, which then
+approximates a subgradient. See Lewis and Overton, "Nonsmooth optimization via quasi-Newton
+methods", 2013.
+"""
+
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, where
+from jqn._base.status import Status
+from jqn._base.step import Step
 from jqn._base.tree import pytree
+from jqn._stopping.monitor import Progress
+from jqn._stopping.rule import ProposedStep, StoppingRule
 from jqn._xla.control import when, while_loop
 from jqn._xla.reductions import max_abs
 
 _INTERIOR_STEPS = 30
-# These are powers of the rounding unit.
-_RADIUS = 0.55  # Gradients this near count as the point's own; bisection gets no nearer to a kink.
-_TOLERANCE = 0.4  # How short a vector the hull must hold. Its Gram matrix resolves half the digits.
-_FLAT = 0.25  # Gradients below this share of the first are small already, as at a smooth minimum.
-_STALL_SLACK = -0.125  # What widens the first two once the solve can go no further.
+# The next four are powers of the rounding unit.
+# Gradients this near count as the point's own. Bisection gets no nearer to a kink.
+_RADIUS = 0.55
+# The hull must hold a vector this short. Its Gram matrix resolves only half the digits.
+_TOLERANCE = 0.4
+# Gradients below this share of the first are small already, as at a smooth minimiser.
+_FLAT = 0.25
+# This widens the radius and the tolerance once the solve can go no further.
+_STALL_SLACK = -0.125
 
 
 @pytree
-class Bundle:
+class RecentGradients:
+    """A ring buffer."""
+
     gradients: Array
     distances: Array  # along the path since each gradient was taken; infinite in an empty slot
-    head: Array
+    head: Array  # the slot for the next gradient
     first_size: Array  # of the gradient at the start
 
     @staticmethod
-    def empty(x: Array) -> "Bundle":
+    def empty(x: Array) -> "RecentGradients":
         # With fewer, the last gradients often miss one of the pieces that meet at the kink.
         slots = min(100, 5 * x.size + 10)
-        return Bundle(
-            jnp.zeros((slots, x.size), x.dtype),
-            jnp.full(slots, jnp.inf, x.dtype),
-            jnp.int32(0),
-            jnp.zeros((), x.dtype),
+        return RecentGradients(
+            gradients=jnp.zeros((slots, x.size), x.dtype),
+            distances=jnp.full(slots, jnp.inf, x.dtype),
+            head=jnp.int32(0),
+            first_size=jnp.zeros((), x.dtype),
         )
 
-    def record(
-        self, grad: Array, length: Array, wanted: Array, moved: Array, afresh: Array
-    ) -> "Bundle":
-        """Add a gradient from `length` away, where the solver may have `moved`.
+    def after(self, step: Step) -> "RecentGradients":
+        """With the gradient at the step's trial, whether the solve has moved there or not.
 
-        `afresh` drops all the others.
+        The last trial of a failed search lies across the kink, where no iterate may have been.
         """
-        grad, length = lax.stop_gradient((grad, length))
-        slots = self.distances.size
-        wanted = wanted & jnp.isfinite(max_abs(grad))
-        slot = wanted & (jnp.arange(slots, dtype=jnp.int32) == self.head)
-        distances = where(afresh, jnp.inf, self.distances + where(moved, length, 0))
-        return Bundle(
-            where(slot[:, None], grad[None, :], self.gradients),
-            where(slot, where(moved, 0, length), distances),
-            where(wanted, (self.head + 1) % slots, self.head),
-            where(afresh & wanted, max_abs(grad), self.first_size),
+        start, slots = step.start, self.distances.size
+        grad, s = lax.stop_gradient((step.trial.grad, step.trial.x - step.origin.x))
+        length = where(start.is_jump, max_abs(start.distances), max_abs(s))
+        has_moved = step.is_taken | start.is_jump
+        is_kept = start.is_new_problem | start.is_jump
+        is_kept |= step.was_tried & jnp.isfinite(step.change)
+        is_kept &= jnp.isfinite(max_abs(grad))
+        slot = is_kept & (jnp.arange(slots, dtype=jnp.int32) == self.head)
+        distances = self.distances + where(has_moved, length, 0)
+        distances = where(start.is_new_problem, jnp.inf, distances)
+        return RecentGradients(
+            gradients=where(slot[:, None], grad[None, :], self.gradients),
+            distances=where(slot, where(has_moved, 0, length), distances),
+            head=where(is_kept, (self.head + 1) % slots, self.head),
+            first_size=where(start.is_new_problem & is_kept, max_abs(grad), self.first_size),
         )
 
     def encloses_zero(
-        self, asked: Array, scale: Array, stalled: Array, gtol: Any, eps: float
+        self, is_due: Array, scale: Array, stalled: Array, gtol: Any, eps: float
     ) -> Array:
-        """`scale` is the size of the parameters. A stalled solve is held to a looser test."""
+        """`scale` is the size of the parameters. A `stalled` solve has a looser test to pass."""
         slack = where(stalled, jnp.full_like(scale, eps**_STALL_SLACK), 1)
         near = self.distances <= slack * eps**_RADIUS * scale
         gradients = where(near[:, None], self.gradients, 0)
@@ -68,18 +87,44 @@ class Bundle:
         else:
             limit = jnp.asarray(gtol, scale.dtype)
             # Gradients that are small anyway show no kink, and can still meet `gtol` themselves.
-            asked &= stalled | (eps**_FLAT * largest > limit)
+            is_due &= stalled | (eps**_FLAT * largest > limit)
 
         def is_short(_: Array) -> Array:
             scaled = gradients * divide(1.0, largest)
             weights = shortest_combination(dot(scaled, scaled.T), near)
             return max_abs(dot(weights, gradients)) <= limit
 
-        # An entry that has one sign in all the gradients rules the test out with no solve.
+        # An entry that has one sign in all the gradients rules the test out at no cost.
         lowest = where(near[:, None], self.gradients, jnp.inf).min(axis=0)
         highest = where(near[:, None], self.gradients, -jnp.inf).max(axis=0)
         possible = (near.sum() > 1) & (jnp.maximum(lowest, -highest).max() <= limit)
-        return when(asked & possible, is_short, jnp.zeros_like(asked))
+        return when(is_due & possible, is_short, jnp.zeros_like(is_due))
+
+
+class HullTest(StoppingRule):
+    allows_kinks = True
+
+    def first_history(self, x: Array) -> RecentGradients:
+        return RecentGradients.empty(x)
+
+    def after_step(
+        self, state: Any, progress: Progress, step: Step, outcome: Any
+    ) -> tuple[Any, Progress]:
+        progress = dataclasses.replace(progress, history=progress.history.after(step))
+        return super().after_step(state, progress, step, outcome)
+
+    def before_search(
+        self, state: Any, progress: Progress, proposed: ProposedStep, restart_period: int | None
+    ) -> tuple[Progress, Array]:
+        progress, noise_level = super().before_search(state, progress, proposed, restart_period)
+        is_due, status = proposed.is_new, progress.status
+        for overriding in (Status.NONFINITE_START, Status.UNBOUNDED, Status.CONVERGED_GTOL):
+            is_due &= status != overriding.value
+        extent = max_abs(progress.monitor.generous_sizes(state.point.x))
+        holds = progress.history.encloses_zero(
+            is_due, extent, status == Status.ROUNDING.value, self.limits.gtol, self.epsilon
+        )
+        return progress.with_status(where(holds, Status.CONVERGED_HULL.value, status)), noise_level
 
 
 def shortest_combination(gram: Array, allowed: Array) -> Array:

@@ -8,10 +8,11 @@ from jax import Array
 
 from jqn._base.points import Point
 from jqn._base.status import Status
+from jqn._base.step import Step
 from jqn._base.tree import pytree, static
 from jqn._xla.reductions import norm
 
-Tests = list[tuple[Array, Status]]
+Tests = list[tuple[Array, Any]]  # Each pairs a condition with the status that it gives.
 
 # The most that one iteration may take. It covers a trust region that shrinks through the whole
 # range of float64, at two trials a halving, and then the longest test of its point.
@@ -20,12 +21,13 @@ EVALUATIONS_PER_STEP = 8_000
 
 @pytree
 class Limits:
-    """One that is `None` is off."""
+    """A tolerance or a budget that is `None` is off."""
 
     gtol: Any = None
     xtol: Any = None
     xrtol: Any = None
     ftol: Any = None
+    ctol: Any = None
     max_iter: Any = None
     max_evals: Any = None
     least_level: float = static(default=1.0)  # `ftol` is relative to `f`, or to this if larger
@@ -47,16 +49,17 @@ class Limits:
         return jnp.asarray(False) if self.max_iter is None else n_iter >= self.max_iter
 
     def tolerance_tests(
-        self, point: Point, gradient: Array, stepped: Array, s: Array, change: Array
+        self, point: Point, gradient_size: Any, step: Step, stepped: Array
     ) -> Tests:
-        """`gradient` is its largest entry. If a search has `stepped`, by `s`, `f` made `change`."""
+        """`gradient_size` is its largest entry. The tests of the step apply only if `stepped`."""
         if self.is_default:
             return []
+        s = step.s
         gtol, xtol, xrtol, ftol = (
             jnp.asarray(0 if v is None else v, s.dtype)
             for v in (self.gtol, self.xtol, self.xrtol, self.ftol)
         )
-        tests = [(gradient <= gtol, Status.CONVERGED_GTOL)]
+        tests = [(gradient_size <= gtol, Status.CONVERGED_GTOL)]
         if self.xtol is not None:
             short = jnp.all(jnp.abs(s) <= xtol * jnp.maximum(jnp.abs(point.x), 1))
             tests += [(stepped & short, Status.CONVERGED_XTOL)]
@@ -65,7 +68,7 @@ class Limits:
             tests += [(stepped & short, Status.CONVERGED_XTOL)]
         if self.ftol is not None:
             level = jnp.maximum(jnp.abs(point.value), self.least_level).astype(s.dtype)
-            tests += [(stepped & (jnp.abs(change) <= ftol * level), Status.CONVERGED_FTOL)]
+            tests += [(stepped & (jnp.abs(step.change) <= ftol * level), Status.CONVERGED_FTOL)]
         return tests
 
     def budget_tests(self, n_iter: Array, n_evals: Array) -> Tests:

@@ -1,99 +1,155 @@
-"""What a solve remembers of its progress, free of units."""
+"""What a solve remembers of its progress: the scales of `x` and `f`, and the noise in `f`."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._base.numerics import epsilon, huge, where
+from jqn._base.points import Point
+from jqn._base.status import Status, is_success
+from jqn._base.step import Step
 from jqn._base.tree import pytree
+from jqn._stopping import constants
 from jqn._xla.reductions import max_abs
 
-# The rounding in a value of `f`, in units of its last bit, before any search has measured more.
-LAST_BITS = 8.0
-# A slope that falls to this share of its lowest is progress, even if `f` cannot show it.
-SLOPE_PROGRESS = 0.9
-# Parameters that grow by this factor have run away.
-RUNAWAY_GROWTH = 1e20
-# The scale for differences in a parameter that tends to zero, as a share of its largest value.
-SHRUNK_SHARE = 1e-2
-# A value below minus this power of the largest number is about to overflow.
-_OVERFLOW_POWER = 0.8
 
-
-def least_size(eps: float) -> float:
-    """The size of a parameter that tends to zero, as a share of the largest it has had."""
-    return eps**0.4
-
-
-def scales(sizes: Array) -> Array:
-    """`sizes`, where a parameter that has always been zero takes 1, or the largest if less."""
-    top = max_abs(sizes)
-    return where(sizes > 0, sizes, where(top > 0, jnp.minimum(top, 1), 1))
+def positive_sizes(sizes: Array) -> Array:
+    """`sizes`, where a parameter that has always been zero takes 1, or the largest size if less."""
+    largest = max_abs(sizes)
+    return where(sizes > 0, sizes, where(largest > 0, jnp.minimum(largest, 1), 1))
 
 
 @pytree
-class Watch:
-    peak: Array  # the largest magnitude that each parameter has had
-    horizon: Array  # parameters beyond this magnitude have run away
-    start_value: Array
-    low_value: Array  # f when it last fell by more than rounding
-    low_gradient: Array  # the least slope of a search since then
-    idle: Array  # steps since `low_value` or `low_gradient` fell
-    noise: Array  # the error in f that searches have shown
-    softest: Array  # unused, but saved states have this leaf
-    audited_value: Array  # f where the last descent ended; infinite during the first
-    retries: Array  # the descents that ended too early
+class Monitor:
+    """The methods read it too, to tell a change in `f` or in `x` from rounding."""
+
+    largest_x: Array  # the largest magnitude that each parameter has had
+    runaway_size: Array  # Parameters beyond this magnitude have run away.
+    first_value: Array  # `f` at the start of the solve
+    reference_value: Array  # `f` when it last fell by more than rounding
+    least_prediction: Array  # the least decrease that a step has predicted since then
+    idle_steps: Array  # the steps since either of those two fell
+    noise: Array  # the error in `f` that the searches have shown
+    resumed_value: Array  # `f` at the point where the last descent stopped, or else infinity
+    premature_stops: Array  # how many descents have stopped where the verification found better
 
     @staticmethod
-    def starting(x: Array, value: Array, extent: Array | None = None) -> "Watch":
+    def starting(x: Array, value: Array, extent: Array | None = None) -> "Monitor":
+        """`extent` is the largest magnitude in `x`."""
+        x, value = lax.stop_gradient((x, value))
         extent = max_abs(x) if extent is None else extent
-        zero, none = jnp.zeros((), x.dtype), jnp.int32(0)
-        horizon = jnp.minimum(RUNAWAY_GROWTH * jnp.maximum(extent, 1), huge(x) / 16)
-        never, unseen = zero + jnp.inf, jnp.full_like(value, jnp.inf)
-        return Watch(jnp.abs(x), horizon, value, value, never, none, zero, zero, unseen, none)
+        zero, runaway = jnp.zeros((), x.dtype), constants.RUNAWAY_GROWTH * jnp.maximum(extent, 1)
+        return Monitor(
+            largest_x=jnp.abs(x),
+            runaway_size=jnp.minimum(runaway, huge(x) / 16),
+            first_value=value,
+            reference_value=value,
+            least_prediction=jnp.full_like(zero, jnp.inf),
+            idle_steps=jnp.int32(0),
+            noise=zero,
+            resumed_value=jnp.full_like(value, jnp.inf),
+            premature_stops=jnp.int32(0),
+        )
 
     def level(self, value: Array) -> Array:
         """`|value|`, in the dtype of the parameters."""
         return jnp.abs(value).astype(self.noise.dtype)
 
-    def descent(self, value: Array) -> Array:
-        """How far this descent has come."""
-        return (jnp.minimum(self.start_value, self.audited_value) - value).astype(self.noise.dtype)
+    def decrease(self, value: Array) -> Array:
+        """How far `f` has fallen in this descent."""
+        return (jnp.minimum(self.first_value, self.resumed_value) - value).astype(self.noise.dtype)
 
     def rounding(self, value: Array) -> Array:
         """How much of a change in `f` may be rounding."""
-        return jnp.maximum(LAST_BITS * epsilon(value) * self.level(value), self.noise)
+        return jnp.maximum(constants.LAST_BITS * epsilon(value) * self.level(value), self.noise)
 
     def most_noise(self, value: Array) -> Array:
-        """What cancellation may cost, even where `f` is zero. More is a jump or a wrong slope."""
-        eps = epsilon(value)
-        return eps**0.5 * self.level(value) + eps**0.75 * jnp.abs(self.descent(value))
+        """The most error that cancellation explains, even where `f` is zero.
 
-    def extents(self, x: Array) -> Array:
-        """A generous scale of each parameter, for differences."""
-        return jnp.maximum(jnp.abs(x), SHRUNK_SHARE * self.peak)
+        A larger one is a discontinuity, or shows a wrong gradient.
+        """
+        eps = epsilon(value)
+        return eps**0.5 * self.level(value) + eps**0.75 * jnp.abs(self.decrease(value))
+
+    def generous_sizes(self, x: Array) -> Array:
+        """A scale of each parameter that suits differences."""
+        return jnp.maximum(jnp.abs(x), constants.SHRUNK_SHARE * self.largest_x)
+
+    def strict_sizes(self, x: Array, eps: float) -> Array:
+        """A scale of each parameter that suits tolerances."""
+        return jnp.abs(x) + constants.least_size(eps) * self.largest_x
 
     def has_run_away(self, extent: Array, value: Array) -> Array:
-        """`extent` is a norm of the parameters."""
-        overflows = (value < -(huge(value) ** _OVERFLOW_POWER)) & (value < 2 * self.start_value)
-        return overflows | ((extent >= self.horizon / 2) & (value < self.start_value))
+        """Whether `f` appears unbounded below. `extent` is a norm of the parameters."""
+        overflows = value < -(huge(value) ** constants.OVERFLOW_POWER)
+        overflows &= value < 2 * self.first_value
+        return overflows | ((extent >= self.runaway_size / 2) & (value < self.first_value))
 
-    def after_search(
-        self, x: Array, value: Array, slope: Array, noise: Array, moved: Array
-    ) -> "Watch":
-        x, value, slope, noise = lax.stop_gradient((x, value, slope, noise))
-        fell = moved & ((self.low_value - value).astype(slope.dtype) > self.rounding(value))
-        progress = fell | (moved & (-slope < SLOPE_PROGRESS * self.low_gradient))
+    def growth(self, x: Array, step: Array, extent: Array, eps: float) -> Array:
+        """By what share of itself each parameter grows, of those that may do so without end."""
+        size = jnp.abs(x)
+        may_diverge = constants.NEAR_LARGEST * size >= self.largest_x
+        return where(may_diverge & (size > eps**0.75 * extent), jnp.maximum(step / x, 0), 0)
+
+    def including(self, x: Array) -> "Monitor":
+        largest = jnp.maximum(self.largest_x, jnp.abs(lax.stop_gradient(x)))
+        return dataclasses.replace(self, largest_x=largest)
+
+    def counting(self, is_step: Array, is_progress: Array, prediction: Array) -> "Monitor":
+        """After a step whose model made this `prediction` of the decrease."""
         return dataclasses.replace(
             self,
-            peak=where(moved, jnp.maximum(self.peak, jnp.abs(x)), self.peak),
-            low_value=where(fell, value, self.low_value),
-            low_gradient=where(progress, -slope, self.low_gradient),
-            idle=where(progress, 0, self.idle + moved.astype(jnp.int32)),
-            noise=jnp.maximum(noise, self.noise),
+            least_prediction=where(is_progress, prediction, self.least_prediction),
+            idle_steps=where(is_progress, 0, self.idle_steps + is_step.astype(jnp.int32)),
         )
 
-    def at_a_new_start(self, value: Array) -> "Watch":
-        never = jnp.full_like(self.noise, jnp.inf)
-        return dataclasses.replace(self, low_value=value, low_gradient=never, idle=jnp.int32(0))
+    def predicts_less(self, prediction: Array) -> Array:
+        return prediction < constants.PROGRESS_FACTOR * self.least_prediction
+
+    def after_step(self, point: Point, step: Step) -> "Monitor":
+        """A step makes progress if `f` falls visibly, or if its model predicts markedly less."""
+        x, value, prediction = lax.stop_gradient((point.x, point.value, -step.slope))
+        fall = (self.reference_value - value).astype(prediction.dtype)
+        has_fallen = step.is_taken & (fall > self.rounding(value))
+        is_progress = has_fallen | (step.is_taken & self.predicts_less(prediction))
+        return dataclasses.replace(
+            self.counting(step.is_taken, is_progress, prediction),
+            largest_x=where(step.is_taken, self.including(x).largest_x, self.largest_x),
+            reference_value=where(has_fallen, value, self.reference_value),
+            noise=jnp.maximum(lax.stop_gradient(step.noise), self.noise),
+        )
+
+    def counting_anew(self, value: Array) -> "Monitor":
+        """For a descent that starts at this `value` of `f`."""
+        return dataclasses.replace(
+            self,
+            reference_value=lax.stop_gradient(value),
+            least_prediction=jnp.full_like(self.noise, jnp.inf),
+            idle_steps=jnp.int32(0),
+        )
+
+
+@pytree
+class Progress:
+    """How a solve stands. It is all that the stopping rule owns."""
+
+    status: Array
+    n_iter: Array
+    n_evals: Array
+    monitor: Monitor
+    history: Any  # what a subclass of `StoppingRule` remembers beside the monitor, or `None`
+    # The multiple of the next direction that leads far ahead, if `f` may be levelling off there.
+    extrapolation: Array
+
+    @property
+    def done(self) -> Array:
+        return self.status != Status.RUNNING.value
+
+    @property
+    def success(self) -> Array:
+        return is_success(self.status)
+
+    def with_status(self, status: Array) -> "Progress":
+        return dataclasses.replace(self, status=status)

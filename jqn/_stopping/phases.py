@@ -1,64 +1,79 @@
-"""A solve is a series of descents, its legs. All but the first kind test a point that is held."""
+"""The state of the verification: its phase, the incumbent, and what it has learnt of `f` there."""
 
-import dataclasses
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.points import Point
-from jqn._base.tree import pytree, select, zeros
-from jqn._stopping.evidence import Bowl
-from jqn._storage.state import State
-
-# A leg may DESCEND for good, evaluate a PUSH aside, RETURN from there, RETRY from the held point
-# with a fresh model, or LOOK far ahead of a runaway.
-DESCEND, PUSH, RETURN, RETRY, LOOK = range(5)
+from jqn._base.tree import pytree, zeros
+from jqn._stopping.evidence import LocalCurvature
 
 
-class Tally(NamedTuple):
-    """How the test of the held point stands."""
+class Phase(enum.IntEnum):
+    """What the method's current descent is for. All but the first check the incumbent."""
 
-    pushes: Array
-    cuts: Array  # how often the push has been shortened
-    returns: Array  # the ways back that have ended
-    passed: Array  # those of them that spoke for the point
-    retries: Array
-    is_mirrored: Array  # the push is the opposite of what was left of the last
+    DESCEND = 0  # It minimises `f`, and its iterates are the ones that users see.
+    PERTURB = 1  # It evaluates `f` once, at a perturbation of the incumbent.
+    DESCEND_AGAIN = 2  # It descends from that perturbed point.
+    RESTART = 3  # It descends from the incumbent with a new model.
+    EXTRAPOLATE = 4  # It descends from far ahead of the incumbent, where `f` may level off.
+
+
+class Counts(NamedTuple):
+    """The attempts that have been made on one incumbent. They only rise."""
+
+    starts: Array  # of a phase from a new point
+    shortenings: Array  # of the perturbation
+    descents: Array  # from a perturbed point, that have ended
+    confirmations: Array  # those descents that spoke for the incumbent
+    restarts: Array
+    is_mirrored: Array  # The perturbation is the opposite of what was left of the last one.
 
 
 @pytree
-class Leg:
-    """With all its leaves zero, it is an ordinary descent."""
-
-    kind: Array
-    first_evaluation: Array  # the count of evaluations at its start
-    held: Point
-    n_iter: Array  # at the held point
-    claim: Array  # the status with which its descent ended
-    promise: Array  # the gain that its next step had promised
-    lengths: Array  # of the push in each parameter
-    natural: Array  # the lengths at which all parameters would weigh alike on `f`
-    bowl: Bowl
-    tally: Tally
+class Verification:
+    phase: Array
+    first_evaluation: Array  # the count of evaluations when this phase began
+    incumbent: Point  # the point at which the descent stopped
+    incumbent_n_iter: Array
+    tentative_status: Array  # the status with which it stopped
+    prediction: Array  # the decrease that its next step had predicted
+    lengths: Array  # of the perturbation in each parameter
+    balanced_lengths: Array  # the lengths at which all parameters would change `f` alike
+    distances: Array  # how far each parameter may be from the solution where this phase starts
+    curvature: LocalCurvature
+    counts: Counts
 
     @staticmethod
-    def first(state: State) -> "Leg":
-        held, none, no = zeros(state.point), jnp.int32(0), jnp.asarray(False)
-        zero, tally = jnp.zeros((), held.x.dtype), Tally(none, none, none, none, none, no)
-        bowl = Bowl(zero, zero, zero, zero, zero, no, no, no, no, no, no)
-        return Leg(none, none, held, none, none, zero, held.x, held.x, bowl, tally)
+    def inactive(point: Point) -> "Verification":
+        incumbent, count, no = zeros(point), jnp.int32(0), jnp.asarray(False)
+        zero = jnp.zeros((), point.x.dtype)
+        return Verification(
+            phase=jnp.int32(Phase.DESCEND.value),
+            first_evaluation=count,
+            incumbent=incumbent,
+            incumbent_n_iter=count,
+            tentative_status=count,
+            prediction=zero,
+            lengths=incumbent.x,
+            balanced_lengths=incumbent.x,
+            distances=incumbent.x,
+            curvature=LocalCurvature.unknown(zero),
+            counts=Counts(
+                starts=count,
+                shortenings=count,
+                descents=count,
+                confirmations=count,
+                restarts=count,
+                is_mirrored=no,
+            ),
+        )
+
+    def is_in(self, phase: Phase) -> Array:
+        return self.phase == phase.value
 
     @property
-    def is_test(self) -> Array:
-        return self.kind != DESCEND
-
-
-def swapped(state: State, leg: Leg) -> tuple[State, Leg]:
-    """The state as users see it, at the held point. A second call undoes the first."""
-    own, held = (state.point, state.n_iter), (leg.held, leg.n_iter)
-    own, held = select(leg.is_test, (held, own), (own, held))
-    return (
-        dataclasses.replace(state, point=own[0], n_iter=own[1]),
-        dataclasses.replace(leg, held=held[0], n_iter=held[1]),
-    )
+    def is_active(self) -> Array:
+        return self.phase != Phase.DESCEND.value

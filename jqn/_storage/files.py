@@ -10,11 +10,11 @@ import numpy as np
 
 from jqn._base.status import Status
 from jqn._base.tree import zeros
-from jqn._interface.ask_and_tell import Solve
-from jqn._stopping.monitor import Watch
+from jqn._stopping.monitor import Monitor
 from jqn._storage import archive
+from jqn._storage.conversion import saved_watch
 from jqn._storage.migration import migrated
-from jqn._storage.state import FORMAT, State, state_among
+from jqn._storage.state import FORMAT, Solve, State, state_among
 from jqn._storage.state_check import check_leaves, describe, describe_leaves, named_leaves
 
 Saved = TypeVar("Saved", State, Solve)
@@ -119,14 +119,14 @@ def _read(file: archive.Archive, like: Saved, path: str) -> Saved:
 
 
 def _renewed(loaded: Any, lost: tuple[str, ...]) -> Any:
-    """`loaded`, with new working memory in place of the zeros that stand for what was `lost`."""
+    """`loaded`, with new working memory in place of that which was `lost`."""
     if isinstance(loaded, Solve):
         asked = loaded.state.x if _SEARCH[0] in lost else loaded._asked
         return dataclasses.replace(loaded, state=_renewed(loaded.state, lost), _asked=asked)
     loaded = migrated(loaded)
     if _WATCH[0] not in lost:
         return loaded
-    starting = Watch.starting
+    starting = Monitor.starting
     for _ in range(loaded.status.ndim):
         starting = jax.vmap(starting)
-    return dataclasses.replace(loaded, watch=starting(loaded.point.x, loaded.fun))
+    return dataclasses.replace(loaded, watch=saved_watch(starting(loaded.point.x, loaded.fun)))

@@ -9,16 +9,16 @@ from jax import Array
 
 from jqn._base.numerics import divide, dot, epsilon, outer, root
 from jqn._base.tree import is_traced
-from jqn._methods.method import Method
-from jqn._methods.quasi_newton.deferred import DenseInverse, FactoredInverse
 from jqn._methods.quasi_newton.factored import FactoredBFGS
+from jqn._solve.algorithm import Algorithm
+from jqn._storage.records import DenseInverse, FactoredInverse
 from jqn._storage.state import State, format_of
 from jqn._xla.control import when
 
 
 @jax.jit
 def _square_root(matrix: Array) -> Array:
-    """By eigenvalues, since rounding may have left a saved matrix a little indefinite."""
+    """It uses eigenvalues, since rounding may have left a saved matrix a little indefinite."""
     matrix = jax.lax.stop_gradient(matrix)
     scale = root(jnp.abs(jnp.diagonal(matrix)))
     values, vectors = jnp.linalg.eigh(matrix * outer(divide(1.0, scale), divide(1.0, scale)))
@@ -42,12 +42,13 @@ def migrated(state: State) -> State:
     return dataclasses.replace(state, curvature=curvature, format=jnp.full_like(state.format, 2))
 
 
-def adopted(state: Any, method: Method) -> Any:
-    """A state as `method` holds it. Anything but a state passes through."""
+def adopted(state: Any, algorithm: Algorithm) -> Any:
+    """A state as `algorithm` holds it. Anything else passes through."""
     if not isinstance(state, State):
         return state
-    state = dataclasses.replace(migrated(state), method=method.name)
-    old, is_factored = state.curvature, isinstance(method.model, FactoredBFGS)
+    state = dataclasses.replace(migrated(state), method=algorithm.name)
+    approximation = getattr(algorithm.method, "approximation", None)
+    old, is_factored = state.curvature, isinstance(approximation, FactoredBFGS)
     if isinstance(old, DenseInverse) and is_factored:
         new: Any = FactoredInverse(_square_root(old.matrix), old.blank)
     elif isinstance(old, FactoredInverse) and not is_factored:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, root, where
 from jqn._feasible.box import Box
-from jqn._methods.least_squares.problem import Squares
+from jqn._methods.least_squares.problem_type import Squares
 from jqn._methods.least_squares.subproblem import Linear
 from jqn._objective.function import Evaluation
 from jqn._uncertainty.powers_of_two import normalised, power_of_two, times_power_of_two

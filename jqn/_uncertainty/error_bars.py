@@ -16,9 +16,10 @@ from jqn._interface.bounds import checked_box
 from jqn._interface.options import checked_args
 from jqn._interface.problems import strongly_typed
 from jqn._interface.recipes import DENSE_LIMIT, refuse_complex
-from jqn._methods.least_squares.problem import JACOBIAN_LIMIT, Squares, check_jacobian_size
+from jqn._methods.least_squares.problem_type import JACOBIAN_LIMIT, Squares, check_jacobian_size
 from jqn._objective.function import VectorFunction
 from jqn._objective.tracing import Role, trace_function
+from jqn._storage.exporting import exportable
 from jqn._uncertainty import covariance, scaled
 from jqn._xla.compiling import Setting, eagerly, transformable
 from jqn._xla.mesh import example, example_of, setting_of
@@ -29,6 +30,7 @@ _MOST_LINES = 50
 _SQUARES = Squares(1.0, "linear", None)
 
 
+@exportable
 @pytree
 class Uncertainty:
     """Error bars: a pytree of arrays, with a leading axis for each `vmap`. It prints as a table.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jqn
-from jqn._solve.observer import hear
+from jqn._solve.observer import call_back
 from jqn.scipy._differences import Differences
 
 # Forward differences serve until a step gains less than this share of the descent so far, or a
@@ -124,7 +124,7 @@ class Host:
             return False
         objective = self.differences[0].function
         rows = objective(x).value if objective.has_rows else None
-        return hear(self.listen, jqn.Iterate(x, value, None, rows, None, n_iter, n_evals, ()))
+        return call_back(self.listen, jqn.Iterate(x, value, None, rows, None, n_iter, n_evals, ()))
 
 
 def _is_late(values: list[float]) -> bool:

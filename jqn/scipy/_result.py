@@ -9,7 +9,7 @@ import scipy.optimize
 
 import jqn
 from jqn._base.tree import is_traced
-from jqn._storage.exporting import register_node
+from jqn._storage.exporting import exportable
 
 _STATUSES = {
     jqn.Status.MAX_ITER: 1,
@@ -67,7 +67,7 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         return cls([*zip(names[0], values, strict=True), *names[1]])
 
 
-register_node(OptimizeResult)
+exportable(OptimizeResult)
 
 
 class _InverseHessian(scipy.optimize.LbfgsInvHessProduct):

@@ -1,82 +1,114 @@
-"""Levenberg and Marquardt's method: a trust region around the Gauss-Newton model.
+"""The Levenberg-Marquardt method, as a trust region around the Gauss-Newton model.
 
-The Jacobian shows each parameter's effect, so this method can tell when one has lost it.
+See Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978. The region is
+`‖scales·s‖ ≤ radius`, where the scales follow the columns of the Jacobian.
 """
 
 import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jqn._base.numerics import asymmetric_vector, diagonal_of, length, where
+from jqn._base.numerics import divide, dot, epsilon, length, where
 from jqn._base.points import Point
-from jqn._base.status import Status
+from jqn._base.step import Step
 from jqn._base.tree import pytree
-from jqn._methods.least_squares.subproblem import Linear
-from jqn._methods.search import Search
-from jqn._methods.trust_region import TrustRegion
-from jqn._stopping.monitor import LAST_BITS
-from jqn._stopping.rule import step_tolerance
-from jqn._storage.state import State
-from jqn._xla.control import branch
-from jqn._xla.reductions import column_norms
+from jqn._methods.least_squares.model import POOR_FIT, GaussNewtonModel
+from jqn._methods.least_squares.subproblem import EDGE_SLACK, Linear, step_in_ball
+from jqn._methods.method import Hessian
+from jqn._methods.secant_pair import SecantPair
+from jqn._methods.trust_region import GOOD_FIT, TrustRegion, TrustRegionState, radius_used
+from jqn._xla.control import one_of
 
-# One parameter may switch others off, as an amplitude does, so all go this share of their way back.
-_LIFT = 1e-2
-# The last tries change each lost parameter about threefold.
-_FURTHER = 1.5
+# After a poor step the radius shrinks to the minimiser of a parabola, by a factor in this range.
+_MOST_SHRINK, _LEAST_SHRINK = 0.1, 0.5
+# A step that removes more than this share of `f` shows that the residuals are not large yet.
+_FAST_FALL = 0.2
+# A start that accounts for less than this share of the residuals stands for zero.
+_NEAR_ZERO = 1e-3
+
+
+@pytree
+class LeastSquaresState(TrustRegionState):
+    def apply_inverse_hessian(self, v: Array, preconditioner: Any) -> Array:
+        # The model may be that of another point, where the solve checked its convergence.
+        return self.model.at(self.point).apply(v)
 
 
 @pytree
 class LevenbergMarquardt(TrustRegion):
-    @property
-    def tolerance(self) -> float:
-        """Its last steps converge only linearly, and stay far within any error bar."""
-        return self.epsilon**0.55
+    def init(self, point: Point, hessian: Hessian | None, warm: Any) -> LeastSquaresState:
+        if warm is not None:
+            return LeastSquaresState(point, warm.model, None, warm.radius)
+        model = GaussNewtonModel.zero(point.x, is_unscaled=jnp.asarray(True))
+        return LeastSquaresState(point, model, None, jnp.zeros((), point.x.dtype))
 
-    def first_bundle(self, x: Array, value: Array) -> Any:
-        """The start, in each row: saved states have a square here."""
-        return jnp.broadcast_to(lax.stop_gradient(x), (x.size, x.size))
+    def solve_subproblem(self, state: LeastSquaresState, point: Point) -> Array:
+        model = state.model
+        z = step_in_ball(model.linearised(), state.radius, True, self.control)
+        return model.units * model.safeguarded(z)
 
-    def credited(self, state: State, trial: Point, change: Array) -> Array:
-        fades, swells = state.curvature.distortions(state.point, trial)
+    def counted_change(self, state: LeastSquaresState, trial: Any, change: Array) -> Array:
+        fades, swells = state.model.distortions(state.point, trial)
         return where(fades | swells, jnp.maximum(change, 0), change)
 
-    def aim(self, state: State, search: Search) -> tuple[State, Search]:
-        state, search = super().aim(state, search)
-        claims = (state.status == Status.CONVERGED.value) | (state.status == Status.ROUNDING.value)
-        hidden = branch(claims, lambda _: self._hides_rows(lax.stop_gradient(state)), claims)
-        status = where(hidden, jnp.int32(Status.IMPRECISE.value), state.status)
-        return dataclasses.replace(state, status=status), search
+    def update_model(
+        self, state: LeastSquaresState, step: Step, pair: SecantPair
+    ) -> LeastSquaresState:
+        model, correction = state.model, state.model.correction
+        z = model.scales * where(pair.is_valid, pair.s, 0)
+        reach, gauss_newton = length(z), Linear(model.factor, model.projected).change(z)
+        augmented = gauss_newton + dot(z, dot(model.second_order, z)) / 2
+        predicted = where(model.uses_second_order & (augmented < 0), augmented, gauss_newton)
+        share = jnp.minimum(divide(reach, length(correction.z)), 1)
+        predicted = where(correction.is_due, share * correction.predicted, predicted)
 
-    def _hides_rows(self, state: State) -> Array:
-        """Whether `f` is down to the rounding of large rows, while small ones want a long step."""
-        point: Any = state.point
-        eps, columns = self.epsilon, column_norms(point.factor)
-        step = Linear(point.factor[:-1], point.projected[:-1]).minimiser()
-        step, terms = jnp.abs(self.region.confine(point.x, step)), length(columns * point.x)
-        is_long = (step > eps**0.25 * state.watch.extents(point.x)) & (
-            columns * step > eps**0.5 * terms
+        is_finite, linear = jnp.isfinite(step.change), pair.linear_change
+        change = where(is_finite, step.change, 0)
+        to_minimum = divide(linear, 2 * (linear - change))
+        shrink = jnp.clip(where(is_finite, to_minimum, 0), _MOST_SHRINK, _LEAST_SHRINK)
+        grown = where(change <= GOOD_FIT * predicted, 2 * reach, 0)
+        radius = where(
+            pair.is_taken & (change < POOR_FIT * predicted),
+            jnp.maximum(where(correction.is_due, reach, state.radius), grown),
+            shrink * radius_used(state.radius, reach),
         )
-        return is_long.any() & (length(point.projected) < LAST_BITS * step_tolerance(eps) * terms)
 
-    def way_back(self, state: State, point: Any, attempt: Array) -> Array:
-        """To the start; to either side of it, about twofold; then all up, and all down."""
-        start = state.bundle[0]
-        back = start - point.x
-        least = self.epsilon ** (1 / 3) * length(point.projected)
-        reach = jnp.maximum(jnp.abs(back), jnp.abs(point.x))
-        # One is lost if it adds nothing to those before it, over its own size or its way.
-        lost, idle = (
-            (slopes * reach < least) & (back != 0)
-            for slopes in (diagonal_of(point.factor[:-1]), column_norms(point.factor))
-        )
-        # A single one that repeats the effect of another, as where two decays merge, gets one try.
-        lost = where((attempt > 0) & (lost.sum(dtype=jnp.int32) == 1), idle, lost)
-        side = where(
-            attempt < 3, asymmetric_vector(start), _FURTHER * jnp.abs(asymmetric_vector(start))
-        )
-        side = where(lax.rem(attempt, jnp.int32(2)) == 1, side, -side)
-        aside = where(attempt > 0, start * jnp.expm1(side), 0)
-        return where(lost, back + aside, where(lost.any(), _LIFT * back, 0))
+        is_slow = -change < _FAST_FALL * step.origin.value.astype(change.dtype)
+        is_closer = jnp.abs(change - augmented) < jnp.abs(change - gauss_newton)
+        chosen = dataclasses.replace(model, uses_second_order=is_finite & is_slow & is_closer)
+
+        def rejected() -> tuple[GaussNewtonModel, Array]:
+            new = chosen.after_rejected((step.origin, step.trial), pair, z, step.change, predicted)
+            # A corrected step has the region of the step that it corrects.
+            kept = radius_used(EDGE_SLACK * state.radius, reach)
+            return new, where(new.correction.is_due, kept, radius)
+
+        outcomes = [
+            lambda: (model, state.radius),
+            rejected,
+            lambda: (chosen.after_accepted(step.trial, pair, z, is_slow), radius),
+        ]
+        index = pair.is_valid.astype(jnp.int32) + pair.is_taken.astype(jnp.int32)
+        new_model, new_radius = one_of(index, outcomes)
+        return dataclasses.replace(state, model=new_model, radius=new_radius)
+
+    def restarted(
+        self, state: LeastSquaresState, diagonal_root: Array, is_unscaled: Array
+    ) -> LeastSquaresState:
+        """The Jacobian gives the scales, so no diagonal is needed."""
+        model = GaussNewtonModel.zero(diagonal_root, jnp.zeros_like(is_unscaled))
+        return dataclasses.replace(state, model=model, radius=jnp.zeros_like(state.radius))
+
+    def refreshed(self, state: LeastSquaresState, point: Any, jump: Array) -> LeastSquaresState:
+        """A new region, or one that has collapsed, reaches as far as the point is from zero.
+
+        A point near zero gives no scale, and then the step may be as long as the residuals.
+        """
+        model = state.model.at(point)
+        size, misfit = length(model.scales * point.x), length(point.projected)
+        has_collapsed = ~(state.radius > epsilon(size) ** 0.5 * jnp.maximum(size, misfit))
+        radius = where(has_collapsed, where(size > _NEAR_ZERO * misfit, size, misfit), state.radius)
+        radius = jnp.maximum(radius, 2 * length(model.scales * jump))
+        return dataclasses.replace(state, model=model, radius=radius)

@@ -1,4 +1,7 @@
-"""The least `‖Rz + q‖` in a ball, from the triangular `R` and never from `RᵀR`."""
+"""The trust-region subproblem: the least `‖Rz + q‖` in a ball.
+
+It is solved from the triangular factor `R`, and never from `RᵀR`, which squares the condition.
+"""
 
 from typing import NamedTuple
 
@@ -20,6 +23,7 @@ from jqn._xla.orthogonal import solve_upper, triangular_factor
 
 # A step this near the edge of the region is as good as one on it.
 EDGE_SLACK = 1.1
+# Newton's method for the damping takes two or three steps as a rule.
 _MOST_DAMPINGS = 16
 
 
@@ -35,12 +39,12 @@ class Linear(NamedTuple):
         return Linear(both[:-1, :-1], both[:-1, -1])
 
     def change(self, z: Array) -> Array:
-        """That of half the sum of squares."""
+        """The change in half the sum of squares."""
         moved = dot(self.factor, z)
         return dot(moved, self.projected + moved / 2)
 
     def among(self, free: Array, z: Array) -> "Linear":
-        """With the other variables held at `z`."""
+        """The problem in the `free` variables, with the others fixed at `z`."""
         right = self.projected + dot(self.factor, where(free, 0, z))
         return Linear.of(where(free[:, None], self.factor.T, 0), right)
 
@@ -55,11 +59,11 @@ class _Damped(NamedTuple):
     z: Array
     factor: Array
     damping: Array
-    trips: Array
+    n_steps: Array
 
 
 def step_in_ball(model: Linear, radius: Array, free: Array | bool, control: ControlFlow) -> Array:
-    """Moré's step. Newton's method on `1/‖z‖` climbs to the right damping from below."""
+    """Newton's method on `1/‖z‖` finds the damping: Nocedal and Wright, Algorithm 4.3."""
     size, n = length(model.projected), len(model.projected)
     model = Linear(model.factor, model.projected * divide(1.0, size))
     radius = divide(radius, size)
@@ -69,18 +73,18 @@ def step_in_ball(model: Linear, radius: Array, free: Array | bool, control: Cont
 
     def advance(c: _Damped) -> _Damped:
         reach = length(c.z)
-        pull = length(solve_upper(c.factor, c.z * divide(1.0, reach), transposed=True))
-        more = divide(divide(reach, radius) - 1, pull * pull)
-        begins = (singular & (c.trips == 0)) | ~jnp.isfinite(more)
+        sensitivity = length(solve_upper(c.factor, c.z * divide(1.0, reach), transposed=True))
+        more = divide(divide(reach, radius) - 1, sensitivity * sensitivity)
+        begins = (singular & (c.n_steps == 0)) | ~jnp.isfinite(more)
         damping = jnp.maximum(c.damping + where(begins, 0, more), least)
-        stiff = diagonal_matrix(jnp.full_like(c.z, root(damping)))
-        columns = jnp.concatenate([model.factor.T, stiff], axis=1)
+        ridge = diagonal_matrix(jnp.full_like(c.z, root(damping)))
+        columns = jnp.concatenate([model.factor.T, ridge], axis=1)
         damped = Linear.of(columns, jnp.pad(model.projected, (0, n)), finds_rank=False)
-        return _Damped(damped.minimiser(), damped.factor, damping, c.trips + 1)
+        return _Damped(damped.minimiser(), damped.factor, damping, c.n_steps + 1)
 
     def unfinished(c: _Damped) -> Array:
-        outside = ~(length(c.z) <= EDGE_SLACK * radius) | (singular & (c.trips == 0))
-        return outside & (c.trips < _MOST_DAMPINGS) & (radius > 0)
+        outside = ~(length(c.z) <= EDGE_SLACK * radius) | (singular & (c.n_steps == 0))
+        return outside & (c.n_steps < _MOST_DAMPINGS) & (radius > 0)
 
     start = _Damped(model.minimiser(), model.factor, jnp.zeros_like(size), jnp.int32(0))
     z = control.loop(unfinished, advance, start, _MOST_DAMPINGS).z

@@ -1,4 +1,8 @@
-"""BFGS on the factors of `B = LDLᵀ`, in O(n²) an update."""
+"""BFGS on the factors of `B = LDLᵀ`, in O(n²) operations an update.
+
+The update `B⁺ = B + yyᵀ/sᵀy − BssᵀB/sᵀBs` is made as a rank-one update and then a downdate. See
+Gill, Golub, Murray and Saunders, "Methods for modifying matrix factorizations", 1974.
+"""
 
 from typing import Any
 
@@ -8,8 +12,10 @@ from jax.scipy.linalg import solve_triangular
 
 from jqn._base.numerics import divide, dot, epsilon, where
 from jqn._base.tree import pytree, static
+from jqn._methods.initial_matrix import as_matrix
+from jqn._methods.quasi_newton.approximation import Approximation
 from jqn._methods.quasi_newton.broyden import model_ratios, scale_factor, shaped
-from jqn._methods.quasi_newton.model import Model, SecantPair
+from jqn._methods.secant_pair import SecantPair
 from jqn._xla.control import ControlFlow
 
 
@@ -17,7 +23,7 @@ from jqn._xla.control import ControlFlow
 class Factors:
     lower: Array  # with a unit diagonal
     pivots: Array
-    blank: Array
+    is_unscaled: Array
 
     def apply(self, v: Array, preconditioner: None = None) -> Array:
         scaled = _forward(self.lower, v) / self.pivots
@@ -37,33 +43,35 @@ def _add_rank_one(lower: Array, pivots: Array, p: Array, sums: Array) -> tuple[A
 
 
 @pytree
-class CholeskyBFGS(Model):
+class CholeskyBFGS(Approximation):
     cautious: Any
     scaling: str = static()
 
     def init(self, x: Array) -> Factors:
-        blank = jnp.asarray(self.first is None)
-        if self.first is None:
-            return Factors(jnp.eye(x.size, dtype=x.dtype), jnp.ones_like(x), blank)
-        factor = jnp.linalg.cholesky(jnp.linalg.inv(self.first_matrix(x)))
+        is_unscaled = jnp.asarray(self.initial is None)
+        if self.initial is None:
+            return Factors(jnp.eye(x.size, dtype=x.dtype), jnp.ones_like(x), is_unscaled)
+        factor = jnp.linalg.cholesky(jnp.linalg.inv(as_matrix(self.initial, x)))
         diagonal = jnp.diagonal(factor)
-        return Factors(factor / diagonal[None, :], diagonal**2, blank)
+        return Factors(factor / diagonal[None, :], diagonal**2, is_unscaled)
 
-    def update(self, state: Factors, pair: SecantPair, control: ControlFlow) -> Factors:
+    def update(self, model: Factors, pair: SecantPair, control: ControlFlow) -> Factors:
         used = pair.has_curvature(self.cautious)
         s, y = where(used, pair.s, 0), where(used, pair.y, 0)
         sy = where(used, pair.sy, 1)
-        pivots = shaped(self.scaling, state.blank & used, pair, control, jnp.divide, state.pivots)
-        state = Factors(state.lower, pivots, state.blank)
-        p = _forward(state.lower, y)
-        _, b, h = model_ratios(pair, used, dot(p, p / state.pivots))
-        scale = where(used, scale_factor(self.scaling, state.blank, pair, b, h), 1)
-        pivots = state.pivots / scale
-        bs = dot(state.lower, pivots * dot(s, state.lower))
+        pivots = shaped(
+            self.scaling, model.is_unscaled & used, pair, control, jnp.divide, model.pivots
+        )
+        model = Factors(model.lower, pivots, model.is_unscaled)
+        p = _forward(model.lower, y)
+        _, b, h = model_ratios(pair, used, dot(p, p / model.pivots))
+        scale = where(used, scale_factor(self.scaling, model.is_unscaled, pair, b, h), 1)
+        pivots = model.pivots / scale
+        bs = dot(model.lower, pivots * dot(s, model.lower))
 
         zero = jnp.zeros_like(sy)[None]
         sums = sy + jnp.concatenate([zero, jnp.cumsum(p * (p / pivots))])
-        lower, pivots = _add_rank_one(state.lower, pivots, p, sums)
+        lower, pivots = _add_rank_one(model.lower, pivots, p, sums)
 
         # For the downdate the last sum is known in closed form. Summing back from it keeps
         # every sum negative, and so every pivot positive, whatever the rounding.
@@ -73,7 +81,11 @@ class CholeskyBFGS(Model):
 
         # Each pivot is floored against its own entry of diag(B), so units do not matter.
         pivots = jnp.maximum(pivots, epsilon(s) * dot(lower * lower, pivots))
-        return Factors(lower, pivots, state.blank & ~used)
+        return Factors(lower, pivots, model.is_unscaled & ~used)
 
-    def restart(self, state: Factors, roots: Array, blank: Array) -> Factors:
-        return Factors(jnp.eye(roots.size, dtype=roots.dtype), divide(1.0, roots**2, 1.0), blank)
+    def restart(self, model: Factors, diagonal_root: Array, is_unscaled: Array) -> Factors:
+        return Factors(
+            jnp.eye(diagonal_root.size, dtype=diagonal_root.dtype),
+            divide(1.0, diagonal_root**2, 1.0),
+            is_unscaled,
+        )

@@ -1,4 +1,8 @@
-"""The ring buffer as a Hessian, `B = B₀ − W K⁻¹ Wᵀ`, which a step in a box needs."""
+"""The pairs of L-BFGS as a Hessian in compact form, `B = B₀ − W K⁻¹ Wᵀ`, which L-BFGS-B needs.
+
+See Byrd, Nocedal and Schnabel, "Representations of quasi-Newton matrices and their use in limited
+memory methods", 1994.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,24 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.numerics import diagonal_matrix, divide, dot, outer, root, where
-from jqn._base.points import Point
 from jqn._base.tree import pytree
-from jqn._methods.quasi_newton.limited_memory import LimitedMemory, Ring
-from jqn._methods.quasi_newton.model import SecantPair
+from jqn._methods.quasi_newton.limited_memory import LimitedMemory, RecentPairs
+from jqn._methods.secant_pair import SecantPair
 from jqn._xla.control import ControlFlow
 from jqn._xla.reductions import combine_rows, row_products, summed_by_blocks
 from jqn._xla.small_matrices import products, solve_unpivoted
 
 
 @pytree
-class RingWithProducts:
-    ring: Ring
+class PairsWithProducts:
+    ring: RecentPairs
     s_s: Array  # Sᵀ diagonal⁻¹ S
     newer_s_y: Array  # sᵢᵀyⱼ where pair i is newer than pair j, else zero
 
     @property
-    def blank(self) -> Array:
-        return self.ring.blank
+    def is_unscaled(self) -> Array:
+        return self.ring.is_unscaled
 
     def apply(self, v: Array, preconditioner: None = None) -> Array:
         return self.ring.apply(v)
@@ -40,49 +43,51 @@ class RingWithProducts:
 
 @pytree
 class CompactMemory(LimitedMemory):
-    def init(self, x: Array) -> RingWithProducts:  # type: ignore[override]
+    def init(self, x: Array) -> PairsWithProducts:  # type: ignore[override]
         square = jnp.zeros((self.history, self.history), x.dtype)
-        return RingWithProducts(super().init(x), square, square)
+        return PairsWithProducts(super().init(x), square, square)
 
     def update(  # type: ignore[override]
-        self, state: RingWithProducts, pair: SecantPair, control: ControlFlow
-    ) -> RingWithProducts:
-        ring = super().update(state.ring, pair, control)
-        used = ring.count != state.ring.count
+        self, model: PairsWithProducts, pair: SecantPair, control: ControlFlow
+    ) -> PairsWithProducts:
+        ring = super().update(model.ring, pair, control)
+        used = ring.count != model.ring.count
         # A search ends at the first bound. Where f is concave no pair is stored, and only a longer
         # step brings many variables to their bounds at once.
-        concave = pair.taken & (pair.sy <= 0)
-        growth = where(concave, 2 * jnp.maximum(pair.step, 1), 1)
+        concave = pair.is_taken & (pair.sy <= 0)
+        growth = where(concave, 2 * jnp.maximum(pair.step_length, 1), 1)
         ring = dataclasses.replace(ring, gamma=growth * ring.gamma)
-        slot = state.ring.slot(used)
+        slot = model.ring.slot(used)
         row, column = slot[:, None], slot[None, :]
         s = where(used, pair.s, 0)
         with_s = row_products(ring.s, s / ring.diagonal)
-        s_s = where(row, with_s[None, :], where(column, with_s[:, None], state.s_s))
-        s_y = where(column, 0, where(row, row_products(ring.y, s)[None, :], state.newer_s_y))
-        return RingWithProducts(ring, s_s, s_y)
+        s_s = where(row, with_s[None, :], where(column, with_s[:, None], model.s_s))
+        s_y = where(column, 0, where(row, row_products(ring.y, s)[None, :], model.newer_s_y))
+        return PairsWithProducts(ring, s_s, s_y)
 
     def restart(  # type: ignore[override]
-        self, state: RingWithProducts, roots: Array, blank: Array
-    ) -> RingWithProducts:
-        return dataclasses.replace(state, ring=super().restart(state.ring, roots, blank))
+        self, model: PairsWithProducts, diagonal_root: Array, is_unscaled: Array
+    ) -> PairsWithProducts:
+        return dataclasses.replace(
+            model, ring=super().restart(model.ring, diagonal_root, is_unscaled)
+        )
 
-    def arrive(self, state: RingWithProducts, point: Point, jump: Array) -> RingWithProducts:  # type: ignore[override]
-        return dataclasses.replace(state, ring=super().arrive(state.ring, point, jump))
+    def at_gradient(self, model: PairsWithProducts, grad: Array) -> PairsWithProducts:  # type: ignore[override]
+        return dataclasses.replace(model, ring=super().at_gradient(model.ring, grad))
 
 
 class CompactHessian:
     """`W = [Y, B₀S]` is never formed. Each pair is scaled to `sᵀy = 1`, and empty slots to zero."""
 
-    def __init__(self, state: RingWithProducts) -> None:
-        self._ring = ring = state.ring
+    def __init__(self, model: PairsWithProducts) -> None:
+        self._ring = ring = model.ring
         self.inverse_diagonal = ring.gamma * ring.diagonal
         self.is_diagonal = ~jnp.any(ring.sy > 0)
         weight = divide(1.0, root(ring.sy))
         self._weights = jnp.concatenate([weight, weight])
         pairs = outer(weight, weight)
-        self._lower = lower = state.newer_s_y * pairs
-        s_b_s = state.s_s * pairs / ring.gamma + diagonal_matrix((ring.sy == 0).astype(pairs.dtype))
+        self._lower = lower = model.newer_s_y * pairs
+        s_b_s = model.s_s * pairs / ring.gamma + diagonal_matrix((ring.sy == 0).astype(pairs.dtype))
         self._s_b_s = s_b_s
         self.kernel = jnp.block(
             [[-jnp.eye(weight.size, dtype=pairs.dtype), lower.T], [lower, s_b_s]]

@@ -1,4 +1,7 @@
-"""Two ways to hold a dense inverse Hessian that changes by `H ← scale·H + Σ left·rightᵀ`."""
+"""A dense inverse Hessian that is too large for the cache, and so takes its updates in bulk.
+
+Like `DenseInverse`, it changes by `H ← scale·H + Σ left·rightᵀ`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,49 +9,22 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._base.numerics import dot, outer, where
+from jqn._base.numerics import dot, where
 from jqn._base.tree import pytree
-from jqn._methods.quasi_newton.model import SecantPair
+from jqn._methods.secant_pair import SecantPair
 from jqn._xla.control import ControlFlow
 
 Terms = Sequence[tuple[Array, Array]]
 
-DEFERRED_FROM = 400  # parameters; a smaller matrix stays in cache
+# With fewer parameters than this, the matrix stays in the cache.
+DEFERRED_FROM = 400
+# So many rank-one terms are collected before they are added. The saved format fixes this number.
 _PENDING_TERMS = 64
 
 
 @pytree
-class DenseInverse:
-    matrix: Array
-    blank: Array
-
-    @staticmethod
-    def of(matrix: Array, blank: Array) -> "DenseInverse":
-        return DenseInverse(matrix, blank)
-
-    def apply(self, v: Array, preconditioner: None = None) -> Array:
-        return dot(self.matrix, v)
-
-    def at_gradient(self, grad: Array) -> "DenseInverse":
-        return self
-
-    def times_gradient(self, grad: Array) -> Array:
-        return self.apply(grad)
-
-    def times_change(self, y: Array, pair: SecantPair, used: Array) -> tuple[Array, "DenseInverse"]:
-        """`Hy`, and the state once it has taken note of `pair`."""
-        return self.apply(y), self
-
-    def updated(
-        self, scale: Array, terms: Terms, pair: SecantPair, used: Array, control: ControlFlow
-    ) -> "DenseInverse":
-        correction = outer(*terms[0]) + outer(*terms[1])
-        return DenseInverse(scale * self.matrix + correction, self.blank & ~used)
-
-
-@pytree
 class DeferredInverse:
-    """`H = scale·matrix + leftᵀ·diag(weights)·right`, for a matrix too large for the cache.
+    """`H = scale·matrix + leftᵀ·diag(weights)·right`.
 
     An iteration reads the matrix once, where it would otherwise read it three times and write it
     once: `Hy` is a difference of two products with gradients, and updates are added in bulk.
@@ -61,13 +37,22 @@ class DeferredInverse:
     weights: Array  # zero beyond `pending`
     pending: Array
     h_grad: Array  # H times the current gradient
-    blank: Array
+    is_unscaled: Array
 
     @staticmethod
-    def of(matrix: Array, blank: Array) -> "DeferredInverse":
+    def of(matrix: Array, is_unscaled: Array) -> "DeferredInverse":
         rows = jnp.zeros((_PENDING_TERMS, len(matrix)), matrix.dtype)
         one = jnp.ones((), matrix.dtype)
-        return DeferredInverse(matrix, one, rows, rows, rows[:, 0], jnp.int32(0), rows[0], blank)
+        return DeferredInverse(
+            matrix=matrix,
+            scale=one,
+            left=rows,
+            right=rows,
+            weights=rows[:, 0],
+            pending=jnp.int32(0),
+            h_grad=rows[0],
+            is_unscaled=is_unscaled,
+        )
 
     def apply(self, v: Array, preconditioner: None = None) -> Array:
         recent = dot(self.weights * dot(self.left, v), self.right)
@@ -83,15 +68,15 @@ class DeferredInverse:
         self, y: Array, pair: SecantPair, used: Array
     ) -> tuple[Array, "DeferredInverse"]:
         image = self.apply(pair.grad)
-        state = dataclasses.replace(self, h_grad=where(pair.taken, image, self.h_grad))
-        return where(used, image - self.h_grad, 0), state
+        model = dataclasses.replace(self, h_grad=where(pair.is_taken, image, self.h_grad))
+        return where(used, image - self.h_grad, 0), model
 
     def updated(
         self, scale: Array, terms: Terms, pair: SecantPair, used: Array, control: ControlFlow
     ) -> "DeferredInverse":
         # An unused pair writes zeros to rows that hold nothing yet.
         left, right = (jnp.stack(side) for side in zip(*terms, strict=True))
-        grad = where(used, where(pair.taken, pair.grad, pair.old_grad), 0)
+        grad = where(used, where(pair.is_taken, pair.grad, pair.old_grad), 0)
         h_grad = scale * self.h_grad + dot(dot(left, grad), right)
         left, right, weights = (
             lax.dynamic_update_slice_in_dim(stored, new, self.pending, 0)
@@ -108,16 +93,14 @@ class DeferredInverse:
             full, lambda old: scale * old + dot(left.T, weights[:, None] * right), self.matrix
         )
         scale, weights = where(full, 1, scale), where(full, 0, weights)
-        pending, blank = where(full, 0, pending), self.blank & ~used
-        return DeferredInverse(matrix, scale, left, right, weights, pending, h_grad, blank)
-
-
-@pytree
-class FactoredInverse:
-    """`H = matrix·matrixᵀ`. In float32 it holds a condition number of 1e13, and `H` itself 1e7."""
-
-    matrix: Array
-    blank: Array
-
-    def apply(self, v: Array, preconditioner: None = None) -> Array:
-        return dot(self.matrix, dot(v, self.matrix))
+        pending, is_unscaled = where(full, 0, pending), self.is_unscaled & ~used
+        return DeferredInverse(
+            matrix=matrix,
+            scale=scale,
+            left=left,
+            right=right,
+            weights=weights,
+            pending=pending,
+            h_grad=h_grad,
+            is_unscaled=is_unscaled,
+        )

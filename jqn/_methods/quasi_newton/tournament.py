@@ -1,6 +1,6 @@
 """The entries of a vector in ascending order, one at a time, without sorting it.
 
-Sorting the breakpoints would cost more than the rest of an iteration, and most walks pass only a
+Sorting the breakpoints would cost more than the rest of an iteration, and most paths pass only a
 few. A tree of minima takes one pass to build, and a scan of one row a level to advance.
 """
 
@@ -16,8 +16,8 @@ _SCANNED_WHOLE = 256  # Up to here a tree would add to the compile time and save
 _WIDEST_ROW = 32  # Scanning a wider row costs more than another level.
 
 
-class Standing(NamedTuple):
-    """What changes as entries are taken. It is small, as a batch copies it on every trip."""
+class Remaining(NamedTuple):
+    """What changes as entries are taken. It is small, as a batch copies it in every pass."""
 
     taken: Array  # the index of the entry taken last
     value: Array  # its value
@@ -53,23 +53,23 @@ class Tournament:
     def _winner(self, entries: Array, row: Array) -> Array:
         return row * self._width + jnp.argmin(entries).astype(jnp.int32)
 
-    def start(self) -> Standing:
+    def start(self) -> Remaining:
         levels = [self._values]
         for _ in range(self._depth - 1):
             levels.append(self._whole_rows(levels[-1].reshape(-1, self._width).min(axis=1)))
         minima = (*levels[1:], levels[-1].min(keepdims=True))
-        return Standing(jnp.int32(-1), jnp.full((), -jnp.inf, self._values.dtype), minima)
+        return Remaining(jnp.int32(-1), jnp.full((), -jnp.inf, self._values.dtype), minima)
 
-    def take(self, standing: Standing) -> Standing:
+    def take(self, remaining: Remaining) -> Remaining:
         """Take the least entry left."""
         rows = [jnp.int32(0)]  # the path to it, from the top
-        for level in reversed(standing.minima[:-1]):
+        for level in reversed(remaining.minima[:-1]):
             rows.append(self._winner(self._row(level, rows[-1]), rows[-1]))
-        index = self._winner(self._left(rows[-1], standing.value, standing.taken), rows[-1])
-        value, minima = standing.least, []
+        index = self._winner(self._left(rows[-1], remaining.value, remaining.taken), rows[-1])
+        value, minima = remaining.least, []
         below = self._left(rows[-1], value, index)
-        for k, level in enumerate(standing.minima):
+        for k, level in enumerate(remaining.minima):
             minima.append(lax.dynamic_update_index_in_dim(level, below.min(), rows[-1 - k], 0))
             if k + 1 < self._depth:
                 below = self._row(minima[-1], rows[-2 - k])
-        return Standing(jnp.minimum(index, self._size - 1), value, tuple(minima))
+        return Remaining(jnp.minimum(index, self._size - 1), value, tuple(minima))

@@ -1,7 +1,7 @@
-"""The best point that a solve has seen: the lowest feasible one, or else the least violating.
+"""The best point that a solve has seen: the lowest feasible one, or else the least infeasible.
 
-Iterates leave the feasible set, and may end up worse than a point that they have passed. The solve
-then goes back to it.
+The iterates leave the feasible set, and may end up worse than a point that they have passed. The
+solve then goes back to it.
 """
 
 import dataclasses
@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.numerics import dot, epsilon, where
-from jqn._methods.sqp import constants as at
-from jqn._methods.sqp.merit import merit_level
-from jqn._methods.sqp.problem import Constrained
+from jqn._methods.sqp import constants
+from jqn._methods.sqp.merit import merit_scale
+from jqn._methods.sqp.problem_type import Constrained
+from jqn._stopping.constants import SCATTER
 
 
 def is_feasible(point: Constrained, eps: float) -> Array:
     """By the point's own sizes, so that it does not depend on where the solve has been."""
     slopes = jnp.abs(point.jacobian)
     terms = dot(where(slopes < jnp.inf, slopes, 0), jnp.abs(point.x))
-    is_met = jnp.abs(point.shortfall(point.rows)) <= at.feasibility(eps) * terms
+    is_met = point.violations <= constants.feasibility(eps) * terms
     return is_met.all() & jnp.isfinite(point.value)
 
 
@@ -29,11 +30,14 @@ def is_no_worse(point: Constrained, other: Constrained, eps: float) -> Array:
     return is_no_worse & jnp.isfinite(point.value)
 
 
-def outdoes(
+def is_better(
     best: Constrained, point: Constrained, is_met: Array | bool, sizes: Array, eps: float
 ) -> Array:
-    """Whether `best` is feasible, and `point` is not, or is higher by more than rounding."""
-    terms = merit_level(dataclasses.replace(point, x=sizes))
-    rounding = at.SCATTER * max(at.feasibility(eps), eps, epsilon(point.value)) * terms
+    """Whether `best` is feasible, and `point` either is not or is higher by more than rounding.
+
+    `is_met` says whether `point` counts as feasible.
+    """
+    terms = merit_scale(dataclasses.replace(point, x=sizes))
+    rounding = SCATTER * max(constants.feasibility(eps), eps, epsilon(point.value)) * terms
     is_lower = (point.value - best.value).astype(rounding.dtype) > rounding
     return is_feasible(best, eps) & (is_lower | jnp.logical_not(is_met))

@@ -1,32 +1,34 @@
-"""An iteration of SQP: search the merit function along the subproblem's step, update the model with
-the change in the Lagrangian's gradient, and solve the subproblem at the new point.
+"""Line-search SQP with a damped quasi-Newton model: Nocedal and Wright, Algorithm 18.3.
 
-A search that fails at a feasible point ends the descent. Elsewhere it turns to restoration.
+An iteration searches the merit function along the solution of the quadratic subproblem, updates
+the model with the change in the gradient of the Lagrangian, and solves the subproblem at the new
+point. `recovery.py` says what follows a failed search.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._base.numerics import asymmetric_vector, divide, dot, where
-from jqn._base.status import Status, first_that_holds
+from jqn._base.step import Purpose, Start, Step
 from jqn._base.tree import pytree, select, zeros
-from jqn._methods.line_search import Line
-from jqn._methods.method import Contrast, Method
-from jqn._methods.quasi_newton.model import SecantPair
-from jqn._methods.search import NEW, Search
-from jqn._methods.sqp import best_point as fallback
-from jqn._methods.sqp import constants as at
-from jqn._methods.sqp import kkt_test as stopping
-from jqn._methods.sqp.merit import change_in_gradient, merit_change, merit_level
-from jqn._methods.sqp.optimality import Balance, lagrangians, nearness, sizes_of, usable
-from jqn._methods.sqp.record import Record, after_search
-from jqn._methods.sqp.subproblem import planned
-from jqn._methods.sqp.suspect import suspect_of
-from jqn._stopping.monitor import LAST_BITS, Watch, scales
-from jqn._storage.state import State
+from jqn._methods.line_search import LineSearchDriver
+from jqn._methods.method import Hessian, Method
+from jqn._methods.quasi_newton.approximation import Approximation
+from jqn._methods.search import Search
+from jqn._methods.secant_pair import SecantPair
+from jqn._methods.sqp import best_point, constants
+from jqn._methods.sqp.merit import change_in_gradient, merit_change, merit_scale
+from jqn._methods.sqp.optimality import parameter_sizes
+from jqn._methods.sqp.problem_type import Constrained
+from jqn._methods.sqp.recovery import Outcome, next_request
+from jqn._methods.sqp.state import SQPState
+from jqn._methods.sqp.subproblem import solve_subproblem
+from jqn._methods.sqp.suspect import Suspect, suspect_between
+from jqn._stopping.constants import LAST_BITS, trapezoid_share
+from jqn._stopping.monitor import Monitor, positive_sizes
 from jqn._xla.reductions import max_abs
 from jqn.linesearch._protocol import MOST_TRIALS
 
@@ -34,204 +36,170 @@ from jqn.linesearch._protocol import MOST_TRIALS
 _LEAST_CURVATURE = 0.2
 
 
-class Seen(NamedTuple):
-    """What a search keeps of all its trials, the refused ones too."""
+class Trials(NamedTuple):
+    """What a search keeps of all its trials, the rejected ones too."""
 
-    best: Any
-    suspect: Array
+    best: Any  # by feasibility and then by `f`, and not by the merit function
+    suspect: Suspect
 
 
 @pytree
 class SQP(Method):
-    ctol: Any = None
+    approximation: Approximation
+    line_search: Any
+    ctol: Any
 
-    allows_constants = True
+    has_definite_model = True
 
-    @property
-    def may_go_uphill(self) -> bool:
-        return True
+    def with_line_search(self, line_search: Any) -> Self:
+        return dataclasses.replace(self, line_search=line_search)
 
-    @property
-    def coarsest_share(self) -> float:
-        return at.balance(self.epsilon)
+    def init(self, point: Any, hessian: Hessian | None, warm: Any) -> SQPState:
+        return SQPState(
+            point=point,
+            model=self.approximation.init(point.x) if warm is None else warm.model,
+            best=point,
+            is_perturbing=jnp.asarray(False),
+            may_return_to_best=jnp.asarray(False),
+            stalled_violation=jnp.full((), jnp.inf, point.x.dtype),
+            suspect=Suspect.none(),
+        )
 
-    def returns_best(self, state: State) -> Array:
-        state, eps = lax.stop_gradient(state), self.epsilon
-        point, best = usable(self.region, state.point), usable(self.region, state.best)
-        near = nearness(point, sizes := sizes_of(state.watch, point.x, eps), self.ctol, eps)
-        is_met = jnp.all(jnp.abs(point.shortfall(point.rows)) <= near)
-        is_outdone = fallback.outdoes(best, point, is_met, sizes, eps) & (state.n_evals > 0)
-        return (state.status == Status.INFEASIBLE.value) | (is_outdone & ~state.success)
+    def first_search(self, point: Any) -> Search:
+        search = LineSearchDriver(self.line_search).first_search(point)
+        return dataclasses.replace(search, trials=Trials(search.best, Suspect.none()))
 
-    def failure(self, state: State) -> Array:
-        is_misled = (state.bundle.suspect > 0) & self.supplied_gradient
-        return first_that_holds([(is_misled, Status.GRADIENT_MISMATCH)], Status.SEARCH_FAILED)
+    def start(self, state: SQPState, start: Start) -> SQPState:
+        fresh = dataclasses.replace(self.init(state.point, None, warm=state), best=state.best)
+        return select(start.is_new_problem, fresh, state)
 
-    def first_search(self, state: State) -> Search:
-        search = super().first_search(state)
-        return dataclasses.replace(search, seen=Seen(search.best, search.slope))
-
-    def first_bundle(self, x: Array, value: Array) -> Record:
-        return Record.blank(x, value)
-
-    def contrast(self, watch: Watch, first: Any, second: Any, lengths: Array) -> Contrast:
-        box: Any = self.region
-        first, second, eps = usable(box, first), usable(box, second), self.epsilon
-        sizes = sizes_of(watch, first.x, eps)
-        balance = Balance.of(box, first, sizes, nearness(first, sizes, self.ctol, eps))
-        found = lagrangians(first, second, balance, sizes, lengths, eps)
-        # What a feasible point gains is its own.
-        astray = where(fallback.outdoes(second, first, True, sizes, eps), 0, found.astray)
-        return found._replace(astray=astray)
-
-    def aim(self, state: State, search: Search) -> tuple[State, Search]:
-        """Along the plan, unless a stuck point is to go back to the best, or be nudged aside."""
-        point: Any = state.point
-        x, nudged, one = point.x, state.bundle.push, jnp.ones_like(search.slope)
-        aside = at.NUDGE_SHARE * scales(state.watch.extents(x)) * asymmetric_vector(x)
-        aside = self.region.open_part(x, jnp.zeros_like(x), aside)
-        aside = self.region.confine(x, where(nudged, aside, 0))
-        best: Any = state.best
-        aside = where(stopping.may_go_back(state.watch, best), best.x - x, aside)
+    def open_search(self, state: SQPState, search: Search, monitor: Monitor) -> Search:
+        """Along the subproblem's solution, unless the point is to be perturbed or given up."""
+        box, x, qp, one = (
+            self.feasible_set,
+            state.point.x,
+            state.point.qp,
+            jnp.ones_like(search.slope),
+        )
+        sizes = positive_sizes(monitor.generous_sizes(x))
+        perturbation = constants.PERTURBATION_SHARE * sizes * asymmetric_vector(x)
+        perturbation = box.clip_step(x, box.free_part(x, jnp.zeros_like(x), perturbation))
+        perturbation = where(state.may_return_to_best, state.best.x - x, perturbation)
         direction, slope = select(
-            nudged.any(), (aside, -one), (point.plan.direction, point.plan.slope)
+            state.is_perturbing, (perturbation, -one), (qp.direction, qp.slope)
         )
-        opened = Line(self.line_search).opened(search, direction, slope, one, one)
-        return state, dataclasses.replace(
-            opened, step=where(nudged.any() & search.ended, one, opened.step)
-        )
+        opened = LineSearchDriver(self.line_search).opened(search, direction, slope, one, one)
+        step = where(state.is_perturbing & search.ended, one, opened.step)
+        return dataclasses.replace(opened, step=step)
 
-    def tell(self, state: State, search: Search, trial: Any) -> Search:
-        origin, step, eps = usable(self.region, state.point), search.step, self.epsilon
-        seen = usable(self.region, trial)
-        changes = merit_change(origin, seen, step, search.direction)
-        finite = jnp.isfinite(jnp.stack(changes)).all()
-        if self.reversible:
-            seen = select(finite, seen, zeros(seen))
-            changes = merit_change(origin, seen, step, search.direction)
-        measured, slope, smooth = (where(finite, v, 0) for v in changes)
+    def record_trial(
+        self, state: SQPState, search: Search, trial: Any, monitor: Monitor, is_last: Array
+    ) -> Search:
+        origin, usable = map(self.feasible_set.usable, (state.point, trial))
+        step, eps = search.step, self.epsilon
+        merit = merit_change(origin, usable, step, search.direction)
+        is_finite = jnp.isfinite(jnp.stack(merit)).all()
+        if self.is_reversible:
+            usable = select(is_finite, usable, zeros(usable))
+            merit = merit_change(origin, usable, step, search.direction)
+        measured, slope, smooth_slope = (where(is_finite, v, 0) for v in merit)
 
-        sizes = lax.stop_gradient(scales(sizes_of(state.watch, origin.x, eps)))
-        reach, is_nudge = step * max_abs(search.direction / sizes), state.bundle.push.any()
-        is_blind = jnp.maximum(jnp.abs(measured), -step * search.slope) <= self._blur(state, reach)
-        is_spent = ~(reach > eps) | ~(search.slope < 0) | (state.watch.idle > at.BLIND_STEPS)
-        change = where(is_blind, step * (search.slope + smooth) / 2, measured)
+        # Where the values cannot resolve the change, the trapezoid rule gives it.
+        sizes = lax.stop_gradient(positive_sizes(parameter_sizes(monitor, origin.x, eps)))
+        length = step * max_abs(search.direction / sizes)
+        size_of_change = jnp.maximum(jnp.abs(measured), -step * search.slope)
+        is_unresolved = size_of_change <= self._noise_level(origin, monitor, length)
+        change = where(is_unresolved, step * (search.slope + smooth_slope) / 2, measured)
         # A shortened step must flatten the true slope, which takes it across a kink.
-        slope = where(is_blind | (step == 1), smooth, slope)
-        change = where(is_nudge, -step, where(is_spent, jnp.abs(search.slope) + 1, change))
-        change = where(finite, change, jnp.inf)
+        slope = where(is_unresolved | (step == 1), smooth_slope, slope)
 
-        proposal = Line(self.line_search).advance(search, change, slope, 1.0)
-        failed = ~is_nudge & (is_spent | (finite & is_blind & (step < at.SHORTEST_BLIND_STEP)))
-        failed |= proposal.fail | (search.count + 1 >= MOST_TRIALS)
-        failed |= self.limits.out_of_evaluations(state.n_evals + search.count + 1)
-        accepted = search.is_start | (proposal.accept & finite)
-        after, step = (
+        # A perturbation has no merit function. The line search sees it as the linear function −t,
+        # and so only shortens it while it is not finite. A futile step is shown as an increase, so
+        # that no line search accepts it.
+        is_futile = ~(length > eps) | ~(search.slope < 0)
+        is_futile |= monitor.idle_steps > constants.MOST_IDLE_STEPS
+        change = where(is_futile, jnp.abs(search.slope) + 1, change)
+        change = where(is_finite, where(state.is_perturbing, -step, change), jnp.inf)
+
+        proposal = LineSearchDriver(self.line_search).advance(search, change, slope, 1.0)
+        is_too_short = is_finite & is_unresolved & (step < constants.SHORTEST_UNRESOLVED_STEP)
+        failed = ~state.is_perturbing & (is_futile | is_too_short)
+        failed |= proposal.fail | (search.n_trials >= MOST_TRIALS - 1) | is_last
+        accepted = search.is_start | (proposal.accept & is_finite)
+
+        before = select(search.is_start, self.feasible_set.usable(state.best), origin)
+        suspect = suspect_between(*lax.stop_gradient((before, usable)), sizes, eps)
+        suspect = suspect.unless(~is_finite | search.is_to(Purpose.BEGIN))
+        is_first, trials = search.n_trials == 0, search.trials
+        is_best = is_first | best_point.is_no_worse(trial, trials.best, eps)
+        return dataclasses.replace(
             search.after(trial, change, accepted, failed),
-            jnp.asarray(proposal.step, step.dtype),
-        )
-        before = select(search.is_start, usable(self.region, state.best), origin)
-        suspect = suspect_of(*lax.stop_gradient((before, seen)), sizes, eps)
-        kept = self._seen(search, trial, where(finite & (search.purpose != NEW), suspect, 0))
-        return dataclasses.replace(after, step=step, line=proposal.state, seen=kept)
-
-    def _seen(self, search: Search, trial: Any, suspect: Array) -> Seen:
-        (best, earlier), is_first = search.seen, search.count == 0
-        best = select(is_first | fallback.is_no_worse(trial, best, self.epsilon), trial, best)
-        return Seen(best, where(is_first | (suspect != 0), suspect, earlier))
-
-    def _blur(self, state: State, reach: Array) -> Array:
-        """How much of a change in the merit function may be rounding."""
-        origin, eps = usable(self.region, state.point), self.epsilon
-        level, restoring = merit_level(origin), origin.plan.restoring
-        descent = where(restoring, 0, jnp.abs(state.watch.descent(origin.value)))
-        wide = eps**0.5 * level + eps * descent
-        return where(reach <= at.straight_length(eps), wide, LAST_BITS * eps * level)
-
-    def conclude(self, state: State, search: Search) -> tuple[State, Search]:
-        box: Any = self.region
-        control, due = self.control, search.is_due & ~state.done
-        started, searched = due & search.is_start, due & ~search.is_start
-        moved, nudged = due & search.went_down, searched & state.bundle.push.any()
-        origin, trial = usable(box, state.point), usable(box, search.best)
-        pair = self._damped_pair(origin, trial, search, moved & ~nudged, state.curvature.blank)
-        curvature = self.model.update(state.curvature, pair, control)
-        point: Any = select(moved | started, search.best, state.point)
-        n_iter = state.n_iter + moved.astype(jnp.int32)
-        n_evals = state.n_evals + where(due, search.count, 0)
-
-        jumped = started & (search.purpose != NEW)
-        is_new = started & ~jumped & search.best.differs_from(state.point)
-        fresh = Watch.starting(point.x, point.value), Record.blank(point.x, point.value)
-        watch, record = select(is_new, fresh, (state.watch, state.bundle))
-        here, flags = usable(box, point), (searched, pair.valid)
-        watch, record = lax.stop_gradient(
-            after_search(watch, record, (origin, trial, here), search, flags, self.epsilon)
-        )
-        record = record.suspecting(lax.stop_gradient(where(due, search.seen.suspect, 0)))
-        failed = searched & ~nudged & ~search.accepted
-        failed &= ~self.limits.out_of_evaluations(n_evals)
-        old = select(is_new, point.plan, origin.plan)
-        went_back = nudged & stopping.may_go_back(state.watch, state.best)
-        happened = stopping.Happened(
-            searched, nudged, went_back, failed, jumped, searched | is_new | jumped
-        )
-        watch, record, asked, stall = stopping.reviewed(
-            self, watch, record, here, old, search, happened
+            step=jnp.asarray(proposal.step, step.dtype),
+            line_search=proposal.state,
+            trials=Trials(
+                best=select(is_best, trial, trials.best),
+                suspect=suspect.otherwise(trials.suspect.unless(is_first)),
+            ),
         )
 
-        curvature, plan = planned(self.model, box, curvature, here, old, asked, control)
-        point = dataclasses.replace(point, plan=plan)
-        noise = LAST_BITS * self.epsilon * merit_level(dataclasses.replace(here, plan=plan))
-        best: Any = state.best
-        is_best = is_new | (due & fallback.is_no_worse(search.seen.best, best, self.epsilon))
-        best = select(is_best, search.seen.best, best)
-        lowest = where(is_new, jnp.inf, watch.low_value)
-        lowest = where(is_best & fallback.is_feasible(best, self.epsilon), best.value, lowest)
-        lowest = where(went_back | jumped, jnp.inf, lowest)
-        noise, lowest = lax.stop_gradient((noise, lowest))
-        watch = dataclasses.replace(watch, noise=noise, low_value=lowest)
-        best = select((point.x == best.x).all(), point, best)  # with its multipliers
-        after = dataclasses.replace(
+    def _noise_level(self, origin: Constrained, monitor: Monitor, length: Array) -> Array:
+        """How much of a change in the merit function over a step of this length may be rounding."""
+        scale, eps = merit_scale(origin), self.epsilon
+        decrease = where(origin.qp.is_restoring, 0, jnp.abs(monitor.decrease(origin.value)))
+        cancellation = eps**0.5 * scale + eps * decrease
+        return where(length <= trapezoid_share(eps), cancellation, LAST_BITS * eps * scale)
+
+    def update(self, state: SQPState, step: Step, monitor: Monitor) -> tuple[SQPState, Outcome]:
+        box: Any = self.feasible_set
+        start, trials = step.start, step.trials
+        pair = self._damped_pair(
+            step, step.is_taken & ~state.is_perturbing, state.model.is_unscaled
+        )
+        model = self.approximation.update(state.model, pair, self.control)
+
+        last_qp = select(start.is_new_problem, state.point.qp, step.origin.qp)
+        point = dataclasses.replace(box.usable(state.point), qp=last_qp)
+        state, request, outcome = next_request(self, state, point, step, monitor.including(point.x))
+        model, qp = solve_subproblem(self.approximation, box, model, point, request, self.control)
+        point = dataclasses.replace(state.point, qp=qp)
+
+        is_best = step.has_ended & best_point.is_no_worse(trials.best, state.best, self.epsilon)
+        is_best |= start.is_new_problem
+        best = select(is_best, trials.best, state.best)
+        # The solve may return once to each feasible best point, but not from beyond a jump.
+        is_feasible = best_point.is_feasible(best, self.epsilon)
+        has_returned = outcome.was_perturbation & state.may_return_to_best
+        may_return = state.may_return_to_best | (is_best & is_feasible)
+        state = dataclasses.replace(
             state,
             point=point,
-            curvature=curvature,
-            watch=watch,
-            bundle=record,
-            best=best,
-            n_iter=n_iter,
-            n_evals=n_evals,
+            model=model,
+            best=select((point.x == best.x).all(), point, best),  # This gives it its multipliers.
+            may_return_to_best=may_return & ~has_returned & ~start.is_jump,
+            suspect=trials.suspect.unless(~step.has_ended).otherwise(state.suspect),
         )
-        status, goes_back = stopping.status_of(self, after, search, pair, asked, stall)
-        record = dataclasses.replace(record, push=record.push | (due & goes_back))
-        after = dataclasses.replace(after, bundle=record, status=where(due, status, state.status))
-        return after, search.taken_in()
+        return state, outcome
 
-    def _damped_pair(
-        self, origin: Any, trial: Any, search: Search, valid: Array, blank: Array
-    ) -> SecantPair:
-        """That of the Lagrangian, damped as Powell does, for it need not curve upwards."""
-        box: Any = self.region
-        plan, step = origin.plan, search.best_step
-        s = where(jnp.isfinite(search.best_change), trial.x - origin.x, 0)
-        y = where(valid & (box.lower < box.upper), change_in_gradient(origin, trial), 0)
-        sbs, sy = step**2 * plan.curvature, dot(s, y)
-        # A blank model has no scale to keep, and a downward bend shows one as well as any.
-        least = jnp.maximum(_LEAST_CURVATURE * sbs, where(blank, -sy, 0))
+    def _damped_pair(self, step: Step, is_valid: Array, is_unscaled: Array) -> SecantPair:
+        """The Lagrangian need not curve upwards, so its pair is damped (their Procedure 18.2)."""
+        box: Any = self.feasible_set
+        origin, trial = map(box.usable, (step.origin, step.trial))
+        qp, s, length = origin.qp, step.s, step.length
+        y = where(is_valid & (box.lower < box.upper), change_in_gradient(origin, trial), 0)
+        sbs, sy = length**2 * qp.curvature, dot(s, y)
+        # An unscaled model has no curvature to keep, and a negative one shows a scale just as well.
+        least = jnp.maximum(_LEAST_CURVATURE * sbs, where(is_unscaled, -sy, 0))
         kept = where(sy < least, divide(sbs - least, sbs - sy), 1)
-        y = kept * y - (1 - kept) * step * plan.model_grad
+        y = kept * y - (1 - kept) * length * qp.model_grad
         return SecantPair(
             s=s,
             y=y,
             sy=dot(s, y),
-            step=step,
-            predicted=-step * plan.curvature,
-            change=search.best_change,
+            step_length=length,
+            linear_change=-length * qp.curvature,
             grad=trial.grad,
-            old_grad=plan.model_grad,
-            origin=origin,
-            trial=trial,
+            old_grad=qp.model_grad,
             is_early=jnp.asarray(False),
-            valid=valid,
-            taken=valid,
+            is_valid=is_valid,
+            is_taken=is_valid,
         )

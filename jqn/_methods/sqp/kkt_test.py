@@ -1,177 +1,200 @@
-"""What follows a search of SQP: a restart, restoration, a nudge, or a status."""
+"""The stopping rule of SQP: the KKT conditions take the place of the usual default test.
+
+The tolerances, the budgets and the verification are the common ones. The verification compares
+points by their Lagrangian, which a solution minimises along its active constraints.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._base.numerics import asymmetric_vector, divide, root, where
+from jqn._base.numerics import divide, dot, epsilon, where
+from jqn._base.points import Point
 from jqn._base.status import Status, first_that_holds
-from jqn._base.tree import select
-from jqn._methods.descent import first_length
-from jqn._methods.quasi_newton.model import SecantPair
-from jqn._methods.search import RESTART, Search
-from jqn._methods.sqp import best_point as fallback
-from jqn._methods.sqp import constants as at
-from jqn._methods.sqp.optimality import Balance, nearness, sizes_of, usable
-from jqn._methods.sqp.problem import Constrained, Plan
-from jqn._methods.sqp.record import Record
-from jqn._methods.sqp.subproblem import Request
-from jqn._stopping.monitor import SHRUNK_SHARE, SLOPE_PROGRESS, Watch, scales
-from jqn._storage.state import State
-from jqn._xla.reductions import max_abs, norm
+from jqn._base.step import Step
+from jqn._base.tree import pytree
+from jqn._methods.sqp import best_point, constants
+from jqn._methods.sqp.merit import merit_scale
+from jqn._methods.sqp.optimality import KKTResidual, activity_tolerance, parameter_sizes
+from jqn._methods.sqp.recovery import Outcome
+from jqn._methods.sqp.sensitivity import KKTConditions
+from jqn._methods.sqp.state import SQPState
+from jqn._methods.sqp.suspect import NONE, OBJECTIVE
+from jqn._stopping.constants import LAST_BITS, SCATTER, local_share, trapezoid_share
+from jqn._stopping.monitor import Monitor, Progress, positive_sizes
+from jqn._stopping.rule import Comparison, ProposedStep, StoppingRule, extrapolation_for
+from jqn._xla.reductions import max_abs
 
 
-class Happened(NamedTuple):
-    searched: Array
-    nudged: Array
-    went_back: Array  # by such a nudge, to the best point
-    failed: Array
-    jumped: Array  # the descent starts anew
-    needs_a_plan: Array
+@pytree
+class KKTHistory:
+    # How far each entry of the Lagrangian's gradient would change if the parameters did by their
+    # own size. It gives the KKT test a scale where the terms of the gradient all vanish.
+    gradient_variation: Array
+    # The long steps outwards in a row that have each predicted less than the last, and nearly zero.
+    levelling_steps: Array
 
 
-class Stall(NamedTuple):
-    is_final: Array  # at a feasible point
-    is_infeasible: Array  # it is no nearer than a restoration that has failed
-    is_met: Array  # whether the constraints are, to the tolerance
-    is_nearly_met: Array  # or as well as a stall allows
+class KKTTest(StoppingRule):
+    allows_constant_objective = True
 
+    @property
+    def least_accuracy(self) -> float:
+        return constants.stationarity(self.epsilon)
 
-def _is_finite(point: Constrained) -> Array:
-    return jnp.stack([jnp.isfinite(v).all() for v in (point.x, *point.evaluations)]).all()
+    def first_history(self, x: Array) -> KKTHistory:
+        return KKTHistory(jnp.zeros_like(x), jnp.int32(0))
 
+    def before_search(
+        self, state: Any, progress: Progress, proposed: ProposedStep, restart_period: int | None
+    ) -> tuple[Progress, Array]:
+        """The subproblem is solved with the update, so `after_step` has made every test."""
+        return progress, jnp.zeros_like(proposed.slope)
 
-def may_go_back(watch: Watch, best: Any) -> Array:
-    """Once, to a feasible point that this descent has found. Its value is the `low_value`."""
-    return watch.low_value == best.value
+    def after_step(
+        self, state: SQPState, progress: Progress, step: Step, outcome: Outcome
+    ) -> tuple[SQPState, Progress]:
+        """A descent that would end worse than its best point goes back there, or else fails."""
+        point, eps = self.feasible_set.usable(state.point), self.epsilon
+        progress = self._monitored(*lax.stop_gradient((point, progress)), step, outcome)
+        sizes = lax.stop_gradient(parameter_sizes(progress.monitor, point.x, eps))
+        ending = self._ending(state, progress, step, outcome, sizes)
 
+        ends = ending != Status.RUNNING.value
+        is_met = outcome.is_feasible & (ending != Status.INFEASIBLE.value)
+        best = self.feasible_set.usable(state.best)
+        is_worse = ends & best_point.is_better(best, point, is_met, sizes, eps)
+        returns = is_worse & state.may_return_to_best
+        tests = [(is_worse & ~returns, self.failure_status(state)), (ends & ~returns, ending)]
+        is_perturbing = state.is_perturbing | (step.has_ended & returns)
+        state = dataclasses.replace(state, is_perturbing=is_perturbing)
+        return state, self.with_first_status(progress, step, tests, [])
 
-def reviewed(
-    method: Any,
-    watch: Watch,
-    record: Record,
-    point: Constrained,
-    old: Plan,
-    search: Search,
-    happened: Happened,
-) -> tuple[Watch, Record, Request, Stall]:
-    searched, nudged, went_back, failed, jumped, needs_a_plan = happened
-    eps = method.epsilon
-    sizes = sizes_of(watch, lax.stop_gradient(point.x), eps)
-    lack, rows = jnp.abs(point.shortfall(point.rows)), point.row_scales(sizes)
-    slack = at.stalled_feasibility(eps) * rows
-    is_feasible = is_nearly_met = jnp.all(lack <= slack)
-    is_met = jnp.all(lack <= at.feasibility(eps) * rows)
-    if method.ctol is not None:
-        is_met = is_nearly_met = point.violation <= jnp.asarray(method.ctol, lack.dtype)
-        is_feasible |= is_met
+    def _monitored(self, point: Any, progress: Progress, step: Step, outcome: Outcome) -> Progress:
+        """Progress is measured by the merit function, as `f` itself may rise."""
+        eps, monitor, history = self.epsilon, progress.monitor.including(point.x), progress.history
+        s, change, prediction = lax.stop_gradient((step.s, step.change, -step.slope))
+        origin, trial = map(self.feasible_set.usable, lax.stop_gradient((step.origin, step.trial)))
+        length = (jnp.abs(s) / positive_sizes(parameter_sizes(monitor, point.x, eps))).max()
 
-    jammed = searched & ~nudged & (search.best_step < at.JAMMED_STEP) & ~old.restoring
-    stuck, stalled = failed & old.restoring, failed & ~old.restoring & is_feasible
-    point = dataclasses.replace(point, plan=old)
-    no_nearer = point.violation > SLOPE_PROGRESS * record.stalled_violation
-    record = dataclasses.replace(
-        record,
-        # The violation may be at a saddle, as where the gradient of a constraint vanishes.
-        push=where(searched, stuck & ~is_feasible, record.push),
-        stalled_violation=where(stuck, point.violation, record.stalled_violation),
-    )
-    watch = dataclasses.replace(
-        watch,
-        idle=where(failed | nudged | jumped, 0, watch.idle),
-        low_gradient=where(failed | nudged | jumped, jnp.inf, watch.low_gradient),
-    )
-    extents = scales(watch.extents(point.x))
-    roots = _first_roots(method, watch, point, slack, search.direction)
-    asked = Request(
-        needs_a_plan & _is_finite(point),
-        nudged | stuck | (jumped & (search.purpose == RESTART)),
-        *select(went_back, (at.CAUTION * roots[0],) * 2, roots),
-        restore=(failed | jammed) & ~is_feasible,
-        is_feasible=is_feasible,
-        is_restored=is_met | (stuck & is_feasible) | went_back,
-        weighs_rows=~jnp.isfinite(record.stalled_violation),
-        slack=at.CONTRADICTION * slack,
-        leeway=at.LEEWAY * point.row_scales(extents + SHRUNK_SHARE * max_abs(extents)),
-    )
-    return (
-        watch,
-        record,
-        asked,
-        Stall(stalled & ~no_nearer, (stuck | stalled) & no_nearer, is_met, is_nearly_met),
-    )
+        # Across a kink the gradient jumps however short the step, so no step counts as very short.
+        multipliers = origin.qp.multipliers
+        y = trial.lagrangian_grad_for(multipliers) - origin.lagrangian_grad_for(multipliers)
+        seen = jnp.abs(y) / jnp.maximum(length, local_share(eps))
+        fading = jnp.maximum(1 - length / constants.LOCAL_LENGTH, 0)
+        variation = where(step.start.is_new_problem, 0, history.gradient_variation)
+        is_seen = step.was_tried & jnp.isfinite(seen).all()
+        variation = where(is_seen, jnp.maximum(seen, variation) * fading, variation)
 
+        is_step = step.is_taken & ~outcome.was_perturbation
+        is_visible = -change > LAST_BITS * eps * merit_scale(origin)
+        predicts_less = monitor.predicts_less(prediction)
+        is_progress = (is_visible & (length > trapezoid_share(eps))) | predicts_less
 
-def _first_roots(
-    method: Any, watch: Watch, point: Constrained, near: Array, lengths: Array
-) -> tuple[Array, Array]:
-    """Those of a diagonal inverse Hessian to start with, and of one to restart with."""
-    x, eps, grad = point.x, method.epsilon, method.region.residual(point.x, point.grad)
-    steepest = where(max_abs(grad) > 0, norm(grad), norm(point.grad))
-    # Unequal entries break any symmetry between parameters, which could lead to a saddle.
-    roots = root(divide(first_length(norm(x)), steepest, 1.0) * jnp.abs(asymmetric_vector(x)))
-    balance = Balance.of(method.region, point, sizes_of(watch, x, eps), near)
-    slopes = jnp.abs(balance.residual) + at.balance(eps) * balance.terms
-    bold = lengths * divide(1.0, root(max_abs(lengths * slopes)), 1.0)
-    return roots, where(max_abs(slopes) > 0, bold, roots)
+        growth = monitor.growth(point.x, s, max_abs(point.x), eps).max()
+        is_exhausted = prediction <= LAST_BITS * epsilon(point.value) * monitor.decrease(
+            point.value
+        )
+        levels_off = jnp.isfinite(extrapolation_for(growth)) & ~origin.qp.is_restoring
+        levels_off &= predicts_less & is_exhausted
+        levelling = where(step.start.is_new_problem, 0, history.levelling_steps)
+        levelling = where(is_step, where(levels_off, levelling + 1, 0), levelling)
 
+        # After a failure or a perturbation, the count of idle steps begins anew.
+        resets = outcome.has_failed | outcome.was_perturbation
+        least = where(resets, jnp.inf, prediction)
+        monitor = monitor.counting(is_step, (is_step & is_progress) | resets, least)
+        monitor = dataclasses.replace(monitor, noise=LAST_BITS * eps * merit_scale(point))
+        history = KKTHistory(variation, levelling)
+        return dataclasses.replace(progress, monitor=monitor, history=history)
 
-def status_of(
-    method: Any,
-    state: State,
-    search: Search,
-    pair: SecantPair,
-    asked: Request,
-    stall: Stall,
-) -> tuple[Array, Array]:
-    """The status at a point that has its plan, and whether to go back to the best instead.
+    def _ending(
+        self, state: SQPState, progress: Progress, step: Step, outcome: Outcome, sizes: Array
+    ) -> Array:
+        """The status that the point deserves, apart from the budgets and the best point."""
+        point, eps, history = self.feasible_set.usable(state.point), self.epsilon, progress.history
+        qp, active_within = point.qp, activity_tolerance(point, sizes, self.limits.ctol, eps)
+        kkt = KKTResidual.of(self.feasible_set, point, sizes, active_within)
+        is_met = outcome.is_met & ~qp.is_restoring
 
-    A success is a claim, which the verdict tests.
-    """
-    box, limits, eps, record = method.region, method.limits, method.epsilon, state.bundle
-    point = usable(box, state.point)
-    sizes, plan = lax.stop_gradient(sizes_of(state.watch, point.x, eps)), point.plan
-    near = nearness(point, sizes, method.ctol, eps)
-    balance = Balance.of(box, point, sizes, near)
-    tight = near * (at.SCATTER * at.feasibility(eps) / at.stalled_feasibility(eps))
-    settled = jnp.all((jnp.abs(point.rows) <= tight) | (plan.multipliers == 0))
-    settled |= method.ctol is not None
-    settled &= max_abs(plan.direction / scales(sizes)) <= at.straight_length(eps)
-    is_met = stall.is_met & ~plan.restoring
-    converged = is_met & settled & balance.holds(record.stiffness, at.balance(eps))
-    converged &= limits.is_default
+        tight = SCATTER * constants.feasibility(eps) / constants.stalled_feasibility(eps)
+        is_tight = jnp.abs(point.constraints) <= active_within * tight
+        is_complementary = jnp.all(is_tight | (qp.multipliers == 0)) | (
+            self.limits.ctol is not None
+        )
+        is_short = max_abs(qp.direction / positive_sizes(sizes)) <= trapezoid_share(eps)
+        is_stationary = kkt.is_within(constants.stationarity(eps), history.gradient_variation).all()
+        has_converged = is_met & is_complementary & is_short & is_stationary
 
-    whole = pair.taken & (pair.step == 1) & search.accepted
-    given = limits.tolerance_tests(point, max_abs(balance.residual), whole, pair.s, pair.change)
-    fell = pair.taken & (point.value < pair.origin.value) & asked.is_feasible
-    # A constraint may have terms that its slopes do not show, so these sizes are generous.
-    rounding = at.feasibility(eps) * asked.leeway / at.LEEWAY
-    is_slight = jnp.all(jnp.abs(point.shortfall(point.rows)) <= rounding)
-    is_final = stall.is_final | (stall.is_infeasible & (stall.is_met | is_slight))
-    failure = method.failure(state)
-    is_misled = (failure == Status.GRADIENT_MISMATCH.value) & (record.suspect > 1)
-    ending = first_that_holds(
-        [
-            (fell & state.watch.has_run_away(max_abs(point.x), point.value), Status.UNBOUNDED),
-            (asked.is_feasible & (record.levelling >= at.LEVELLING_STEPS), Status.LEVELLED_OFF),
-            (converged, Status.CONVERGED),
-            *((holds & is_met, status) for holds, status in given),
-            (is_final & stall.is_nearly_met, Status.ROUNDING),
-            (is_final, Status.IMPRECISE),
-            (stall.is_infeasible & is_misled, failure),
-            (stall.is_infeasible, Status.INFEASIBLE),
-        ]
-    )
-    is_met = asked.is_feasible & (ending != Status.INFEASIBLE.value)
-    is_outdone = fallback.outdoes(usable(box, state.best), point, is_met, sizes, eps)
-    is_outdone &= ending != Status.RUNNING.value
-    goes_back = is_outdone & may_go_back(state.watch, state.best)
-    tests = [
-        (search.is_start & ~_is_finite(point), Status.NONFINITE_START),
-        (is_outdone & ~goes_back, failure),
-        ((ending != Status.RUNNING.value) & ~goes_back, ending),
-        *limits.budget_tests(state.n_iter, state.n_evals),
-    ]
-    return first_that_holds(tests), goes_back
+        is_step = step.is_taken & ~outcome.was_perturbation
+        is_whole_step = is_step & (step.length == 1) & step.is_accepted
+        tolerances = self.limits.tolerance_tests(point, max_abs(kkt.residual), step, is_whole_step)
+        has_fallen = is_step & (point.value < step.origin.value) & outcome.is_feasible
+        has_run_away = progress.monitor.has_run_away(max_abs(point.x), point.value)
+        has_levelled_off = history.levelling_steps >= constants.LEVELLING_STEPS
+        is_stalled = outcome.is_infeasible & (outcome.is_met | outcome.is_slight)
+        is_stalled |= outcome.is_stalled
+        is_misled = self._has_wrong_derivative(state) & (state.suspect.number > OBJECTIVE)
+        return first_that_holds(
+            [
+                (has_fallen & has_run_away, Status.UNBOUNDED),
+                (outcome.is_feasible & has_levelled_off, Status.LEVELLED_OFF),
+                (has_converged & self.limits.is_default, Status.CONVERGED),
+                *((holds & is_met, status) for holds, status in tolerances),
+                (is_stalled & outcome.is_nearly_met, Status.ROUNDING),
+                (is_stalled, Status.IMPRECISE),
+                (outcome.is_infeasible & is_misled, Status.GRADIENT_MISMATCH),
+                (outcome.is_infeasible, Status.INFEASIBLE),
+            ]
+        )
+
+    def _has_wrong_derivative(self, state: SQPState) -> Array:
+        return (state.suspect.number != NONE) & ~state.suspect.has_kink & self.checks_gradient
+
+    def failure_status(self, state: SQPState) -> Array:
+        tests = [(self._has_wrong_derivative(state), Status.GRADIENT_MISMATCH)]
+        return first_that_holds(tests, Status.SEARCH_FAILED)
+
+    def compare(self, monitor: Monitor, first: Any, second: Any, lengths: Array) -> Comparison:
+        """By the Lagrangian, with the multipliers of the first point."""
+        box, eps = self.feasible_set, self.epsilon
+        first, second = map(box.usable, (first, second))
+        sizes = parameter_sizes(monitor, first.x, eps)
+        kkt = KKTResidual.of(
+            box, first, sizes, activity_tolerance(first, sizes, self.limits.ctol, eps)
+        )
+        multipliers, change = kkt.multipliers, second.constraints - first.constraints
+        value = second.value - dot(multipliers, change).astype(second.value.dtype)
+
+        # A parameter that tends to zero may keep a derivative that is nothing beside the others.
+        least = constants.negligible_term(eps) * max_abs(kkt.terms * sizes)
+        is_negligible = kkt.is_within(eps**0.5, 0) | (jnp.abs(kkt.residual) * sizes <= least)
+
+        worse = jnp.maximum(second.violations - first.violations, 0)
+        departure = where(first.is_equality | (multipliers != 0), jnp.abs(change), worse)
+        departure = max_abs(divide(departure, second.constraint_scales(lengths)))
+        # If the second point is feasible and lower, it owes nothing to leaving the constraints.
+        is_better = best_point.is_better(second, first, True, sizes, eps)
+        return Comparison(
+            first=Point(first.x, first.value, first.lagrangian_grad_for(multipliers), None),
+            second=Point(second.x, value, second.lagrangian_grad_for(multipliers), None),
+            projected_gradient=where(is_negligible, 0, kkt.residual),
+            constraint_change=where(is_better, 0, departure),
+        )
+
+    def returns_best(self, state: SQPState, progress: Progress) -> Array:
+        (state, progress), eps = lax.stop_gradient((state, progress)), self.epsilon
+        point, best = map(self.feasible_set.usable, (state.point, state.best))
+        sizes = parameter_sizes(progress.monitor, point.x, eps)
+        is_met = jnp.all(
+            point.violations <= activity_tolerance(point, sizes, self.limits.ctol, eps)
+        )
+        is_worse = best_point.is_better(best, point, is_met, sizes, eps) & (progress.n_evals > 0)
+        return (progress.status == Status.INFEASIBLE.value) | (is_worse & ~progress.success)
+
+    def optimality_conditions(self, state: SQPState, progress: Progress) -> KKTConditions:
+        box, progress = lax.stop_gradient((self.feasible_set, progress))
+        variation = progress.history.gradient_variation
+        return KKTConditions.at(box, state.point, progress.monitor, variation, self.epsilon)

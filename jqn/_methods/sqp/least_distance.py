@@ -1,7 +1,7 @@
 """The nearest point of a polyhedron, by Goldfarb and Idnani's dual active-set method.
 
 It starts at the free minimiser and takes in one violated constraint at a time. In place of a
-factorisation it updates the pseudo-inverse of the active normals, so a trip is a few products.
+factorisation it updates the pseudo-inverse of the active normals, so a pass is a few products.
 """
 
 from typing import NamedTuple
@@ -14,9 +14,9 @@ from jqn._xla.control import ControlFlow
 from jqn._xla.small_matrices import row
 
 # In last bits: the rounding in a constraint's value, and in the part of its normal that is new.
-_LAST_BITS, _DEPENDENT = 4, 32
-# A constraint enters and leaves about once. Only rounding makes the method go round in circles.
-_TRIPS_PER_ROW = 6
+_VALUE_BITS, _DEPENDENT = 4, 32
+# A constraint enters and leaves about once. Only rounding makes the method cycle.
+_PASSES_PER_ROW = 6
 
 
 class Polyhedron(NamedTuple):
@@ -31,21 +31,21 @@ class Polyhedron(NamedTuple):
 class Nearest(NamedTuple):
     z: Array
     multipliers: Array  # z = start + normalsᵀ·multipliers
-    side: Array  # +1 where a row is held at `low`, −1 at `high`, else 0
+    side: Array  # +1 where a row is active at `low`, −1 at `high`, else 0
     is_empty: Array
 
 
-class _Walk(NamedTuple):
+class _Iterate(NamedTuple):
     found: Nearest
     inverse: Array  # row j is orthogonal to every active normal but its own; zero if not active
-    implied: Array
-    entering: Array  # the row on its way in, or −1
-    trips: Array
+    implied: Array  # the rows that the active ones imply, to within their slack
+    entering: Array  # the row that is being made active, or −1
+    n_passes: Array
 
 
 def nearest_point(start: Array, shape: Polyhedron, control: ControlFlow) -> Nearest:
     normals, low, high, slack = shape
-    eps, bound = epsilon(start), _TRIPS_PER_ROW * len(low)
+    eps, bound = epsilon(start), _PASSES_PER_ROW * len(low)
     index = jnp.arange(len(low), dtype=jnp.int32)
 
     def rounding(z: Array) -> Array:
@@ -54,14 +54,14 @@ def nearest_point(start: Array, shape: Polyhedron, control: ControlFlow) -> Near
 
     def worst_row(found: Nearest, implied: Array) -> Array:
         values = dot(normals, found.z)
-        gaps = jnp.maximum(low - values, values - high) - _LAST_BITS * rounding(found.z)
+        gaps = jnp.maximum(low - values, values - high) - _VALUE_BITS * rounding(found.z)
         violated = (gaps > 0) & (found.side == 0) & ~implied
         # Equalities go first, as they never leave.
         gaps = where(violated, where(low == high, jnp.inf, gaps), 0)
         return where(violated.any(), jnp.argmin(-gaps).astype(jnp.int32), -1)
 
-    def advance(walk: _Walk) -> _Walk:
-        (z, multipliers, side, _), inverse, k = walk.found, walk.inverse, walk.entering
+    def advance(iterate: _Iterate) -> _Iterate:
+        (z, multipliers, side, _), inverse, k = iterate.found, iterate.inverse, iterate.entering
         k = jnp.maximum(k, 0)
         normal, is_new = row(normals, k), index == k
         value = dot(normal, z)
@@ -99,16 +99,31 @@ def nearest_point(start: Array, shape: Polyhedron, control: ControlFlow) -> Near
         # The start may be far away, and its rounding must not stay in the active rows.
         z += dot(where(side > 0, low, where(side < 0, high, 0)) - dot(normals, z), inverse)
 
-        found, implied = Nearest(z, multipliers, side, is_empty), walk.implied | (is_new & implied)
+        found, implied = (
+            Nearest(z, multipliers, side, is_empty),
+            iterate.implied | (is_new & implied),
+        )
         implied &= ~leaves
         entering = where(is_empty, -1, where(leaves, k, worst_row(found, implied)))
-        return _Walk(found, inverse, implied, entering, walk.trips + 1)
+        return _Iterate(
+            found=found,
+            inverse=inverse,
+            implied=implied,
+            entering=entering,
+            n_passes=iterate.n_passes + 1,
+        )
 
-    def unfinished(walk: _Walk) -> Array:
-        return (walk.entering >= 0) & (walk.trips < bound)
+    def unfinished(iterate: _Iterate) -> Array:
+        return (iterate.entering >= 0) & (iterate.n_passes < bound)
 
     none, no = jnp.zeros_like(low), jnp.zeros_like(low, bool)
     found = Nearest(start, none, none, jnp.asarray(False))
-    walk = _Walk(found, jnp.zeros_like(normals), no, worst_row(found, no), jnp.int32(0))
-    walk = control.loop(unfinished, advance, walk, bound)
-    return walk.found._replace(is_empty=walk.found.is_empty | (walk.entering >= 0))
+    iterate = _Iterate(
+        found=found,
+        inverse=jnp.zeros_like(normals),
+        implied=no,
+        entering=worst_row(found, no),
+        n_passes=jnp.int32(0),
+    )
+    iterate = control.loop(unfinished, advance, iterate, bound)
+    return iterate.found._replace(is_empty=iterate.found.is_empty | (iterate.entering >= 0))

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jqn._base.status import MESSAGES, Status
-from jqn._interface.diagnosis import DERIVATIVE_ADVICE
+from jqn._base.status import DERIVATIVE_ADVICE, MESSAGES, Status
+from jqn._methods.sqp.state import SQPState
+from jqn._methods.sqp.suspect import NONE, Suspect
 
 _SUSPECTED = (
     Status.SEARCH_FAILED,
@@ -24,7 +25,7 @@ _STALLED = (
 
 
 def _names(point: Any) -> list[str]:
-    """Those of `f` and of each row."""
+    """The names of `f` and of each constraint."""
     names, kinds = ["`f`"], jax.tree.unflatten(point.structure, range(len(point.shapes)))
     for kind, tree in kinds._asdict().items():
         for path, leaf in jax.tree.leaves_with_path(tree):
@@ -36,7 +37,10 @@ def _names(point: Any) -> list[str]:
 def _at_the_start(point: Any) -> str:
     if not np.isfinite(point.x).all():
         return "The start is not finite. Check `x0`."
-    values, slopes = np.append(point.value, point.rows), np.vstack([point.grad, point.jacobian])
+    values, slopes = (
+        np.append(point.value, point.constraints),
+        np.vstack([point.grad, point.jacobian]),
+    )
     for name, value in zip(_names(point), values, strict=False):
         if not np.isfinite(value):
             return f"At the start {name} is {value}. Check `args`, or start where it is finite."
@@ -46,17 +50,18 @@ def _at_the_start(point: Any) -> str:
     return MESSAGES[Status.NONFINITE_START]
 
 
-def _of_suspect(names: list[str], suspect: float) -> str:
-    if not 0 < abs(suspect) <= len(names) or suspect % 1:
+def _of_suspect(names: list[str], suspect: Suspect) -> str:
+    if suspect.number == NONE:
         return ""
-    name = names[int(abs(suspect)) - 1]
-    if suspect < 0:
+    name = names[suspect.number - 1]
+    if suspect.has_kink:
         return f"{name} has a kink here: write a `min`, `max` or `abs` as smooth constraints."
     return f"The values of {name} do not follow its derivative, or they jump."
 
 
-def explained(status: Status, point: Any, best: Any, suspect: float) -> str:
-    """All are those of one problem, in NumPy."""
+def explained(status: Status, state: SQPState) -> str:
+    """`state` is that of one problem."""
+    point, best = state.point, state.best
     if status is Status.NONFINITE_START:
         return _at_the_start(point)
     names, sentences = _names(point), [MESSAGES[status]]
@@ -65,8 +70,10 @@ def explained(status: Status, point: Any, best: Any, suspect: float) -> str:
     if status in (Status.MAX_ITER, Status.MAX_EVALS):  # `x` may be an early, feasible point.
         sentences = [MESSAGES[status].replace("result.x", "result.state.x")]
     if status is Status.INFEASIBLE:
-        lack = np.where(best.is_equality, np.abs(best.rows), -best.rows)
-        sentences += [f"The most violated is {names[1 + lack.argmax()]}, by {lack.max():.3g}."]
+        violations = np.where(best.is_equality, np.abs(best.constraints), -best.constraints)
+        sentences += [
+            f"The most violated is {names[1 + violations.argmax()]}, by {violations.max():.3g}."
+        ]
     if status in _SUSPECTED:
-        sentences += [_of_suspect(names, suspect)]
+        sentences += [_of_suspect(names, state.suspect)]
     return " ".join(filter(None, sentences))

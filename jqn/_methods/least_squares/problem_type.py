@@ -1,4 +1,4 @@
-"""A sum of squared residuals, or of a robust loss of them."""
+"""A sum of squared residuals, or of a robust loss of them, and its points."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from jax import Array
 
 from jqn._base.checks import TooLarge
 from jqn._base.numerics import diagonal_of, divide, epsilon, root, tiny, where
-from jqn._base.points import Linearised
+from jqn._base.points import Point
 from jqn._base.tree import PyTree, pytree, static
 from jqn._objective.function import Evaluation, VectorFunction, as_vector
 from jqn._objective.problem_type import ProblemType
@@ -20,6 +20,18 @@ from jqn._xla.reductions import gram_matrix, is_long
 from jqn._xla.small_matrices import cholesky
 
 JACOBIAN_LIMIT = 100_000_000  # 800 MB in float64, and a few copies are live at once
+
+
+@pytree
+class Linearised(Point):
+    """A point with the QR factorisation of its Jacobian: `J = Q·factor`, and `projected = Qᵀr`.
+
+    Both have one row more than there are parameters. In that last row the factor is zero, and
+    `projected` holds the norm of the residuals that no step can remove.
+    """
+
+    factor: Array
+    projected: Array
 
 
 def _huber(z: Array) -> Array:
@@ -40,8 +52,10 @@ def _square(v: Array) -> Array:
     return v.real**2 + v.imag**2 if jnp.iscomplexobj(v) else v**2
 
 
-def _widest_real(rows: PyTree) -> np.dtype:
-    return max((np.finfo(v.dtype).dtype for v in jax.tree.leaves(rows)), key=lambda d: d.itemsize)
+def _widest_real(residuals: PyTree) -> np.dtype:
+    return max(
+        (np.finfo(v.dtype).dtype for v in jax.tree.leaves(residuals)), key=lambda d: d.itemsize
+    )
 
 
 def check_jacobian_size(m: int | None, n: int, limit: int | None, advice: str) -> None:
@@ -65,8 +79,8 @@ class Squares(ProblemType):
     def told_shape(self) -> tuple[int, ...]:
         return (1,)
 
-    def check_size(self, n: int, rows: list[int]) -> None:
-        m = rows[0] if rows else None
+    def check_size(self, n: int, sizes: list[int]) -> None:
+        m = sizes[0] if sizes else None
         if m == 0:
             raise ValueError("`residuals` returned nothing: there are no data to fit.")
         advice = (
@@ -85,14 +99,14 @@ class Squares(ProblemType):
         terms = jax.tree.map(lambda v: self._of_square(_square(v)), outputs)
         return as_vector(terms, _widest_real(outputs)).sum() / 2
 
-    def _weights(self, rows: Array) -> Array:
-        """For a real and an imaginary part alike, the root of the loss's slope."""
-        slope = jax.jvp(self._of_square, (_square(rows),), (jnp.ones_like(rows.real),))[1]
+    def _weights(self, residuals: Array) -> Array:
+        """The square root of the derivative of the loss, for real and imaginary parts alike."""
+        slope = jax.jvp(self._of_square, (_square(residuals),), (jnp.ones_like(residuals.real),))[1]
         weight = root(slope)
-        return jax.lax.complex(weight, weight) if jnp.iscomplexobj(rows) else weight
+        return jax.lax.complex(weight, weight) if jnp.iscomplexobj(residuals) else weight
 
     def point(self, x: Array, evaluation: Evaluation, *constraints: Evaluation) -> Linearised:
-        """A robust loss enters as weights. The secant term learns the rest of its curvature."""
+        """A robust loss enters as weights. The second-order term learns the rest of its curvature."""
         residuals, columns = as_vector(evaluation.outputs, x.dtype), evaluation.derivative.T
         if self.loss != "linear":
             weights = as_vector(jax.tree.map(self._weights, evaluation.outputs), x.dtype)
@@ -103,16 +117,23 @@ class Squares(ProblemType):
 
         gram = gram_matrix(table := joined())
         factor, is_accurate = _by_cholesky(gram)
-        # A short table is stored as it is. A long one need not be, if the rare QR forms its own.
+        # The QR factorisation is rare. If it joins long columns itself, XLA need not store them.
         is_stored = not is_long(residuals.size)
         factor = when(~is_accurate, lambda _: _by_qr(table if is_stored else joined()), factor)
         is_at_hand = self.loss == "linear" and _widest_real(evaluation.outputs) == x.dtype
         value = gram[-1, -1] / 2 if is_at_hand else self.value(evaluation.outputs)
-        return Linearised(x, value, gram[-1, :-1], evaluation.aux, factor[:, :-1], factor[:, -1])
+        return Linearised(
+            x=x,
+            value=value,
+            grad=gram[-1, :-1],
+            aux=evaluation.aux,
+            factor=factor[:, :-1],
+            projected=factor[:, -1],
+        )
 
 
 def _by_cholesky(gram: Array) -> tuple[Array, Array]:
-    """The triangular factor, and whether the squaring has left it half its digits at least."""
+    """The triangular factor, and whether the Gram matrix has left it at least half its digits."""
     squares, is_last = diagonal_of(gram), np.arange(len(gram)) == len(gram) - 1
     # The last pivot is zero in an exact fit, so it is raised for the factorisation's sake.
     corner = np.outer(is_last, is_last)
@@ -123,7 +144,7 @@ def _by_cholesky(gram: Array) -> tuple[Array, Array]:
 
 
 def _by_qr(table: Array) -> Array:
-    # A variable on its bound may have an infinite slope. Any other makes the trial void.
+    # A variable on its bound may have an infinite derivative. Any other rejects the trial.
     table = where(jnp.isfinite(table), table, 0)
     sizes = jax.lax.stop_gradient(jnp.abs(table).max(axis=1))  # Their squares may overflow.
     return triangular_factor(table * divide(1.0, sizes)[:, None], by_rows=True) * sizes[None, :]

@@ -1,4 +1,6 @@
-"""The exact Hessian, which the driver supplies: for Newton's method, or as a first matrix."""
+"""The initial inverse Hessian of a dense method, and the inverse of an exact Hessian."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -6,36 +8,31 @@ from jax import Array
 
 from jqn._base.numerics import diagonal_matrix, divide, epsilon, outer, root, where
 from jqn._base.tree import pytree
-from jqn._methods.quasi_newton.deferred import DenseInverse
-from jqn._methods.quasi_newton.model import Model, SecantPair
-from jqn._xla.control import ControlFlow, when
+from jqn._xla.control import when
 
 
 @pytree
-class ExactFirst:
-    """Stands for `hess_inv0="exact"`."""
+class FromHessian:
+    """It stands for `hess_inv0="exact"` until the start is known."""
 
 
-@pytree
-class Exact(Model):
-    """It learns nothing from steps. `first`, if given, serves the first step only."""
-
-    def init(self, x: Array) -> DenseInverse:
-        return DenseInverse(self.first_matrix(x), jnp.asarray(False))
-
-    def update(self, state: DenseInverse, pair: SecantPair, control: ControlFlow) -> DenseInverse:
-        return state
-
-    def restart(self, state: DenseInverse, roots: Array, blank: Array) -> DenseInverse:
-        return DenseInverse(diagonal_matrix(roots**2), state.blank)
+def resolved(initial: Any, x: Array, hessian: Any) -> Any:
+    """The option `hess_inv0`, with a matrix in place of `FromHessian`."""
+    return definite_inverse(hessian(x)) if isinstance(initial, FromHessian) else initial
 
 
-def needs_hessians(model: Model) -> bool:
-    return isinstance(model, Exact) or isinstance(model.first, ExactFirst)
+def as_matrix(initial: Any, x: Array) -> Array:
+    """`initial` is a matrix, a diagonal, a scalar, or `None` for the identity."""
+    if initial is not None and initial.ndim == 2:
+        return initial
+    return diagonal_matrix(jnp.ones_like(x) * (1 if initial is None else initial))
 
 
 def definite_inverse(hessian: Array) -> Array:
-    """The inverse of `hessian`, shifted where it must be to become positive definite."""
+    """The inverse of `hessian`, shifted where it must be to become positive definite.
+
+    The shift is a multiple of the identity, as in Nocedal and Wright, section 3.4.
+    """
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
     hessian = where(jnp.isfinite(hessian).all(), (hessian + hessian.T) / 2, identity)
 

@@ -8,10 +8,10 @@ from jax import Array
 from jqn._base.layout import Layout, arrays_of, is_numeric, library_for
 from jqn._base.numerics import epsilon
 from jqn._base.tree import is_traced
-from jqn._methods.exact_hessian import ExactFirst
+from jqn._methods.initial_matrix import FromHessian
 
 
-def first_diagonal(given: Any, layout: Layout) -> Array:
+def initial_diagonal(given: Any, layout: Layout) -> Array:
     """`hess_inv0` as a positive scalar or vector."""
     if isinstance(given, str) or (is_numeric(given) and _is_matrix(given, layout)):
         raise ValueError(
@@ -24,12 +24,12 @@ def first_diagonal(given: Any, layout: Layout) -> Array:
     return diagonal
 
 
-def first_limited(given: Any, layout: Layout) -> Any:
+def initial_limited(given: Any, layout: Layout) -> Any:
     """`hess_inv0` for a limited-memory method: a scalar, a vector, a function or `None`."""
-    return given if given is None or _is_function(given, layout) else first_diagonal(given, layout)
+    return given if given is None or is_function(given, layout) else initial_diagonal(given, layout)
 
 
-def _is_function(given: Any, layout: Layout) -> bool:
+def is_function(given: Any, layout: Layout) -> bool:
     """A model may be callable and still be a diagonal shaped like the parameters."""
     return callable(given) and not layout.matches(arrays_of(given))
 
@@ -38,19 +38,19 @@ def _is_matrix(given: Any, layout: Layout) -> bool:
     return np.shape(given) == (layout.size, layout.size) and not layout.matches(given)
 
 
-def first_dense(given: Any, layout: Layout) -> Array | ExactFirst | None:
+def initial_dense(given: Any, layout: Layout) -> Array | FromHessian | None:
     """`hess_inv0` for a dense method; an array is a scalar, a vector or a matrix."""
     if given is None:
         return None
     if isinstance(given, str) and given == "exact":
-        return ExactFirst()
-    if isinstance(given, str) or _is_function(given, layout):
+        return FromHessian()
+    if isinstance(given, str) or is_function(given, layout):
         raise ValueError(
             "A dense method takes a scalar, a diagonal shaped like `x0`, a matrix or "
             f'"exact" as `hess_inv0`; got {given!r}. A function needs `jqn.lbfgs`.'
         )
     if not (is_numeric(given) and _is_matrix(given, layout)):
-        return first_diagonal(given, layout)
+        return initial_diagonal(given, layout)
     matrix = library_for(given).asarray(given, layout.dtype)
     if not is_traced(matrix) and not _is_definite(np.asarray(matrix)):
         raise ValueError("A matrix given as `hess_inv0` must be symmetric positive definite.")
