@@ -18,7 +18,8 @@ from jqn._base.tree import select
 __all__ = ["bfgs", "lbfgs"]
 
 _NOT_FOR_A_TRANSFORMATION = ("has_aux", "value_and_grad", "max_iter", "max_evals")
-# A gradient that an earlier link has made larger by more than this has had something added to it.
+# If an earlier transformation in the chain has enlarged a gradient entry by more than this factor,
+# we assume that it added a term, such as weight decay, and did not merely rescale.
 _LARGEST_RESCALING = 1e4
 
 PyTree = Any
@@ -36,7 +37,7 @@ class _Leaves(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Unnamed:
-    """What stands for `_Leaves` in the pickled states of version 0.2.0."""
+    """The predecessor of `_Leaves`, kept so that states pickled by version 0.2.0 still load."""
 
     leaves: list[Array]
     structure: Any = dataclasses.field(metadata={"static": True})
@@ -51,11 +52,12 @@ class _TransformationState(NamedTuple):
 
 
 def _refilled(tree: PyTree, source: PyTree) -> PyTree:
+    """The leaves of `source` in the structure of `tree`."""
     return jax.tree.unflatten(jax.tree.structure(tree), jax.tree.leaves(source))
 
 
 def _all_optimised(tree: PyTree) -> PyTree:
-    """Flax's variables other than `Param` are fixed in `run`; here the caller has picked them."""
+    """Flatten a tree with Flax variables that `run` would hold fixed. Here all are optimised."""
     return tree if fixed_of(tree) is None else jax.tree.leaves(tree)
 
 
@@ -67,17 +69,20 @@ def _accepted_by(value_fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in extra.items() if name in parameters}
 
 
-def _tilt(slope: PyTree, origin: PyTree, params: PyTree, dtype: Any) -> Array:
-    terms = jax.tree.map(lambda t, a, b: jnp.real(t * (b - a)).sum(), slope, origin, params)
+def _linear_term(coefficients: PyTree, origin: PyTree, params: PyTree, dtype: Any) -> Array:
+    """The linear function `Re⟨coefficients, params − origin⟩`."""
+    terms = jax.tree.map(lambda t, a, b: jnp.real(t * (b - a)).sum(), coefficients, origin, params)
     return sum((term.astype(dtype) for term in jax.tree.leaves(terms)), jnp.zeros((), dtype))
 
 
 def _objective(
-    value_fn: Callable, structure: Any, x: PyTree, extra: dict, tilt: Any, like: Array
+    value_fn: Callable, structure: Any, x: PyTree, extra: dict, linear: Any, like: Array
 ) -> Array:
     params = jax.tree.unflatten(structure, jax.tree.leaves(x))
     value = jnp.asarray(value_fn(params, **extra)).astype(like.dtype)
-    return value if tilt is None else value + _tilt(tilt[0], tilt[1], params, like.dtype)
+    return (
+        value if linear is None else value + _linear_term(linear[0], linear[1], params, like.dtype)
+    )
 
 
 def _constant(params: PyTree) -> Array:
@@ -88,8 +93,8 @@ def _any(test: Callable, *trees: PyTree) -> Array:
     return jnp.stack([v.any() for v in jax.tree.leaves(jax.tree.map(test, *trees))]).any()
 
 
-def _adds(update: Array, grad: Array) -> Array:
-    """Where an earlier link has moved the point at which the gradient vanishes."""
+def _has_added_term(update: Array, grad: Array) -> Array:
+    """The entries where `update` cannot be `grad` times a moderate positive factor."""
     turned = (jnp.real(update * jnp.conj(grad)) <= 0) & (update != grad)
     return turned | (jnp.abs(update) > _LARGEST_RESCALING * jnp.abs(grad))
 
@@ -147,7 +152,9 @@ def _transformation(
         running = jnp.zeros_like(state.status)
         # An infinite value tells `optax.value_and_grad_from_state` to evaluate.
         value, grad = state.fun + jnp.inf, _refilled(params, state.grad)
-        return _TransformationState(state.n_iter, value, grad, running, leaves)
+        return _TransformationState(
+            count=state.n_iter, value=value, grad=grad, status=running, solver=leaves
+        )
 
     def update(
         updates: PyTree,
@@ -163,31 +170,37 @@ def _transformation(
             raise ValueError("`update` needs `params`: the line search starts from them.")
         rate, leaves = rate_at(state.count), state.solver.leaves
         inner = unpacked(leaves, _all_optimised(params), rate)
-        # An earlier link that only rescales the gradient moves no minimiser, and is ignored. Once
-        # one has added to it, what it does enters as a linear term, so that the search sees a
-        # function with that gradient. The state shows whether the last step had such a term.
-        wanted, slope = jax.tree.map(jnp.conj, grad), None  # Optax conjugates gradients.
+        # An earlier transformation in the chain that only rescales the gradient does not move the
+        # minimiser, and is ignored. Once one has added to the gradient, the difference is added to
+        # the objective as a linear term, so that the line search sees a function with that
+        # gradient. If the last step had such a term, the solver's gradient differs from
+        # `state.grad`.
+        wanted, added = jax.tree.map(jnp.conj, grad), None  # Optax conjugates gradients.
         if updates is not grad:
-            adds = _any(_adds, updates, grad) | _any(
+            adds = _any(_has_added_term, updates, grad) | _any(
                 jnp.not_equal, _refilled(state.grad, inner.grad), state.grad
             )
-            slope = jax.tree.map(lambda u, g: jnp.where(adds, jnp.conj(u - g), 0), updates, grad)
-            wanted = jax.tree.map(jnp.add, wanted, slope)
-        tilt = None if slope is None else (slope, params)
+            added = jax.tree.map(lambda u, g: jnp.where(adds, jnp.conj(u - g), 0), updates, grad)
+            wanted = jax.tree.map(jnp.add, wanted, added)
+        linear = None if added is None else (added, params)
 
         value = jnp.asarray(value).astype(state.value.dtype)
         objective = functools.partial(_objective, value_fn, jax.tree.structure(params))
         solver = make_solver(objective, rate, leaves)
-        args = _accepted_by(value_fn, extra), tilt, value
+        args = _accepted_by(value_fn, extra), linear, value
         known = value, _all_optimised(wanted)
         inner, moved = solver.step(inner, _all_optimised(params), args, known=known)
 
         value, grad, moved = inner.fun, _refilled(params, inner.grad), _refilled(params, moved)
-        if slope is not None:
-            value = value - _tilt(slope, params, moved, value.dtype)
-            grad = jax.tree.map(jnp.subtract, grad, slope)
+        if added is not None:
+            value = value - _linear_term(added, params, moved, value.dtype)
+            grad = jax.tree.map(jnp.subtract, grad, added)
         new = _TransformationState(
-            state.count + 1, value, grad, inner.status, _refilled(state.solver, inner)
+            count=state.count + 1,
+            value=value,
+            grad=grad,
+            status=inner.status,
+            solver=_refilled(state.solver, inner),
         )
         if rate is not None:  # A search cannot start from a step of zero, as in a warm-up.
             waiting = state._replace(count=new.count, value=jnp.full_like(value, jnp.inf))

@@ -10,8 +10,8 @@ from jqn import Result
 
 __all__ = ["convergence", "path"]
 
-_MOST_LINES = 100
-_GRID = 200
+_MOST_LINES = 100  # Only this many problems of a batch are drawn.
+_GRID = 200  # the number of points along each axis at which `f` is evaluated for contours
 
 
 def _check(name: str, value: Any, allowed: tuple[str, ...]) -> None:
@@ -124,7 +124,7 @@ def path(
     values = np.ma.masked_invalid(np.reshape(values, (_GRID, _GRID)))
 
     ax = _axes(ax)
-    # Levels at quantiles show a narrow valley and its walls alike.
+    # Levels at quantiles resolve both the floor of a narrow valley and its steep sides.
     levels = np.unique(np.quantile(values.compressed(), np.linspace(0.05, 0.98, 14) ** 2))
     ax.contour(across, up, values, levels=levels, colors="0.7", linewidths=0.7)
     for index, steps in enumerate(paths):

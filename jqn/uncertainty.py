@@ -21,7 +21,7 @@ def from_likelihood(
 ) -> Uncertainty:
     """The inverse of the Hessian of `f`, which must be minus the log-likelihood.
 
-    That is a sum over the data and no mean; for a chi-square, pass half of it.
+    `f` must be a sum over the data, not a mean. For a chi-square, pass half of it.
 
     Args:
         f: Returns minus the log-likelihood, up to a constant.
@@ -48,8 +48,8 @@ def from_residuals(
 ) -> Uncertainty:
     """The inverse of `JᵀJ`, times the variance of the residuals unless `absolute_sigma` holds.
 
-    A residual that is zero and has no slope in any parameter is no datum. So gaps and padding that
-    are masked to zero do not count in `dof`, the degrees of freedom.
+    A residual that is zero, with a zero derivative in every parameter, is not counted as data. So
+    gaps and padding that are masked to zero do not count in `dof`, the degrees of freedom.
 
     Args:
         residuals: Returns any pytree of arrays, as for `jqn.least_squares` with the linear loss.

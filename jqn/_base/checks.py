@@ -19,7 +19,7 @@ PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class TooLarge(ValueError):
-    """Input past a size limit. The advice stands apart, since it depends on the entry point."""
+    """The input exceeds a size limit. An entry point may replace the `advice` with its own."""
 
     def __init__(self, fact: str, advice: str) -> None:
         super().__init__(fact, advice)
@@ -39,7 +39,7 @@ def _is_scalar(value: Any, *kinds: Any) -> bool:
 def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> Any:
-    """A real scalar from `low` to `high`, the ends left out if `strict`. It may be traced."""
+    """Check a real scalar between `low` and `high`, exclusive if `strict`. It may be traced."""
     if not _is_scalar(value, jnp.floating, jnp.integer):
         raise TypeError(f"`{name}` must be a real scalar, got {value!r}.")
     if is_traced(value):
@@ -52,7 +52,7 @@ def number(
 
 
 def count(name: str, value: Any, least: int, *, may_be_traced: bool = False) -> Any:
-    """A whole number of at least `least`."""
+    """Check an integer of at least `least`."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if not _is_scalar(value, jnp.integer):

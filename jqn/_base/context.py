@@ -1,4 +1,4 @@
-"""Settings that hold for the length of a block, in one thread."""
+"""Set a context variable for the duration of a block, in the current thread."""
 
 import contextlib
 from collections.abc import Iterator

@@ -14,8 +14,11 @@ from jax import Array
 from jqn._base.tree import PyTree, T, is_traced
 
 _SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+# A JAX array with more entries is not copied to the host.
 _LARGEST_ON_HOST = 2**16
-_MOST_ROUNDS = 3 * 2**8  # Saved states depend on it.
+# The largest number of rounds in a `Layout`. It is divisible by the usual numbers of devices. Saved
+# states depend on it, so it must not change.
+_MOST_ROUNDS = 3 * 2**8
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -23,7 +26,7 @@ def is_numeric(leaf: Any) -> bool:
 
 
 def library_for(tree: PyTree) -> Any:
-    """NumPy where the values are at hand, since each new operation in JAX takes a compile."""
+    """NumPy if the values are small and concrete, since JAX compiles each new operation."""
 
     def stays(v: Any) -> bool:
         return is_traced(v) or v.size > _LARGEST_ON_HOST or not v.is_fully_addressable
@@ -32,7 +35,7 @@ def library_for(tree: PyTree) -> Any:
 
 
 def _where_fixed(params: PyTree, wanted: bool) -> PyTree:
-    """`params` with `None` for the leaves that are not as `wanted`."""
+    """Keep the fixed leaves if `wanted`, or else the optimised ones. The others become `None`."""
     nnx: Any = sys.modules.get("flax.nnx")
 
     def kept(tree: PyTree, fixed: bool) -> PyTree:
@@ -51,19 +54,19 @@ def _where_fixed(params: PyTree, wanted: bool) -> PyTree:
             lambda v: kept(v, not isinstance(v, nnx.Param)), part, is_leaf=is_variable
         )
 
-    # Variables among which there is no `Param` can only have been picked to be optimised.
+    # If there is no `Param` at all, the caller has selected these variables to be optimised.
     if not (nnx and any(isinstance(v, nnx.Param) for v in jax.tree.leaves(params, is_variable))):
         return kept(params, False)
     return jax.tree.map(of_part, params, is_leaf=is_of_flax)
 
 
 def arrays_of(params: PyTree) -> PyTree:
-    """What is optimised: no function, and in a Flax NNX model nothing but an `nnx.Param`."""
+    """The leaves to optimise: all but functions and, in a Flax NNX model, only `nnx.Param`s."""
     return _where_fixed(params, False)
 
 
 def fixed_of(params: PyTree) -> PyTree:
-    """The rest of `params`, or `None` if there is none."""
+    """The leaves that `arrays_of` leaves out, or `None` if there are none."""
     fixed = _where_fixed(params, True)
     return fixed if jax.tree.leaves(fixed) else None
 
@@ -77,7 +80,7 @@ def with_fixed(arrays: PyTree, fixed: PyTree) -> PyTree:
 
 
 def entry_name(root: str, path: tuple, index: tuple) -> str:
-    """`root` leads where the path does not begin with a name."""
+    """A name such as `layer.w[0, 1]` for one entry. It begins with `root` if `path` has no name."""
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     name = f"{root}{jax.tree_util.keystr(path)}" if not name or name[0].isdigit() else name
     return name + (str(list(map(int, index))) if index else "")
@@ -106,11 +109,14 @@ def _is_complex(dtype: np.dtype) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A real leaf is one part of the vector, and a complex leaf two: real, then imaginary.
+    """How the leaves of a pytree are arranged in one real vector.
 
-    The parts are dealt out in rounds, each taking an equal run of every part. Leaves that are
-    split over devices along their first axes then form a vector that is split the same way.
-    With `shares`, that is the number of rounds, and each part is padded to a multiple of it.
+    A real leaf gives one *part* of the vector. A complex leaf gives two: real, then imaginary.
+
+    The parts are interleaved. Each is cut into the same number of equal pieces, and the vector
+    holds the first piece of every part, then the second, and so on. One such group is a *round*. If
+    the leaves are sharded along their first axes, the vector is then sharded in the same way. If
+    `shares` is given, it is the number of rounds, and each part is padded to a multiple of it.
     """
 
     structure: Any
@@ -130,7 +136,7 @@ class Layout:
         return layout
 
     def split_among(self, devices: int) -> "Layout":
-        """One whose vector divides among `devices` as its leaves do."""
+        """A layout whose vector can be sharded over this many `devices` as its leaves are."""
         is_whole = len(self._lengths) == 1 and self.size % devices == 0
         if is_whole or self._rounds % devices == 0:
             return self
@@ -177,7 +183,7 @@ class Layout:
         return [part.reshape(*flat.shape[:-1], length)[..., :n] for part, length, n in pairs]
 
     def converted(self, flat: Array, old: "Layout", padding: Any = 0) -> Array:
-        """A vector of another layout of the same leaves, as one of this."""
+        """Convert a vector from the layout `old` of the same leaves to this one."""
         return self._joined([part.ravel() for part in old._unpadded_parts(flat)], jnp, padding)
 
     def _parts(self, flat: Array) -> Sequence[Array]:
@@ -189,19 +195,22 @@ class Layout:
         return jax.lax.split(rounds, [n // self._rounds for n in self._lengths], flat.ndim)
 
     def interleaved(self, matrix: Array, *, undo: bool = False) -> Array:
-        """A matrix over the parts end to end as one over the vector, or back."""
+        """Permute rows and columns from the order of the concatenated parts to that of the vector.
+
+        `undo` applies the inverse permutation.
+        """
         if not self._is_interleaved:
             return matrix
         order = np.argsort(self._places) if undo else self._places
         return matrix[np.ix_(order, order)]
 
     def columns(self, matrix: Array) -> Array:
-        """A Jacobian whose columns follow the parts end to end, as one over the vector."""
+        """Permute a Jacobian's columns from the concatenated parts' order to the vector's."""
         return matrix[:, self._places] if self._is_interleaved else matrix
 
     @property
     def _places(self) -> np.ndarray:
-        """For each entry of the vector, its index if the parts lay end to end."""
+        """For each entry of the vector, its index in the plain concatenation of the parts."""
         return self._joined(np.split(np.arange(self.size), np.cumsum(self._lengths)[:-1]), np)
 
     @property
@@ -215,7 +224,7 @@ class Layout:
 
     @property
     def epsilon(self) -> float:
-        """The rounding unit of the coarsest leaf."""
+        """The machine epsilon of the least precise leaf."""
         return max(float(np.finfo(dtype).eps) for dtype in set(self.dtypes))
 
     @property
@@ -242,7 +251,7 @@ class Layout:
         return self._joined([part.astype(self.dtype) for part in parts])
 
     def unflatten(self, flat: Array, *, conjugate: bool = False) -> PyTree:
-        """The inverse of `flatten`. Leading axes of `flat` lead every leaf."""
+        """The inverse of `flatten`. Leading axes of `flat` become leading axes of every leaf."""
         parts, leaves = iter(self._unpadded_parts(flat)), []
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             part = next(parts)
@@ -262,7 +271,7 @@ class Layout:
         )
 
     def spread(self, name: str, prefix: PyTree, default: float) -> Array:
-        """One real number per entry, or one for all, from a prefix of the parameters' tree."""
+        """Broadcast a prefix of the parameters' tree to a vector. One scalar stays a scalar."""
         library = library_for(prefix)
 
         def real(value: Any) -> Array:

@@ -88,7 +88,7 @@ def diagonal_matrix(diagonal: Array) -> Array:
 
 
 def diagonal_of(matrix: Array) -> Array:
-    """`jnp.diagonal` without the gather, which no single kernel can hold."""
+    """`jnp.diagonal` without its gather, which XLA cannot compile into a single kernel."""
     return where(jnp.eye(len(matrix), dtype=bool), matrix, 0).sum(axis=0)
 
 
@@ -98,7 +98,10 @@ def length(v: Array) -> Array:
 
 
 def asymmetric_vector(like: Array, seed: Array | int = 0) -> Array:
-    """A fixed vector that no symmetry preserves: its sizes, from 1/2 to 1, all differ."""
+    """A deterministic vector with irregular signs and distinct magnitudes between 1/2 and 1.
+
+    No permutation or change of sign of the variables leaves it unchanged.
+    """
     index = jnp.arange(1, like.size + 1, dtype=jnp.int32) + seed
     golden = jnp.int32(_GOLDEN - 2**32)
     share = (index * golden).astype(like.dtype) * 2.0**-33

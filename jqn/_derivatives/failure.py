@@ -1,4 +1,8 @@
-"""The derivative of a failed solve: NaN for whoever uses it, and nothing for whoever does not."""
+"""The derivative of a failed solve: NaN where it is used, and zero where it is not.
+
+A caller may mask out the failed problems of a batch. Their zero cotangents must then add zero, not
+NaN, to the gradient of a parameter that the batch shares.
+"""
 
 from collections.abc import Iterable
 
@@ -11,53 +15,58 @@ from jqn._base.tree import PyTree, T
 
 
 @custom_vmap
-def _from_a_sound_lane(sound: Array, leaves: list) -> list:
+def _from_successful_lane(succeeded: Array, leaves: list) -> list:
     return leaves
 
 
-@_from_a_sound_lane.def_vmap
-def _copy_from_a_sound_lane(size: int, batched: list, sound: Array, leaves: list) -> tuple:
-    def mend(leaf: Array) -> Array:
-        keep = sound.reshape(sound.shape + (1,) * (leaf.ndim - 1))
-        return jnp.where(keep, leaf, leaf[jnp.argmax(sound)][None])
+@_from_successful_lane.def_vmap
+def _from_successful_lane_batched(
+    size: int, batched: list, succeeded: Array, leaves: list
+) -> tuple:
+    def substitute(leaf: Array) -> Array:
+        keep = succeeded.reshape(succeeded.shape + (1,) * (leaf.ndim - 1))
+        return jnp.where(keep, leaf, leaf[jnp.argmax(succeeded)][None])
 
     if batched[0] and size:
-        leaves = [mend(v) if mapped else v for v, mapped in zip(leaves, batched[1], strict=True)]
-    return _from_a_sound_lane(jnp.any(sound), leaves), batched[1]
+        leaves = [
+            substitute(v) if mapped else v for v, mapped in zip(leaves, batched[1], strict=True)
+        ]
+    return _from_successful_lane(jnp.any(succeeded), leaves), batched[1]
 
 
 @jax.custom_jvp
-def _stand_in(sound: Array, leaves: list) -> list:
-    return _from_a_sound_lane(sound, leaves)
+def _substituted(succeeded: Array, leaves: list) -> list:
+    return _from_successful_lane(succeeded, leaves)
 
 
-def _stand_in_jvp(primals: tuple, tangents: tuple) -> tuple[list, list]:
-    return _stand_in(*primals), tangents[1]
+def _substituted_jvp(primals: tuple, tangents: tuple) -> tuple[list, list]:
+    return _substituted(*primals), tangents[1]
 
 
-_stand_in.defjvp(_stand_in_jvp, symbolic_zeros=True)
+_substituted.defjvp(_substituted_jvp, symbolic_zeros=True)
 
 
-def with_stand_ins(sound: Array, tree: T) -> T:
-    """Under `vmap`, a lane that is not `sound` takes the values of one that is.
+def with_stand_ins(succeeded: Array, tree: T) -> T:
+    """Under `vmap`, give each lane whose solve failed the values of a lane that `succeeded`.
 
     Its Jacobians are then finite, so its zero cotangent adds zero to a shared parameter. Masking
     that parameter's cotangent instead would hold a copy of it for every lane.
     """
     leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, _stand_in(sound, leaves))
+    return jax.tree.unflatten(structure, _substituted(succeeded, leaves))
 
 
-def _alarm(tangent: Array, live: Array | bool, tie: Array | float = 0.0) -> Array:
-    """NaN where `live` and `tangent` is not zero, else zero; and the same for a cotangent.
+def _nan_if_nonzero(tangent: Array, active: Array | bool, dependence: Array | float = 0.0) -> Array:
+    """NaN where `active` and `tangent` is nonzero, and zero elsewhere; likewise for a cotangent.
 
-    `custom_linear_solve` lets this pass as a linear map. An alarm that has gone off also spreads
-    to higher derivatives, with respect to whatever the zero `tie` depends on.
+    The map is not linear, but `custom_linear_solve` makes JAX treat it as linear and symmetric.
+    `dependence` has the value zero. Through it, the NaN also reaches higher derivatives with
+    respect to whatever `dependence` was computed from.
     """
     return lax.custom_linear_solve(
-        lambda t: t + jnp.where(t != 0, jnp.asarray(tie, t.dtype) * t, 0),
+        lambda t: t + jnp.where(t != 0, jnp.asarray(dependence, t.dtype) * t, 0),
         tangent,
-        lambda _, t: jnp.where(live & (t != 0), jnp.nan, jnp.zeros_like(t)),
+        lambda _, t: jnp.where(active & (t != 0), jnp.nan, jnp.zeros_like(t)),
         symmetric=True,
     )
 
@@ -67,15 +76,19 @@ def _total(leaves: Iterable[Array]) -> Array:
 
 
 def unless_failed(
-    sound: Array, inputs: list[Array], changes: list[Array], outputs: PyTree
+    succeeded: Array, inputs: list[Array], changes: list[Array], outputs: PyTree
 ) -> PyTree:
-    """The tangents `outputs` if `sound`; else NaN, for any nonzero tangent or cotangent."""
-    # Going through one scalar keeps a shared input from being spread over the lanes.
-    signal = _total(_alarm(change, True) for change in changes)
-    tie = _total(jnp.where(jnp.isfinite(v), v - lax.stop_gradient(v), 0) for v in inputs)
+    """The tangents `outputs` if the solve `succeeded`.
+
+    Otherwise the result is NaN for any nonzero tangent in `changes`, or any nonzero cotangent.
+    """
+    # The tangents are reduced to one scalar first, so that a shared input is not copied to every
+    # lane.
+    nan_if_changed = _total(_nan_if_nonzero(change, True) for change in changes)
+    dependence = _total(jnp.where(jnp.isfinite(v), v - lax.stop_gradient(v), 0) for v in inputs)
 
     def guarded(tangent: Array) -> Array:
-        spread = jnp.broadcast_to(signal.astype(tangent.dtype), tangent.shape)
-        return jnp.where(sound, tangent, 0) + _alarm(spread, ~sound, tie)
+        spread = jnp.broadcast_to(nan_if_changed.astype(tangent.dtype), tangent.shape)
+        return jnp.where(succeeded, tangent, 0) + _nan_if_nonzero(spread, ~succeeded, dependence)
 
     return jax.tree.map(guarded, outputs)

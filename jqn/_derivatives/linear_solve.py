@@ -14,12 +14,19 @@ from jqn._xla.reductions import max_abs, norm
 
 Operator = Callable[[Array], Array]
 
+# By default, a positive definite system of higher order is solved by conjugate gradients.
 _DIRECT_UP_TO = 64
-_REFINEMENTS = 2
-_MOST_CG_STEPS = 20_000
+# The direct solver shifts the diagonal by this power of the machine epsilon, so that it can solve a
+# singular but consistent system. Steps of iterative refinement then remove the effect of the shift.
+_SHIFT_POWER, _REFINEMENTS = 0.85, 2
+# In floating point, conjugate gradients may need many more steps than there are unknowns.
+_CG_STEPS_PER_UNKNOWN, _MOST_CG_STEPS = 20, 20_000
+# The default tolerance on the relative residual is this power of the machine epsilon.
+_TOLERANCE_POWER = 0.6
 
 
 def _direct(hessian: Operator, b: Array, floors: Array | None) -> tuple[Array, Array]:
+    """Solve by LU after symmetric diagonal scaling. Return the solution and relative residual."""
     identity = jnp.eye(b.size, dtype=b.dtype)
     matrix = jax.vmap(hessian)(identity)
     diagonal = jnp.abs(jnp.diagonal(matrix))
@@ -30,8 +37,7 @@ def _direct(hessian: Operator, b: Array, floors: Array | None) -> tuple[Array, A
             scale > 0, scale, divide(1.0, jnp.abs(matrix * scale[None, :]).max(1), 1.0)
         )
     matrix, b = matrix * outer(scale, scale), b * scale
-    # The shift lets a singular system that has solutions through; refinement then removes it.
-    factors = jax.scipy.linalg.lu_factor(matrix + epsilon(b) ** 0.85 * identity)
+    factors = jax.scipy.linalg.lu_factor(matrix + epsilon(b) ** _SHIFT_POWER * identity)
     v, residual = jnp.zeros_like(b), b
     for _ in range(1 + _REFINEMENTS):
         v += jax.scipy.linalg.lu_solve(factors, residual)
@@ -39,7 +45,7 @@ def _direct(hessian: Operator, b: Array, floors: Array | None) -> tuple[Array, A
     return v * scale, divide(norm(residual), norm(b), jnp.inf)
 
 
-class _Conjugate(NamedTuple):
+class _CGState(NamedTuple):
     v: Array
     residual: Array
     direction: Array
@@ -50,21 +56,33 @@ class _Conjugate(NamedTuple):
 def _conjugate_gradients(
     hessian: Operator, b: Array, precondition: Operator, tolerance: Array
 ) -> tuple[Array, Array]:
-    bound = min(20 * b.size, _MOST_CG_STEPS)
+    """Preconditioned conjugate gradients (Nocedal and Wright, Algorithm 5.3).
 
-    def advance(c: _Conjugate) -> _Conjugate:
-        curved = hessian(c.direction)
-        curvature = dot(c.direction, curved)
+    It stops early at nonpositive curvature. It returns the solution and its relative residual.
+    """
+    bound = min(_CG_STEPS_PER_UNKNOWN * b.size, _MOST_CG_STEPS)
+
+    def advance(c: _CGState) -> _CGState:
+        product = hessian(c.direction)
+        curvature = dot(c.direction, product)
         step = divide(c.size, jnp.maximum(curvature, 0))
-        residual = c.residual - step * curved
+        residual = c.residual - step * product
         z = precondition(residual)
         size = dot(residual, z)
         steps = jnp.where(curvature > 0, c.steps + 1, bound)
         direction = z + divide(size, c.size) * c.direction
-        return _Conjugate(c.v + step * c.direction, residual, direction, size, steps)
+        return _CGState(
+            v=c.v + step * c.direction,
+            residual=residual,
+            direction=direction,
+            size=size,
+            steps=steps,
+        )
 
     z = precondition(b)
-    start = _Conjugate(jnp.zeros_like(b), b, z, dot(b, z), jnp.int32(0))
+    start = _CGState(
+        v=jnp.zeros_like(b), residual=b, direction=z, size=dot(b, z), steps=jnp.int32(0)
+    )
     target = tolerance**2 * start.size
     v = while_loop(lambda c: (c.size > target) & (c.steps < bound), advance, start, bound).v
     residual = b - hessian(v)
@@ -85,12 +103,15 @@ class LinearSolver:
     def solve(
         self, hessian: Operator, b: Array, precondition: Operator, exact: bool, floors: Array | None
     ) -> Array:
-        """`hessian⁻¹ b`, linear in `b`; to any order of derivative if `hessian` is `exact`.
+        """`hessian⁻¹ b`, as a linear function of `b`.
 
-        `floors` stand in for small entries of the diagonal, where that sets the units.
+        If `hessian` is `exact`, the result can be differentiated to any order. `floors` are lower
+        limits for the diagonal entries by which the direct solver scales the system.
         """
         eps = epsilon(b)
-        tolerance = jnp.asarray(eps**0.6 if self.tolerance is None else self.tolerance, b.dtype)
+        tolerance = jnp.asarray(
+            eps**_TOLERANCE_POWER if self.tolerance is None else self.tolerance, b.dtype
+        )
 
         def checked(_: Operator, b: Array) -> Array:
             size = max_abs(b)

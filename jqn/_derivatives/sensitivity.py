@@ -15,12 +15,18 @@ from jqn._xla.reductions import max_abs, max_keeping_nan
 # Functions of the free variables and of the perturbed inputs.
 Function = Callable[[Array, list[Array]], Array]
 
-# The least size of an entry as a share of the largest, and the step as a share of the usual one:
-# first as they come, then shorter for a sharp bend, then longer for one that is zero by chance.
+# The attempts at a finite difference, in order. Each gives a lower limit for the size of an entry,
+# as a fraction of the largest, and a factor for the step. The first is the usual step. The second
+# is shorter, for high curvature. The third is longer in entries that happen to be nearly zero.
 _ATTEMPTS = ((0.0, 1.0), (0.0, 1 / 16), (1e-3, 1.0))
+# `is_smooth_at` compares the Hessian with differences of the gradient along this many directions,
+# and allows this relative error.
+_SMOOTHNESS_DIRECTIONS, _SMOOTHNESS_TOLERANCE = 8, 0.05
 
 
 class Autodiff:
+    """Exact second derivatives at `x`. A `change` is a tangent of one of the `inputs`."""
+
     is_exact = True
 
     def __init__(self, value: Function, gradient: Function, x: Array, inputs: list[Array]) -> None:
@@ -37,16 +43,18 @@ class Autodiff:
 
 
 def _largest_entry(tree: PyTree) -> Array:
-    """The padding makes an empty leaf count as zero."""
+    """The largest absolute entry of a tree. The padding makes an empty leaf count as zero."""
     sizes = [max_keeping_nan(jnp.pad(jnp.abs(v).ravel(), (0, 1))) for v in jax.tree.leaves(tree)]
     widest = max((size.dtype for size in sizes), key=lambda dtype: dtype.itemsize)
     return max_keeping_nan(jnp.stack([size.astype(widest) for size in sizes]))
 
 
 def _central_difference(function: Callable, at: PyTree, along: PyTree, sizes: PyTree) -> PyTree:
-    """The directional derivative to fourth order; NaN if no two step lengths agree.
+    """The derivative of `function` along a direction, by central differences of fourth order.
 
-    No entry moves by more than a small share of its own size, and `function` sees no NaN.
+    The differences with steps `h` and `2h` are combined by Richardson extrapolation. The result is
+    NaN if they disagree in every attempt. No entry moves by more than a small fraction of its size
+    in `sizes`, and `function` is never given NaN.
     """
     eps = max(epsilon(leaf) for leaf in jax.tree.leaves(at))
     top, length = _largest_entry(sizes), _largest_entry(along)
@@ -103,7 +111,10 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 class Differences:
-    """For an `f` that has only a first derivative in reverse mode: a `custom_vjp`, an ODE solve."""
+    """Second derivatives by finite differences of the gradient.
+
+    It is for an `f` with only a first derivative in reverse mode: a `custom_vjp` or an ODE solve.
+    """
 
     is_exact = False
 
@@ -142,8 +153,9 @@ class Differences:
             change = _central_difference(self._input_gradient, self.x, pair[1], self.size)
             return change, jnp.zeros_like(pair[1])
 
-        # `custom_linear_solve` is the public primitive that takes a transpose rule and also
-        # batches. It maps a tree to its like, so the tangents are padded with a linear zero.
+        # `custom_linear_solve` is the public primitive that takes a transpose rule and also works
+        # under `vmap`. Its input and output must have the same structure, so we pair the tangents
+        # with a zero shaped like `x`, which JAX must see as a linear function of them.
         zero = jnp.where(False, jnp.real(changes[0]).sum(), 0).astype(self.x.dtype)
         pair = changes, jnp.broadcast_to(zero, self.x.shape)
         return lax.custom_linear_solve(lambda pair: pair, pair, forward, transpose)[1]
@@ -160,8 +172,8 @@ def sensitivity(
     """Autodiff if `f` allows it in both modes. `size` is the magnitude of each parameter."""
 
     def both_modes(x: Array, inputs: list[Array]) -> Any:
-        outputs, push = jax.linearize(lambda x, i: (value(x, i), gradient(x, i)), x, inputs)
-        return push(x, inputs), jax.linear_transpose(push, x, inputs)(outputs)
+        outputs, jvp = jax.linearize(lambda x, i: (value(x, i), gradient(x, i)), x, inputs)
+        return jvp(x, inputs), jax.linear_transpose(jvp, x, inputs)(outputs)
 
     try:
         # Forward mode through a `custom_vjp` leaves this primitive, which fails only when run.
@@ -174,7 +186,7 @@ def sensitivity(
 
 
 def is_smooth_at(second: Autodiff | Differences, size: Array) -> Array:
-    """Whether the Hessian predicts the gradient a short way off; a kink nearby spoils that."""
+    """Whether the Hessian predicts the gradient at nearby points. It does not near a kink."""
     x, hessian = second.x, second.hessian()
     length = epsilon(x) ** (1 / 3) * jnp.where(max_abs(size) > 0, max_abs(size), 1)
 
@@ -182,7 +194,7 @@ def is_smooth_at(second: Autodiff | Differences, size: Array) -> Array:
         step = length * jnp.sin(seed * (1 + jnp.arange(x.size, dtype=x.dtype) ** 2))
         ahead, behind = (second.gradient(x + s, second.inputs) for s in (step, -step))
         actual = (ahead - behind) / 2
-        return max_abs(actual - hessian(step)) <= 0.05 * max_abs(actual)
+        return max_abs(actual - hessian(step)) <= _SMOOTHNESS_TOLERANCE * max_abs(actual)
 
-    # Where pieces meet with equal gradients, one direction can stay inside a single piece.
-    return lax.map(predicts, jnp.arange(1, 9, dtype=x.dtype)).all()
+    # Several directions are tried, since one may stay within a single smooth piece of `f`.
+    return lax.map(predicts, jnp.arange(1, _SMOOTHNESS_DIRECTIONS + 1, dtype=x.dtype)).all()

@@ -1,4 +1,4 @@
-"""`jax.disable_jit` and `jax.debug_nans`: the same loop, with `f` called on values."""
+"""Support for `jax.disable_jit` and `jax.debug_nans`, under which `f` gets concrete arrays."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,10 @@ from jqn._objective.tracing import Role, is_data
 
 
 class _Untraced:
-    """Stands for a `Traced`. Only `f` is checked for NaN: the solver makes some on purpose."""
+    """A substitute for `Traced` that calls `f` directly.
+
+    Only `f` is checked for NaN, because the solver produces some on purpose.
+    """
 
     def __init__(self, call: Callable, args: tuple, x: Array) -> None:
         self._call, self.checks_nans = call, jax.debug_nans.value
@@ -31,7 +34,7 @@ class _Untraced:
 
 
 class _OnValues(Function):
-    """What either kind of function does differently when it is not traced."""
+    """The overrides that scalar and vector functions share when they are not traced."""
 
     traced: Any
     has_rules = False
@@ -46,7 +49,8 @@ class _OnValues(Function):
         if is_traced(x):
             return super().differentiated(x)
         with jax.debug_nans(self.traced.checks_nans):
-            outputs, derivative, aux = self.traced(x, [])  # Autodiff shows `f` only tracers.
+            # Autodiff passes only tracers to `f`, so it is first called on concrete values.
+            outputs, derivative, aux = self.traced(x, [])
             if derivative is None:
                 derivative = super().differentiated(x).derivative
         return Evaluation(outputs, derivative, jax.tree.map(jnp.asarray, aux))
@@ -69,7 +73,7 @@ class _VectorOnValues(_OnValues, VectorFunction):
 
 
 def untraced_function(call: Callable, args: tuple, x: Array, role: Role) -> Function:
-    """`call` on ordinary arrays, where `print` and breakpoints work."""
+    """A `Function` that runs `call` on concrete arrays, so that `print` and breakpoints work."""
     kinds = {ScalarFunction: _ScalarOnValues, VectorFunction: _VectorOnValues}
     return kinds[role.function_type](
         traced=_Untraced(call, args, x),

@@ -1,4 +1,4 @@
-"""Errors from tracing `f`, retold in terms of the user's function."""
+"""Rewrite errors from tracing `f`, so that they point at the user's code and give advice."""
 
 import os
 import sysconfig
@@ -30,7 +30,7 @@ _ADVICE = {
 
 
 def refuses_a_table(error: Exception) -> bool:
-    """Whether a jitted function was handed a pandas object."""
+    """Whether the error comes from passing a pandas object to a jitted function."""
     return "__jax_array__" in str(error)
 
 

@@ -15,7 +15,10 @@ from jqn._xla.perturbed import perturbed
 
 
 def through_jacobians(function: Callable[[PyTree], T], inputs: PyTree) -> T:
-    """`function(inputs)`. Its derivative multiplies by the Jacobian, so it can be transposed."""
+    """`function(inputs)`, with a derivative rule that forms the Jacobian in forward mode.
+
+    The tangent is then a product with a matrix, which JAX can transpose for reverse mode.
+    """
 
     def differentiate(primals: tuple, tangents: tuple) -> tuple[T, T]:
         layout = Layout.of(perturbed(primals[0], tangents[0])[0], "args")

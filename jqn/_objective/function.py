@@ -12,13 +12,18 @@ from jqn._base.layout import Layout, arrays_of, is_numeric
 from jqn._base.numerics import dot
 from jqn._base.tree import PyTree, pytree, static
 from jqn._objective.forward import through_jacobians
-from jqn._objective.jacobians import jacobian, lacks_forward_mode, lacks_reverse_mode, mended
+from jqn._objective.jacobians import (
+    jacobian,
+    lacks_forward_mode,
+    lacks_reverse_mode,
+    recomputed_if_nan,
+)
 from jqn._objective.saturation import evaluate_saturating
 from jqn._objective.tables.table import is_table, to_array
 from jqn._xla.fingerprint import has_rules
 from jqn._xla.traced import Traced, work
 
-_REVERSE_PASSES = 3  # A value with its gradient costs about so many evaluations of the value.
+_REVERSE_PASSES = 3  # A value with its gradient costs about this many plain evaluations.
 
 
 class Evaluation(NamedTuple):
@@ -42,13 +47,14 @@ def as_vector(outputs: PyTree, dtype: Any) -> Array:
 
 @pytree
 class Function:
-    """`traced(x, args)` gives the three parts of an `Evaluation`."""
+    """A traced function of the user's. `traced(x, args)` returns the fields of an `Evaluation`."""
 
     traced: Traced
     args: list[Any]
     supplies_derivative: bool = static()
     forward_only: bool = static()  # It is differentiated in forward mode alone.
-    meets_bounds: bool = static(default=False)  # On a bound, a slope may be infinite.
+    # There are bounds, on which a derivative may be infinite.
+    meets_bounds: bool = static(default=False)
 
     @staticmethod
     def checked_outputs(outputs: Any, name: str) -> PyTree:
@@ -112,16 +118,17 @@ class Function:
         raise NotImplementedError
 
     def work(self, n: int) -> float:
-        """The numbers that one evaluation with its derivative touches, on `n` parameters."""
+        """Roughly how many entries an evaluation and derivative touch, for `n` parameters."""
         raise NotImplementedError
 
     def shared(self, keeps_rules: bool) -> "Function":
         return dataclasses.replace(self, traced=self.traced.shared(keeps_rules))
 
     def shared_for_solving(self, x: Any) -> "Function":
-        """Shared as `Traced.shared` is, for a solve that nothing will transform.
+        """Apply `Traced.shared`, for a solve that will not be differentiated or batched.
 
-        Custom rules are applied here, so that what they read becomes data and they can be dropped.
+        If there are custom rules, the derivative is traced here. The arrays that the rules read
+        then become data, and the rules themselves can be dropped.
         """
         if not self.has_rules:
             return self.shared(keeps_rules=False)
@@ -226,6 +233,7 @@ class VectorFunction(Function):
         return self.size, n
 
     def _goes_by_columns(self, n: int) -> bool:
+        """Whether the Jacobian is computed in forward mode, one column at a time."""
         is_tall = n <= self.size and not lacks_forward_mode(self.traced.jaxpr)
         return self.forward_only or is_tall or not self.size
 
@@ -237,7 +245,7 @@ class VectorFunction(Function):
         matrix, evaluation = jacobian(call, x, by_columns := self._goes_by_columns(x.size))
         if by_columns and self.meets_bounds and not self.forward_only:
             values = as_vector(evaluation.outputs, x.dtype)
-            matrix = mended(lambda x: call(x)[0], x, values, matrix)
+            matrix = recomputed_if_nan(lambda x: call(x)[0], x, values, matrix)
         return matrix, evaluation
 
     def gradient_of(self, reduce: Any, x: Array) -> Array:
@@ -248,7 +256,7 @@ class VectorFunction(Function):
         return dot(as_vector(weights, x.dtype), matrix)
 
     def work(self, n: int) -> float:
-        """It includes a factorisation of the Jacobian."""
+        """The work of one evaluation, including a factorisation of the Jacobian."""
         passes = n + 1 if self._goes_by_columns(n) else 2 * self.size + 1
         evaluation = (1 if self.supplies_derivative else passes) * work(self.traced.jaxpr)
         return evaluation + self.size * n * n

@@ -11,9 +11,11 @@ from jqn._base.tree import PyTree
 from jqn._xla.control import when
 from jqn._xla.fingerprint import holds
 
-# Products are taken so many entries at a time. A square of the longer side may not fit in memory.
+# Unit vectors are processed in blocks of this many entries in all. With all of them at once, a
+# square matrix of the Jacobian's longer side would be formed, and might not fit in memory.
 _BLOCK_ENTRIES = 2**24
-_MOST_MENDED = 10_000  # rows, since the work grows as their square
+# A Jacobian with more rows is not recomputed in reverse mode, whose work grows as their square.
+_MOST_RECOMPUTED_ROWS = 10_000
 
 
 def lacks_forward_mode(jaxpr: Any) -> bool:
@@ -39,19 +41,25 @@ def jacobian(
 ) -> tuple[Array, PyTree]:
     """The Jacobian of the first output of `function`, and its second output."""
     if by_columns:
-        rows, push, rest = jax.linearize(function, x, has_aux=True)
-        return _matrix_of(push, x, max(x.size, rows.size)).T, rest
-    rows, pull, rest = jax.vjp(function, x, has_aux=True)
-    return _matrix_of(lambda v: pull(v)[0], rows, max(x.size, rows.size)), rest
+        values, jvp, rest = jax.linearize(function, x, has_aux=True)
+        return _matrix_of(jvp, x, max(x.size, values.size)).T, rest
+    values, vjp, rest = jax.vjp(function, x, has_aux=True)
+    return _matrix_of(lambda v: vjp(v)[0], values, max(x.size, values.size)), rest
 
 
-def mended(function: Callable[[Array], Array], x: Array, rows: Array, matrix: Array) -> Array:
-    """In forward mode one infinite slope spoils every column; in reverse, its own."""
-    if rows.size > _MOST_MENDED:
+def recomputed_if_nan(
+    function: Callable[[Array], Array], x: Array, values: Array, matrix: Array
+) -> Array:
+    """Recompute the Jacobian `matrix` in reverse mode if it holds NaN and `values` are finite.
+
+    In forward mode, one infinite partial derivative puts NaN in every column. In reverse mode it
+    affects only its own column.
+    """
+    if values.size > _MOST_RECOMPUTED_ROWS:
         return matrix
 
     def by_rows(_: Array) -> Array:
-        pull, index = jax.vjp(function, x)[1], jnp.arange(rows.size, dtype=jnp.int32)
-        return lax.map(lambda k: pull((index == k).astype(rows.dtype))[0], index)
+        vjp, index = jax.vjp(function, x)[1], jnp.arange(values.size, dtype=jnp.int32)
+        return lax.map(lambda k: vjp((index == k).astype(values.dtype))[0], index)
 
-    return when(jnp.isnan(matrix).any() & jnp.isfinite(rows).all(), by_rows, matrix)
+    return when(jnp.isnan(matrix).any() & jnp.isfinite(values).all(), by_rows, matrix)

@@ -20,7 +20,8 @@ class Objective:
     f: Function
     constraints: tuple[Function, ...]
     problem_type: ProblemType
-    for_kernel: bool = static(default=False)  # on a CPU, take the operations that suit one kernel
+    # On a CPU, rewrite its operations to fit a single kernel.
+    for_kernel: bool = static(default=False)
     second: Traced | None = None  # the Hessian, where it has been traced already
 
     @property

@@ -1,7 +1,7 @@
-"""Slopes of zero where a function has saturated, as `1/(1 + exp(z))` has for a large `z`.
+"""Zero derivatives where a function has saturated, as `1/(1 + exp(z))` has for a large `z`.
 
-The tangent of the exponential overflows there, and forward mode multiplies it by a slope that has
-underflowed, which gives NaN. Dropping that tangent changes no value, and no slope that is finite.
+The tangent of the exponential overflows there, and forward mode multiplies it by a derivative that
+has underflowed, which gives NaN. Dropping that tangent changes no value and no finite derivative.
 """
 
 from typing import Any
@@ -17,12 +17,16 @@ from jqn._xla.replay import interpret
 from jqn._xla.traced import Traced
 
 _GROWING = frozenset(["cosh", "exp", "exp2", "expm1", "sinh"])
-# Beyond the root of the largest number, JAX's slope in the last operand of these is zero.
+# JAX's derivative of these in their last operand is zero once that operand exceeds the square root
+# of the largest finite number.
 _SATURATING = frozenset(["atan", "div", "exp", "logistic", "tanh"])
 
 
 def _grows(equation: Any) -> bool:
-    """`10**z` overflows. A power of the data may have a pole, which steps must not cross."""
+    """Whether the result can overflow through exponential growth, as `10**z` can.
+
+    A power with an array as its base is excluded: it may have a pole, which steps must not cross.
+    """
     name = equation.primitive.name
     return name in _GROWING or (name == "pow" and not equation.invars[0].aval.ndim)
 
@@ -55,6 +59,6 @@ def _evaluate(jaxpr: Any, inputs: list[Any], inputs_may_grow: bool = False) -> l
 
 
 def evaluate_saturating(traced: Traced, *arguments: Any) -> Any:
-    """`traced(*arguments)`, with slopes of zero where only their terms overflow."""
+    """`traced(*arguments)`, with zero derivatives where only an intermediate value overflows."""
     inputs = [*traced.closure, *jax.tree.leaves(arguments)]
     return jax.tree.unflatten(traced.structure, _evaluate(traced.jaxpr, inputs))

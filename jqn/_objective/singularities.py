@@ -1,11 +1,12 @@
 """Derivatives of zero where the data hold an intermediate value at zero or infinity.
 
 At a dose `d = 0`, the power `(d/k)**h` is zero whatever the parameters `k` and `h` are. The chain
-rule multiplies the infinite slope of the power by the zero slope of `d/k`, and gives NaN. So we
-follow which entries of each intermediate array are constant in the parameters. Where such an entry
-is a singular point of the next operation, no derivative in the parameters passes through it.
+rule multiplies the infinite derivative of the power by the zero derivative of `d/k`, and gives NaN.
+So we track which entries of each intermediate array are constant in the parameters. Where such an
+entry is a singular point of the next operation, we *guard* it: no derivative in the parameters
+passes through it.
 
-No value changes. Nor does a derivative that JAX finds finite, for that is zero at such an entry.
+No value changes. Nor does a derivative that JAX finds finite, since that is zero at such an entry.
 Loops, branches and functions with a custom derivative are left as they are.
 """
 
@@ -23,7 +24,7 @@ from jqn._xla.known import is_known
 from jqn._xla.replay import interpret
 from jqn._xla.traced import Traced
 
-# At zero these have an infinite slope, or a higher derivative, in the operand with this index.
+# At zero, these have an infinite first or higher derivative in the operand with this index.
 _SINGULAR_OPERAND = {"pow": 0, "sqrt": 0, "cbrt": 0, "rsqrt": 0, "log": 0, "div": 1}
 _ROOTS = frozenset(["pow", "sqrt", "cbrt"])  # Their value may be finite there.
 # These may be finite where their operand is infinite.
@@ -109,7 +110,7 @@ class _Node:
 
     @functools.cached_property
     def of_data_alone(self) -> Array:
-        """The result again, with its derivatives in the data but none in the parameters."""
+        """The result, recomputed with derivatives in the data but none in the parameters."""
 
         def operand(source: _Node, value: Any) -> Any:
             if not source.varies:
@@ -119,7 +120,10 @@ class _Node:
         return self.apply(map(operand, self.sources, self.operands))
 
     def guarded(self) -> Array:
-        """Reverse mode needs the selection before the operation, and forward mode the one after."""
+        """The result, with no derivative in the parameters at the singular entries.
+
+        Reverse mode needs the `where` before the operation, and forward mode the one after it.
+        """
         singular = self.singular_entries
         operands = [
             jnp.where(singular, lax.stop_gradient(value), value) if source.varies else value
@@ -197,7 +201,7 @@ def _analyse(jaxpr: Any, inputs: list[_Node], nodes: list[_Node]) -> list[_Node]
 
 
 def guarded_at_zeros(traced: Traced) -> Traced:
-    """The same function, with these derivatives of zero in its first argument."""
+    """The same function, guarded at its singular entries. The parameters are its first argument."""
     jaxpr, parameters = traced.jaxpr, traced.jaxpr.invars[len(traced.closure)]
     nodes: list[_Node] = []
     _analyse(jaxpr, [_Node(v is parameters, v is not parameters) for v in jaxpr.invars], nodes)

@@ -1,4 +1,4 @@
-"""The user's functions, traced as they stand at the moment of the call."""
+"""Trace the user's functions, with the values that their closures have at the time of the call."""
 
 import contextlib
 import sys
@@ -37,7 +37,7 @@ def _pair(output: Any, reason: str) -> tuple[Any, Any]:
 
 
 class Role(NamedTuple):
-    """What one of the user's functions returns."""
+    """The name of one of the user's functions, what it returns, and how to differentiate it."""
 
     name: str
     function_type: type[Function]
@@ -66,19 +66,24 @@ def on_vector(f: Callable, layout: Layout, params: PyTree, role: Role) -> Callab
     return call
 
 
-class Way(NamedTuple):
-    """One way to hand `f` what it reads."""
+class TracingMode(NamedTuple):
+    """One way to pass `args` and pandas objects to `f` while it is traced."""
 
-    traces_args: bool  # its arrays and floats; otherwise they go as Python would pass them
-    meets_pandas: bool = False
-    converts: tuple[str, ...] = ()  # the kinds of pandas object that it finds as tracers
+    # Arrays and floats in `args` become tracers. Otherwise they are passed unchanged.
+    traces_args: bool
+    patches_pandas: bool = False  # pandas' operators are patched to accept tracers.
+    converts: tuple[str, ...] = ()  # the pandas classes whose objects are replaced by tracers
 
 
-def ways_to_read(traces_args_first: bool = True) -> list[Way]:
-    """Those that do least to `f` come first."""
+def tracing_modes(traces_args_first: bool = True) -> list[TracingMode]:
+    """The modes to try, starting with those that interfere least with `f`."""
     with_pandas = [(True, ()), (True, ("Series",)), (True, ("Series", "DataFrame"))]
     stages = [(False, ()), *(with_pandas if "pandas" in sys.modules else ())]
-    return [Way(t, *stage) for stage in stages for t in (traces_args_first, not traces_args_first)]
+    return [
+        TracingMode(t, *stage)
+        for stage in stages
+        for t in (traces_args_first, not traces_args_first)
+    ]
 
 
 def trace_function(
@@ -88,24 +93,26 @@ def trace_function(
     x: Any,
     args: tuple,
     role: Role,
-    ways: Iterable[Way] | None = None,
+    modes: Iterable[TracingMode] | None = None,
 ) -> Function:
-    """In the first of the `ways` that works."""
+    """Trace `f` in the first of the `modes` that works, or raise the most informative error."""
     leaves, structure = jax.tree.flatten(args)
 
-    def attempt(way: Way, data: list[Any]) -> Function:
+    def attempt(mode: TracingMode, data: list[Any]) -> Function:
         def call(x: Array, data: list[Any]) -> Any:
             remaining, own = iter(data), f
             given = [next(remaining) if data and is_data(leaf) else leaf for leaf in leaves]
-            if way.converts:
-                given = [labelled(leaf, way.converts) for leaf in given]
-                own = with_tracers(f, way.converts)
+            if mode.converts:
+                given = [labelled(leaf, mode.converts) for leaf in given]
+                own = with_tracers(f, mode.converts)
             return on_vector(own, layout, params, role)(x, jax.tree.unflatten(structure, given))
 
-        lent = (
-            pandas_meeting_jax(bool(way.converts)) if way.meets_pandas else contextlib.nullcontext()
+        patches = (
+            pandas_meeting_jax(bool(mode.converts))
+            if mode.patches_pandas
+            else contextlib.nullcontext()
         )
-        with lent, marking() as marks:
+        with patches, marking() as marks:
             traced = Traced.of(call, x, list(map(example_of, data)))
         if marks:
             check_order(traced.jaxpr, marks)
@@ -120,24 +127,28 @@ def trace_function(
         )
 
     data, failures = list(filter(is_data, leaves)), {}
-    for way in ways_to_read() if ways is None else ways:
-        way = way._replace(traces_args=way.traces_args and bool(data))
+    for mode in tracing_modes() if modes is None else modes:
+        mode = mode._replace(traces_args=mode.traces_args and bool(data))
         try:
-            if way not in failures:
-                return attempt(way, data if way.traces_args else [])
+            if mode not in failures:
+                return attempt(mode, data if mode.traces_args else [])
         except Exception as error:
-            failures[way] = error
-    failure = _most_telling(failures)
+            failures[mode] = error
+    failure = _most_informative(failures)
     explain(failure, f, params)
     raise failure
 
 
-def _most_telling(failures: dict[Way, Exception]) -> Exception:
-    """A refusal says what to write. Otherwise the one closest to the user's own call does."""
+def _most_informative(failures: dict[TracingMode, Exception]) -> Exception:
+    """Choose the error to report when every mode has failed.
+
+    A `TableError` is preferred, since it says what to write instead. Otherwise we take the error
+    from the mode that is closest to a plain call of `f`.
+    """
     refusals = [error for error in failures.values() if isinstance(error, TableError)]
-    closest = [error for way, error in failures.items() if not way.converts][-1]
+    closest = [error for mode, error in failures.items() if not mode.converts][-1]
     if refuses_a_table(closest):
-        later = (error for way, error in failures.items() if way.converts)
+        later = (error for mode, error in failures.items() if mode.converts)
         closest = next((error for error in later if not refuses_a_table(error)), closest)
     return refusals[-1] if refusals else closest
 

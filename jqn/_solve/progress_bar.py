@@ -12,7 +12,7 @@ def progress_bar_class() -> Any:
 
 
 class Bar:
-    """It counts iterations or, given a `total`, finished problems. It opens when first shown."""
+    """A bar of iterations or, given a `total`, of finished problems. It opens when first shown."""
 
     def __init__(self, total: int | None) -> None:
         self._total = total

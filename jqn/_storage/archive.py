@@ -22,7 +22,7 @@ _HEADER_READERS = {
 
 
 def write(path: str | os.PathLike, arrays: dict[str, Any]) -> None:
-    """Replace the file whole or not at all, keeping its mode and any link to it."""
+    """Replace the file atomically, keeping its permissions and any symbolic link to it."""
     target = Path(path).resolve()
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         draft = Path(folder) / "state.npz"
@@ -36,7 +36,7 @@ def write(path: str | os.PathLike, arrays: dict[str, Any]) -> None:
 
 
 class Damaged(Exception):
-    """The file is no whole archive of arrays."""
+    """The file is not a complete, readable archive of arrays."""
 
 
 class Header(NamedTuple):
@@ -45,7 +45,7 @@ class Header(NamedTuple):
 
 
 class Archive:
-    """An open file. Its `headers` come first, so that no array is read that is not wanted."""
+    """An open archive. Its `headers` can be checked before any array is read."""
 
     def __init__(self, file: BinaryIO) -> None:
         with _as_damage():
@@ -63,7 +63,7 @@ class Archive:
     def read(self, name: str) -> np.ndarray:
         with _as_damage(), self._zip.open(f"{name}.npy") as member:
             array = np.lib.format.read_array(member)
-            if member.read(1):  # Reaching the end also checks the sum.
+            if member.read(1):  # Reading to the end also verifies the checksum.
                 raise Damaged
         return array
 
@@ -72,9 +72,7 @@ class Archive:
 def _as_damage() -> Iterator[None]:
     try:
         yield
-    except (
-        Exception
-    ) as error:  # `zipfile`, `zlib` and NumPy's parser each have errors of their own.
+    except Exception as error:  # `zipfile`, `zlib` and NumPy each raise errors of their own.
         raise Damaged from error
 
 
@@ -87,7 +85,10 @@ def _plain(leaf: Any) -> np.ndarray:
 
 
 def stands_for(header: Header, like: Any) -> bool:
-    """Whether such an array holds `like`, whose dtype NumPy's files may be unable to name."""
+    """Whether a stored array with this header matches `like` in shape and dtype.
+
+    NumPy's format cannot name some dtypes, such as bfloat16. For those only the size is compared.
+    """
     like = jax.eval_shape(jax.random.key_data, like) if _is_key(like) else like
     unnamed = header.dtype.kind == like.dtype.kind == "V"
     fits = header.dtype.itemsize == like.dtype.itemsize if unnamed else header.dtype == like.dtype
@@ -95,7 +96,7 @@ def stands_for(header: Header, like: Any) -> bool:
 
 
 def restored(array: np.ndarray, like: Any) -> jax.Array:
-    """An array that stands for `like`, in its dtype."""
+    """Convert a stored array back to the dtype of `like`, which may be that of a random key."""
     if not _is_key(like):
         return jnp.asarray(array.view(like.dtype))
     impl = jax.random.key_impl(jnp.zeros((), like.dtype))

@@ -1,4 +1,7 @@
-"""Covariance matrices from triangular factors. What the data leave open is infinite or NaN."""
+"""Covariance matrices from triangular factors of a Hessian or of `JᵀJ`.
+
+A parameter that the data do not determine gets an infinite error, and one on a bound gets NaN.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,13 +20,16 @@ from jqn._xla.orthogonal import solve_upper
 from jqn._xla.reductions import column_norms
 from jqn._xla.small_matrices import cholesky, repeat, row, with_row
 
-# A pivot within so many last bits of zero is rounding. One just above gives errors good to 1%.
-_SINGULAR = 128
-# A parameter within this share of its error from a bound is on it: some solvers stop just inside.
+# A pivot within this many machine epsilons of zero counts as zero. One just above the limit still
+# gives standard errors that are accurate to 1%.
+_SINGULAR_EPSILONS = 128
+# A parameter counts as on a bound if it is within this fraction of its standard error from it,
+# because some solvers stop just inside.
 _ON_BOUND = 1e-5
-# A fit is stationary if a step could explain less than this share of the residuals, and a saddle
-# if it then curves down by more than this share of what `JᵀJ` gives.
-_STATIONARY, _CURVES_DOWN = 1e-3, 1e-2
+# A fit is stationary if a Gauss-Newton step could remove less than the first fraction of the
+# residuals' norm. It is then a saddle point if, in some direction, the full Hessian is negative by
+# more than the second fraction of `JᵀJ`.
+_STATIONARY, _NEGATIVE_CURVATURE = 1e-3, 1e-2
 _SQUARES = Squares(1.0, "linear", None)
 
 
@@ -36,7 +42,10 @@ class Covariance(NamedTuple):
 
 
 class _Inverse(NamedTuple):
-    """A generalised inverse of `RᵀR` is `root·rootᵀ`. It holds for all but the `undetermined`."""
+    """A generalised inverse of `RᵀR`, as `root·rootᵀ`.
+
+    It is the covariance of those parameters that are not `undetermined`.
+    """
 
     root: Array
     undetermined: Array
@@ -46,17 +55,23 @@ class _Inverse(NamedTuple):
     def of(factor: Array, free: Array, least_pivot: float, least_share: float) -> "_Inverse":
         kept = diagonal_of(factor) > 0
         inverse = solve_upper(factor, jnp.eye(len(factor), dtype=factor.dtype))
-        # The column of a zero pivot is a direction in which nothing changes.
-        flat = where((free & ~kept)[None, :], jnp.abs(inverse), 0)
-        loose = jnp.any(flat > least_share * flat.max(axis=0, keepdims=True), axis=1)
+        # For a zero pivot, the column of `inverse` is a null vector of the factor. A parameter with
+        # a significant component in a null vector is undetermined.
+        null_vectors = where((free & ~kept)[None, :], jnp.abs(inverse), 0)
+        in_null_space = jnp.any(
+            null_vectors > least_share * null_vectors.max(axis=0, keepdims=True), axis=1
+        )
         inverse = where(kept[None, :], inverse, 0)
         too_wide = ~(jnp.sum(inverse**2, axis=1) * least_pivot**2 < 1)
-        return _Inverse(inverse, free & (loose | too_wide), kept.sum(dtype=jnp.int32))
+        return _Inverse(inverse, free & (in_null_space | too_wide), kept.sum(dtype=jnp.int32))
 
     def covariance(
-        self, units: Array, exponents: Array, free: Array, box: Box, broken: Array
+        self, units: Array, exponents: Array, free: Array, box: Box, is_invalid: Array
     ) -> Covariance:
-        """The unit of each parameter is `units · 2^exponents`, whose square may be out of range."""
+        """Scale back to the user's units, and mark the entries that have no finite error.
+
+        The unit of each parameter is `units · 2^exponents`, whose square may be out of range.
+        """
         scaled = self.root * where(self.undetermined, 0, units)[:, None]
         matrix, fixed = dot(scaled, scaled.T), jnp.broadcast_to(box.lower == box.upper, free.shape)
         lengths = root(diagonal_of(matrix))
@@ -64,15 +79,23 @@ class _Inverse(NamedTuple):
         matrix = times_power_of_two(matrix, exponents[:, None] + exponents[None, :])
         undetermined = self.undetermined | (free & jnp.isinf(stderr))
         underflows = free & (stderr == 0) & (lengths > 0)
-        marks = (undetermined, jnp.inf), (~free, jnp.nan), (fixed, 0.0), (broken[None], jnp.nan)
+        marks = (undetermined, jnp.inf), (~free, jnp.nan), (fixed, 0.0), (is_invalid[None], jnp.nan)
         for marked, mark in marks:
             matrix = where(marked[:, None] | marked[None, :], mark, matrix)
             stderr = where(marked, mark, stderr)
-        return Covariance(matrix, stderr, ~(broken | (undetermined | underflows).any()), ~free)
+        return Covariance(
+            matrix=matrix,
+            stderr=stderr,
+            valid=~(is_invalid | (undetermined | underflows).any()),
+            held=~free,
+        )
 
 
 def _is_free(box: Box, x: Array, errors: Array, exponents: Array) -> Array:
-    """`errors · 2^exponents` is each parameter's error if the others were known."""
+    """Which parameters are off their bounds.
+
+    `errors · 2^exponents` is the standard error that each would have if the others were known.
+    """
     errors = times_power_of_two(errors, exponents)
     margin = _ON_BOUND * where(jnp.isfinite(errors), errors, 0)
     return jnp.minimum(x - box.lower, box.upper - x) > margin
@@ -91,21 +114,22 @@ def _semidefinite_factor(matrix: Array, floor: float) -> Array:
 
 
 def of_likelihood(x: Array, found: Scaled, box: Box) -> Covariance:
+    """The inverse of the Hessian in the free parameters, after scaling it to a unit diagonal."""
     value, hessian, exponents = found
     diagonal = jnp.abs(diagonal_of(hessian))
     units = divide(1.0, root(where(jnp.isfinite(diagonal), diagonal, 0)))
-    free, floor = _is_free(box, x, units, exponents), _SINGULAR * epsilon(x)
+    free, floor = _is_free(box, x, units, exponents), _SINGULAR_EPSILONS * epsilon(x)
     units = where(units > 0, units, 1)
     scaled = where(outer(free, free), (hessian + hessian.T) / 2, 0) * outer(units, units)
     factor = _semidefinite_factor(scaled, floor)
-    # What the factor leaves out is rounding, unless the matrix is indefinite.
-    explained = jnp.all(jnp.abs(scaled - dot(factor.T, factor)) <= floor**0.5)
+    # The factor reproduces the matrix up to rounding, unless the matrix is indefinite.
+    is_semidefinite = jnp.all(jnp.abs(scaled - dot(factor.T, factor)) <= floor**0.5)
     inverse = _Inverse.of(factor, free, floor**0.5, floor**0.5)
-    return inverse.covariance(units, exponents, free, box, ~explained | ~jnp.isfinite(value))
+    return inverse.covariance(units, exponents, free, box, ~is_semidefinite | ~jnp.isfinite(value))
 
 
 def _count_of_data(found: Scaled) -> Array:
-    """A residual that is zero and has no slope in any parameter is a masked gap, and no datum."""
+    """Count the residuals, except masked ones, which are zero and have a zero gradient."""
     return ((found.value != 0) | (found.derivative != 0).any(axis=1)).sum(dtype=jnp.int32)
 
 
@@ -117,9 +141,11 @@ def of_residuals(
     dof: Array | None = None,
     second_order_term: Callable[[Array, Array], Array | None] = lambda exponents, weights: None,
 ) -> Covariance:
-    """Unless `dof` is given, it is the count of the data less the rank of the Jacobian.
+    """The covariance `s²(JᵀJ)⁻¹`, where `s²` is `‖r‖²/dof`, or 1 with `absolute_sigma`.
 
-    `second_order_term` gives `Σ weights·∇²r` in the given units. It serves only to tell a saddle.
+    Unless `dof` is given, it is the number of data minus the rank of the Jacobian.
+    `second_order_term` returns `Σ weights·∇²r` in the given units. It is used only to detect a
+    saddle point.
     """
     residuals, residual_exponent = normalised(found.value)
     jacobian, column_exponents = normalised(found.derivative)
@@ -128,26 +154,28 @@ def of_residuals(
     natural = found.exponents - column_exponents + residual_exponent
     exponents = natural - where(absolute_sigma, residual_exponent, 0)
 
-    count, least = _count_of_data(found), _SINGULAR * epsilon(x)
-    units, misfit = divide(1.0, column_norms(point.factor)), root(2 * point.value)
-    scatter = divide(misfit, root(count.astype(x.dtype)))
+    count, least = _count_of_data(found), _SINGULAR_EPSILONS * epsilon(x)
+    units, residual_norm = divide(1.0, column_norms(point.factor)), root(2 * point.value)
+    scatter = divide(residual_norm, root(count.astype(x.dtype)))
     free = _is_free(box, x, units * where(absolute_sigma, 1, scatter), exponents)
     columns = where(free[:, None], point.factor.T * units[:, None], 0)
     model = Linear.of(columns, point.projected)
     inverse = _Inverse.of(model.factor, free, least, least**0.5)
 
-    broken = ~jnp.isfinite(point.value + where(free, point.grad, 0).sum())
+    is_invalid = ~jnp.isfinite(point.value + where(free, point.grad, 0).sum())
     weights = residuals * power_of_two(-residual_exponent, residuals.dtype)
     if (second := second_order_term(natural, weights)) is not None:
         second = where(outer(free, free), second, 0) * outer(units, units)
         identity = jnp.eye(x.size, dtype=x.dtype)
-        relative = (1 + _CURVES_DOWN) * identity + dot(inverse.root.T, dot(second, inverse.root))
-        stationary = length(model.projected) <= _STATIONARY * misfit
-        broken |= stationary & jnp.isfinite(second).all() & jnp.isnan(cholesky(relative)).any()
+        relative = (1 + _NEGATIVE_CURVATURE) * identity + dot(
+            inverse.root.T, dot(second, inverse.root)
+        )
+        stationary = length(model.projected) <= _STATIONARY * residual_norm
+        is_invalid |= stationary & jnp.isfinite(second).all() & jnp.isnan(cholesky(relative)).any()
 
     dof = jnp.maximum(count - inverse.rank if dof is None else dof, 0)
-    units *= where(absolute_sigma, 1, divide(misfit, root(dof.astype(x.dtype))))
+    units *= where(absolute_sigma, 1, divide(residual_norm, root(dof.astype(x.dtype))))
     lacks_variance = (dof == 0) & jnp.logical_not(absolute_sigma)
     inverse = inverse._replace(undetermined=inverse.undetermined | (free & lacks_variance))
-    result = inverse.covariance(units, exponents, free, box, broken)
+    result = inverse.covariance(units, exponents, free, box, is_invalid)
     return result._replace(valid=result.valid & ~lacks_variance, dof=dof)

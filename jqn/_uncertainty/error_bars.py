@@ -1,4 +1,4 @@
-"""From a function and a point to an `Uncertainty`."""
+"""Compute an `Uncertainty`: trace the function, differentiate it, and invert."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from jqn._xla.mesh import example, example_of, setting_of
 from jqn._xla.numpy_copies import fresh_copies
 from jqn._xla.traced import Traced
 
-_MOST_LINES = 50
+_MOST_LINES = 50  # The printed table shows only this many parameters.
 _SQUARES = Squares(1.0, "linear", None)
 
 
@@ -81,7 +81,10 @@ _NO_FREEDOM = "No degrees of freedom are left."
 
 
 def _cells(value: Any, error: Any, held: Any) -> tuple[str, str, str]:
-    """The value shows every digit that its error leaves significant, and two more."""
+    """The value, the error and a note for one row of the table.
+
+    The value shows every digit that its error leaves significant, and two more.
+    """
     digits = 6
     if 0 < error < abs(value) < np.inf:
         digits = int(np.clip(np.log10(abs(value)) - np.log10(error) + 4, digits, 17))
@@ -91,16 +94,18 @@ def _cells(value: Any, error: Any, held: Any) -> tuple[str, str, str]:
 
 @pytree
 class _Request:
-    derivatives: Traced  # of `x`, the exponents of its units, and `args`
-    second_order_term: Traced | None  # of the same and weights; a likelihood has none
+    """The inputs of the compiled computation."""
+
+    derivatives: Traced  # a function of `x`, the exponents of its units, and `args`
+    second_order_term: Traced | None  # It also takes weights. A likelihood has none.
     args: list[Any]
     box: Box
-    dof: Any  # `None`, unless the caller has counted
+    dof: Any  # the degrees of freedom, or `None` to count them from the residuals
     layout: Layout = static()
     absolute_sigma: bool = static()
 
 
-def _found(request: _Request, params: PyTree) -> Uncertainty:
+def _uncertainty_of(request: _Request, params: PyTree) -> Uncertainty:
     layout, box, second = request.layout, request.box, request.second_order_term
     x = layout.flatten(params)
     derivatives = scaled.in_suitable_units(request.derivatives, x, request.args)
@@ -115,12 +120,19 @@ def _found(request: _Request, params: PyTree) -> Uncertainty:
             request.dof,
             lambda exponents, weights: second(x, exponents, request.args, weights),
         )
-    # A leaf in float32 beside one in float64 may not hold its error.
+    # In a tree of mixed precision, the error of a float32 leaf may overflow or underflow.
     kept = layout.representable(found.stderr)
     is_lost = (kept != found.stderr) & ((kept == 0) | jnp.isinf(kept))
     held = jax.tree.map(lambda v: v > 0, layout.unflatten(found.held.astype(x.dtype)))
     matrix, valid = layout.interleaved(found.matrix, undo=True), found.valid & ~is_lost.any()
-    return Uncertainty(params, layout.unflatten(found.stderr), matrix, valid, held, found.dof)
+    return Uncertainty(
+        x=params,
+        stderr=layout.unflatten(found.stderr),
+        covariance=matrix,
+        valid=valid,
+        held=held,
+        dof=found.dof,
+    )
 
 
 def _of_jacobian(residuals: Array, jacobian: Array, dof: Array, absolute_sigma: Array) -> Array:
@@ -131,7 +143,10 @@ def _of_jacobian(residuals: Array, jacobian: Array, dof: Array, absolute_sigma: 
 
 
 def covariance_of(residuals: Any, jacobian: Any, dof: Any, absolute_sigma: bool) -> Array:
-    """From a Jacobian that is at hand, or its triangular factor with the projected residuals."""
+    """The covariance from a given Jacobian and residuals.
+
+    The triangular factor `R` of the Jacobian, with the projected residuals `Qᵀr`, serves as well.
+    """
     arguments = residuals, jacobian, dof, absolute_sigma
     if (setting := setting_of(arguments)) is not Setting.EAGER:
         return transformable(_of_jacobian, (), setting)(*arguments)
@@ -139,7 +154,7 @@ def covariance_of(residuals: Any, jacobian: Any, dof: Any, absolute_sigma: bool)
 
 
 def _example(shape: tuple[int, ...], dtype: Any, inputs: PyTree) -> Any:
-    """An argument to trace with. Under `vmap` over an explicit mesh, its type must name that."""
+    """An example argument for tracing. Under `vmap` over an explicit mesh, it names that mesh."""
     mesh, found = jax.sharding.get_abstract_mesh(), example(shape, dtype, inputs)
     if mesh.manual_axes or not mesh.explicit_axes:
         return found
@@ -192,8 +207,16 @@ def error_bars(
     if setting is not Setting.STAGED:
         keeps_rules = setting is Setting.TRANSFORMED
         first, second = first.shared(keeps_rules), second and second.shared(keeps_rules)
-    request = _Request(first, second, function.args, box, dof, layout, absolute_sigma)
+    request = _Request(
+        derivatives=first,
+        second_order_term=second,
+        args=function.args,
+        box=box,
+        dof=dof,
+        layout=layout,
+        absolute_sigma=absolute_sigma,
+    )
     if setting is not Setting.EAGER:
-        return transformable(_found, request, setting)(request, strongly_typed(params))
-    program = eagerly(_found, request, function.work(layout.size))
+        return transformable(_uncertainty_of, request, setting)(request, strongly_typed(params))
+    program = eagerly(_uncertainty_of, request, function.work(layout.size))
     return jax.block_until_ready(program(request, strongly_typed(params)))

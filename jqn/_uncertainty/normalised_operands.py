@@ -16,20 +16,24 @@ from jqn._base.numerics import where
 from jqn._uncertainty.powers_of_two import exponent_of, largest_exponent, power_of_two
 from jqn._xla.fingerprint import is_opened
 from jqn._xla.known import is_known
-from jqn._xla.replay import Replay, interpret
+from jqn._xla.replay import evaluate_nested, interpret
 from jqn._xla.traced import Traced
 
-# An operand within this share of the range of exponents is left as it is. Its inverse fourth power
-# then takes half the range at most, and ordinary functions keep their rounding.
-_MODERATE = 1 / 8
+# An operand whose exponent is within this fraction of the dtype's range is left as it is. Its
+# inverse fourth power then uses half the range at most, and ordinary functions round as usual.
+_MODERATE_OPERAND = 1 / 8
 # For these, `f(a·b)` is `f(a)·f(b)` if `b` is positive.
 _MULTIPLICATIVE = frozenset(["cbrt", "integer_pow", "pow", "rsqrt", "sqrt"])
 
 
 def _exponent_to_remove(v: jax.Array) -> jax.Array:
-    """It leaves `v` on the same side of 1, so neither factor of a power exceeds the whole."""
+    """The exponent of the power of two to divide out of `v`, or 0 if `v` is moderate.
+
+    The quotient stays on the same side of 1 as `v`. So when a power of `v` is split in two factors,
+    neither is more extreme than their product.
+    """
     exponent = exponent_of(v)
-    is_extreme = jnp.abs(exponent) > int(_MODERATE * largest_exponent(v.dtype))
+    is_extreme = jnp.abs(exponent) > int(_MODERATE_OPERAND * largest_exponent(v.dtype))
     return where(is_extreme, where(exponent < 0, exponent + 1, exponent), 0)
 
 
@@ -56,23 +60,19 @@ def _with_normalised_operand(equation: Any, operands: list[Any]) -> list[Any] | 
     return [apply(first * inverse, *rest) * apply(scale, *rest)]
 
 
-class _Normalising(Replay):
-    """It enters calls, loops and branches as a `Replay` does, and leaves custom rules alone."""
+def _evaluate(closed: Any, *inputs: Any) -> list[Any]:
+    """Rescale operands inside calls, loops and branches too, but leave custom rules unchanged."""
 
-    def __init__(self) -> None:
-        """It replaces no constants, so it needs no fingerprint."""
+    def replaced(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
+        is_call = equation.primitive.name == "jit" and is_known(equation)
+        if is_call or is_opened(equation, keeps_rules=True):
+            return evaluate_nested(_evaluate, equation, operands)
+        return _with_normalised_operand(equation, operands)
 
-    def __call__(self, closed: Any, *inputs: Any) -> list[Any]:
-        def replaced(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
-            is_call = equation.primitive.name == "jit" and is_known(equation)
-            if is_call or is_opened(equation, keeps_rules=True):
-                return self._opened(equation, operands)
-            return _with_normalised_operand(equation, operands)
-
-        return interpret(closed, inputs, replaced)
+    return interpret(closed, inputs, replaced)
 
 
 def with_normalised_operands(traced: Traced, *arguments: Any) -> Any:
-    """`traced(*arguments)`."""
-    outputs = _Normalising()(traced.jaxpr, *traced.closure, *jax.tree.leaves(arguments))
+    """`traced(*arguments)`, with extreme operands rescaled as described above."""
+    outputs = _evaluate(traced.jaxpr, *traced.closure, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(traced.structure, outputs)

@@ -10,7 +10,7 @@ from jqn._base.numerics import where
 
 
 def largest_exponent(dtype: Any) -> int:
-    """The largest for which both the power of two and its reciprocal are normal numbers."""
+    """The largest `e` for which both `2^e` and `2^-e` are normal numbers."""
     return -int(np.finfo(dtype).minexp)
 
 
@@ -27,14 +27,14 @@ def exponent_of(v: Array) -> Array:
 
 
 def power_of_two(exponent: Array, dtype: Any) -> Array:
-    """An `exponent` beyond the largest, of either sign, counts as that."""
+    """`2^exponent`, with the exponent clipped to `±largest_exponent(dtype)`."""
     largest = largest_exponent(dtype)
     biased = (jnp.clip(exponent, -largest, largest) + largest + 1).astype(_integers_like(dtype))
     return lax.bitcast_convert_type(biased << np.finfo(dtype).nmant, dtype)
 
 
 def times_power_of_two(v: Array, exponent: Array) -> Array:
-    """`jnp.ldexp`, whose own derivative is wrong where `v` is zero."""
+    """`v · 2^exponent`. We avoid `jnp.ldexp`, whose derivative is wrong where `v` is zero."""
     half = exponent >> 1
     return v * power_of_two(half, v.dtype) * power_of_two(exponent - half, v.dtype)
 

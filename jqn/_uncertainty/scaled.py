@@ -23,16 +23,16 @@ from jqn._xla.control import varying_like
 from jqn._xla.reductions import max_keeping_nan
 from jqn._xla.traced import Traced
 
-# The user's units serve if they give each size within this share of the range of exponents. Its
-# square then leaves half the range for the terms that it is summed from.
-_MODERATE = 1 / 4
-# Other units are tried until they are within so many powers of two of those wanted.
+# The user's units are kept if the exponent of each derivative's size (see `_sizes`) is within this
+# fraction of the dtype's range. Its square then leaves half the range for the terms of its sum.
+_MODERATE_SIZE = 1 / 4
+# Otherwise the search ends when each exponent is within this distance of its target.
 _NEAR = 4
-# The wanted unit gives a size of 1, but a small one is raised by so many powers of two. Its
-# products with small data would otherwise underflow, which unlike an overflow leaves no sign.
+# The target unit makes the size 1, but a small unit is raised by this many powers of two. Its
+# products with small data would otherwise underflow, which unlike an overflow cannot be detected.
 _HEADROOM = 12
-# The user's units, four bisections that come within a sixteenth of either end of the range, and one
-# correction. A derivative that is zero or not finite in all of them is taken to be so in truth.
+# The trials are the user's units, four bisections, which come within a sixteenth of either end of
+# the range, and one correction. A derivative that is zero or not finite in all of them is accepted.
 _MOST_TRIALS = 6
 
 
@@ -110,23 +110,34 @@ class _Search(NamedTuple):
     trials: Array
 
     def after(self, found: Scaled) -> "_Search":
-        """A finite size gives the exponent at once. Zero and infinity call for bisection."""
+        """Update the search with the derivatives at `trial`.
+
+        A finite, nonzero size gives the target exponent directly. Otherwise the range is bisected.
+        """
         trial, sizes = self.trial, _sizes(found)
-        largest, wanted = largest_exponent(sizes.dtype), trial - exponent_of(sizes)
-        wanted = where(wanted < 0, jnp.minimum(wanted + _HEADROOM, 0), wanted)
+        largest, target = largest_exponent(sizes.dtype), trial - exponent_of(sizes)
+        target = where(target < 0, jnp.minimum(target + _HEADROOM, 0), target)
         is_usable = (sizes > 0) & jnp.isfinite(sizes)
-        is_large = where(is_usable, wanted < trial, sizes != 0)
-        distance = where(is_usable, jnp.abs(wanted - trial), self.best_distance)
+        is_large = where(is_usable, target < trial, sizes != 0)
+        distance = where(is_usable, jnp.abs(target - trial), self.best_distance)
         best = where(distance < self.best_distance, trial, self.best)
         low, high = where(is_large, self.low, trial), where(is_large, trial, self.high)
-        corrected = jnp.clip(wanted, -largest, largest)
+        corrected = jnp.clip(target, -largest, largest)
         is_inside = is_usable & (low < corrected) & (corrected < high)
         following = where(is_inside, corrected, jnp.maximum((low + high) >> 1, -largest))
-        tolerance = where(self.trials == 0, jnp.int32(_MODERATE * largest), _NEAR)
+        tolerance = where(self.trials == 0, jnp.int32(_MODERATE_SIZE * largest), _NEAR)
         following = where(is_usable & (distance <= tolerance), trial, following)
         following = where(self.trials + 1 < _MOST_TRIALS, following, best)
         best_distance = jnp.minimum(distance, self.best_distance)
-        return _Search(found, following, low, high, best, best_distance, self.trials + 1)
+        return _Search(
+            found=found,
+            trial=following,
+            low=low,
+            high=high,
+            best=best,
+            best_distance=best_distance,
+            trials=self.trials + 1,
+        )
 
     def is_unfinished(self) -> Array:
         has_moved = self.trial != self.found.exponents
@@ -135,7 +146,10 @@ class _Search(NamedTuple):
 
 @jax.custom_jvp
 def _either(found: Any, again: Any) -> Any:
-    """Of two equal values, the second if it is differentiated. The compiler drops the other."""
+    """Return `found`, or the equal value `again` when differentiated.
+
+    The compiler removes the computation of whichever is unused.
+    """
     return found
 
 
@@ -145,12 +159,23 @@ def _either_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def in_suitable_units(derivatives: Traced, x: Array, args: list[Any]) -> Scaled:
-    """`derivatives(x, exponents, args)`, which for ordinary problems is evaluated once."""
+    """Evaluate `derivatives(x, exponents, args)` at exponents that keep the result in range.
+
+    An ordinary problem needs only one evaluation.
+    """
     constant: tuple[Callable, Array, list] = lax.stop_gradient((derivatives, x, args))
     origin, beyond = jnp.zeros(x.shape, jnp.int32), largest_exponent(x.dtype) + 1
-    blank = zeros(derivatives.output_shapes())
+    unset = zeros(derivatives.output_shapes())
     low, high = origin - beyond, origin + beyond
-    start = _Search(blank, origin, low, high, origin, high, origin)
+    start = _Search(
+        found=unset,
+        trial=origin,
+        low=low,
+        high=high,
+        best=origin,
+        best_distance=high,
+        trials=origin,
+    )
 
     def advance(search: _Search) -> _Search:
         return search.after(constant[0](constant[1], search.trial, constant[2]))

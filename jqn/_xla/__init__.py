@@ -1,1 +1,1 @@
-"""What JAX and XLA need: traces as data, the program cache, kernels and reductions."""
+"""Support for JAX and XLA: traces as data, the cache of programs, kernels and reductions."""

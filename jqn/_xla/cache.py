@@ -7,7 +7,7 @@ from typing import Any
 
 
 class Cache:
-    """Keeps the `capacity` entries that were used last."""
+    """Keeps the `capacity` most recently used entries."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity, self._lock = capacity, threading.Lock()
@@ -18,7 +18,8 @@ class Cache:
             if key in self._entries:
                 self._entries.move_to_end(key)
                 return self._entries[key]
-        made = make()  # It may take seconds, or use this cache itself.
+        # The lock is released, because `make` may take seconds or use this cache itself.
+        made = make()
         with self._lock:
             made = self._entries.setdefault(key, made)
             if len(self._entries) > self._capacity:

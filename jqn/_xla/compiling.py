@@ -1,4 +1,4 @@
-"""Compiled programs, kept by the structure of their first argument."""
+"""A cache of compiled programs, keyed on the pytree structure of their first argument."""
 
 import contextlib
 import contextvars
@@ -16,12 +16,15 @@ from jqn._xla.cache import Cache
 from jqn._xla.kernel import in_one_kernel_if_it_fits, is_available
 from jqn._xla.platforms import cpu_is_default
 
-# With less work an evaluation, thousands of them take less time than optimising their code would.
+# Work is the number of array entries that one evaluation touches. Below this much, thousands of
+# evaluations take less time than XLA would spend on optimising their code.
 LIGHT_WORK = 3e4
 _LEVEL = "xla_backend_optimization_level"
 _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
-# Where XLA still has them, they compile many small kernels in half the time, to code as fast.
+# XLA's older code emitters, where it still has them, compile many small kernels in half the time,
+# and the code runs as fast.
 _OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Compiler options, keyed on the most work per evaluation for which they are used.
 _EFFORTS: dict[float, dict[str, Any]] = {
     LIGHT_WORK: {
         _LEVEL: 0,
@@ -33,15 +36,15 @@ _EFFORTS: dict[float, dict[str, Any]] = {
     math.inf: _OLDER_EMITTERS,
 }
 
-_programs = Cache(capacity=40)  # A solve takes two, and about 30 MB.
+_programs = Cache(capacity=40)  # A solve uses two programs and about 30 MB.
 
 
 class Setting(enum.IntEnum):
-    """What surrounds a call. Each outranks those before it."""
+    """The JAX transformations that enclose a call. Where several apply, the largest counts."""
 
-    EAGER = 0  # nothing
-    TRANSFORMED = 1  # `vmap`, `grad` or a mesh, but no `jit`: it runs at once
-    STAGED = 2  # `jit` or a loop, which records the call and keeps the program itself
+    EAGER = 0  # no transformation
+    TRANSFORMED = 1  # `vmap`, `grad` or a mesh, but no `jit`, so the call is executed immediately
+    STAGED = 2  # `jit` or a loop, which traces the call and caches the program itself
 
 
 _around_a_trace = contextvars.ContextVar("around_a_trace", default=Setting.STAGED)
@@ -52,7 +55,10 @@ def setting_in_a_trace() -> Setting:
 
 
 def keeping_programs() -> contextlib.AbstractContextManager:
-    """For a trace that is made again and again: the solves in it are looked up, not traced."""
+    """Within this block, look solves up in the cache instead of tracing them again.
+
+    It is for an enclosing function that is traced anew on every call, as in `jqn.batched`.
+    """
     return set_to(_around_a_trace, Setting.TRANSFORMED)
 
 
@@ -61,7 +67,7 @@ def jit_is_disabled() -> bool:
 
 
 def _jitted(function: Callable, **options: Any) -> Callable:
-    """A `jit` of its own, so that all that JAX keeps for it goes when it does."""
+    """Jit a new wrapper of `function`, so that JAX frees its caches when the wrapper is dropped."""
 
     def jqn(*arguments: Any) -> Any:  # The name shows in profiles and in compiled programs.
         return function(*arguments)
@@ -73,19 +79,23 @@ def _jitted(function: Callable, **options: Any) -> Callable:
 def _accepts(*options: tuple[str, Any]) -> bool:
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except Exception:  # XLA's options come and go, and so may the error for an unknown one.
+    except Exception:  # The error for an unknown option may differ between releases of XLA.
         return False
     return True
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any] | None:
+    """The compiler options among these that the installed XLA accepts."""
     if options and not _accepts(*options.items()):
         options = {name: value for name, value in options.items() if _accepts((name, value))}
     return options or None
 
 
 def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) -> Callable:
-    """`function` for an eager call, compiled with the effort that `work` an evaluation merits."""
+    """Compile `function` for an eager call, with an optimisation level that suits `work`.
+
+    The program is cached on the pytree structure of `kind`. `work` is per evaluation.
+    """
     if jit_is_disabled():
         return function
     most = min(w for w in _EFFORTS if w >= work) if cpu_is_default() else math.inf
@@ -97,6 +107,7 @@ def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) 
 
 
 def transformable(function: Callable, kind: PyTree, setting: Setting) -> Callable:
+    """Jit `function` for a call under a JAX transformation, where no compiler options apply."""
     if setting is Setting.STAGED:
         return _jitted(function)
     key = function, jax.tree.structure(kind), is_available(local=True)

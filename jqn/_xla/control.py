@@ -1,4 +1,7 @@
-"""Control flow that keeps its cost under `vmap`, and loops that reverse mode can follow."""
+"""Branches that still save work under `vmap`, and loops that reverse mode can differentiate.
+
+A lane is one element of a batch under `vmap`.
+"""
 
 import contextlib
 import contextvars
@@ -14,6 +17,9 @@ from jax.custom_batching import custom_vmap
 from jqn._base.context import set_to
 from jqn._base.tree import T, select
 
+# Each further level of nested scans saves memory, and costs one more recomputation of the loop.
+_LONGEST_SINGLE_SCAN, _LONGEST_DOUBLE_SCAN = 16, 1024
+
 
 @custom_vmap
 def any_lane(condition: Array) -> Array:
@@ -27,7 +33,10 @@ def _any_lane_batched(size: int, batched: list[bool], condition: Array) -> tuple
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`. Unlike `lax.cond`, a batch skips it if no lane needs it."""
+    """Return `change(value)` if `condition` holds, and otherwise `value`.
+
+    Under `vmap`, `lax.cond` always runs both branches. This skips `change` if no lane needs it.
+    """
     value = varying_like(value, (condition, value))
     return lax.cond(
         any_lane(condition), lambda v: select(condition, change(v), v), lambda v: v, value
@@ -42,19 +51,23 @@ _in_lanes = contextvars.ContextVar("in_lanes", default=False)
 
 
 def in_lanes() -> contextlib.AbstractContextManager:
-    """Says that what is traced will be batched. `vmap` would dissolve each `branch` in it."""
+    """Declare that the code traced in this block will be batched.
+
+    `branch` and `one_of` then use `when`, because `vmap` would turn their `cond` into a `select`.
+    """
     return set_to(_in_lanes, True)
 
 
 def _may_be_batched() -> bool:
-    # Under `shard_map`, JAX mistypes a `cond` whose condition is batched.
+    # Under `shard_map`, JAX infers the wrong type for a `cond` whose condition is batched.
     return _in_lanes.get() or _is_in_shard_map()
 
 
 def branch(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`, for a few scalars.
+    """Like `when`, for a `value` that consists of a few scalars.
 
-    XLA repeats all the arithmetic behind each scalar that it stores, but none from beyond a branch.
+    XLA recomputes all the arithmetic that leads to each scalar that it stores. It does not do so
+    across a `cond`, so the branch also limits that duplication.
     """
     if _may_be_batched():
         return when(condition, change, value)
@@ -62,7 +75,7 @@ def branch(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def one_of(index: Array, choices: Sequence[Callable[[], T]]) -> T:
-    """A `branch` of several ways."""
+    """Return `choices[index]()`. This is `branch` with more than two alternatives."""
     if not _may_be_batched():
         return lax.switch(index, choices)
     found = choices[0]()
@@ -72,7 +85,7 @@ def one_of(index: Array, choices: Sequence[Callable[[], T]]) -> T:
 
 
 def when_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`when` as a loop of at most one trip: XLA would copy what a `cond` passes through."""
+    """`when` as a loop of at most one pass, because XLA copies what passes through a `cond`."""
 
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.zeros_like(carry[0]), select(condition, change(carry[1]), carry[1])
@@ -94,18 +107,22 @@ def varying_like(carry: T, inputs: Any) -> T:
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T, bound: int) -> T:
-    """`condition` must itself end the loop within `bound` trips."""
+    """`lax.while_loop` with the signature of `reversible_loop`.
+
+    `bound` is not enforced: `condition` must itself end the loop within that many passes.
+    """
     return lax.while_loop(condition, body, varying_like(carry, carry))
 
 
 def reversible_loop(
     condition: Callable[[T], Array], body: Callable[[T], T], carry: T, bound: int
 ) -> T:
-    """`while_loop` for reverse mode: up to three nested scans, each checkpointed.
+    """A `while_loop` that reverse mode can differentiate: up to three nested, checkpointed scans.
 
-    Memory grows as the cube root of `bound`, and blocks past the end are skipped whole.
+    Memory grows as the cube root of `bound`. Once `condition` is false, the remaining blocks of
+    passes are skipped whole.
     """
-    depth = 1 if bound <= 16 else 2 if bound <= 1024 else 3
+    depth = 1 if bound <= _LONGEST_SINGLE_SCAN else 2 if bound <= _LONGEST_DOUBLE_SCAN else 3
     length = math.ceil(bound ** (1 / depth) - 1e-9)
 
     def block(carry: T, level: int) -> T:
@@ -123,7 +140,7 @@ def reversible_loop(
 
 
 class ControlFlow(NamedTuple):
-    """The loop and the branch that a part of a method should use."""
+    """A control-flow mode: the implementations of loops and branches that a method should use."""
 
     loop: Callable[[Callable[[Any], Array], Callable[[Any], Any], Any, int], Any]
     when: Callable[[Array, Callable[[Any], Any], Any], Any]

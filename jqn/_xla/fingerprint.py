@@ -1,7 +1,11 @@
-"""What a trace is, apart from its data: equal fingerprints compute one function of equal data.
+"""Split a jaxpr into a hashable key and its data, so that compiled programs can be reused.
 
-An equation that is *opened* has the constants of its body taken out as data too; `replay` puts
-them back. Any other is keyed on all that it holds: by value where that is cheap, else by identity.
+Two jaxprs with equal keys compute the same function of their data. The data are the constants.
+
+Some equations have a body, such as a call, a loop or a branch. We call one *opened* if the
+constants in its body are extracted as data too; `replay.py` substitutes them back. Any other
+equation enters the key with all its constants, which are compared by value where that is cheap and
+otherwise by identity.
 """
 
 import dataclasses
@@ -28,19 +32,22 @@ RULES = {
 }
 CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
 
-# A rule calls other rules without end. These orders cover the third derivative of a solve.
+# Custom rules are compared by their derivatives, which may hold further rules without end. This
+# many orders are enough for the third derivative of a solve.
 _ORDERS_COMPARED = 4
-_LARGEST_COMPARED = 256  # entries; a larger constant is cheaper to tell by its identity
-_SIMPLE_POWERS = (1, 2, 3)  # XLA multiplies these out, many times faster, if it can see them.
+_LARGEST_COMPARED = 256  # A constant with more entries is compared by identity.
+# These exponents stay in the program, because XLA turns them into much faster multiplications.
+_SIMPLE_POWERS = (1, 2, 3)
 _LIBRARIES = os.path.dirname(jax.__file__) + os.sep, PACKAGE
 
-_tickets = itertools.count()
-hosts: dict[int, Callable] = {}
+_callback_numbers = itertools.count()
+# The Python callbacks that compiled programs may call, by the number that they are given as data.
+registered_callbacks: dict[int, Callable] = {}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Same:
-    """Equal only around the same object."""
+    """A hashable wrapper that compares by the identity of `value`."""
 
     value: Any
 
@@ -52,7 +59,7 @@ class Same:
 
 
 def holds(jaxpr: Any, *names: str) -> bool:
-    """Whether one of these primitives occurs in it, at any depth."""
+    """Whether one of the named primitives occurs in `jaxpr`, at any depth."""
     return any(
         e.primitive.name in names or any(holds(j, *names) for j in jaxprs_in_params(e.params))
         for e in jaxpr.eqns
@@ -60,12 +67,12 @@ def holds(jaxpr: Any, *names: str) -> bool:
 
 
 def has_rules(jaxpr: Any) -> bool:
-    """Whether it holds Python that a trace does not show: a custom rule or a callback."""
+    """Whether `jaxpr` holds Python code that a trace does not show: custom rules or callbacks."""
     return holds(jaxpr, *RULES, *CALLBACKS)
 
 
 def scan_groups(params: dict[str, Any]) -> tuple[int, int] | None:
-    """How many operands of a scan are constants and how many its carry, if this JAX tells."""
+    """The numbers of constants and of carried operands of a scan, or `None` if unavailable."""
     if "num_consts" in params:
         return params["num_consts"], params["num_carry"]
     if "ft_in" not in params:
@@ -75,6 +82,7 @@ def scan_groups(params: dict[str, Any]) -> tuple[int, int] | None:
 
 
 def is_opened(equation: Any, keeps_rules: bool) -> bool:
+    """Whether the constants in the body of `equation` can be extracted as data."""
     name, params = equation.primitive.name, equation.params
     if name in CALLBACKS:  # It is bound again with all its parameters.
         return not keeps_rules
@@ -91,26 +99,27 @@ def is_opened(equation: Any, keeps_rules: bool) -> bool:
     return name in ("while", "remat2") or (name == "cond" and len(params) == 1)
 
 
-def _ticket(callback: Callable) -> np.ndarray:
-    """A number by which compiled code reaches `callback` for as long as the number lives."""
-    number = next(_tickets) % 2**31
-    ticket, hosts[number] = np.array(number, np.int32), callback
-    weakref.finalize(ticket, hosts.pop, number)
-    return ticket
+def _register_callback(callback: Callable) -> np.ndarray:
+    """Register `callback` under a new number. It is removed when the returned array is freed."""
+    number = next(_callback_numbers) % 2**31
+    handle, registered_callbacks[number] = np.array(number, np.int32), callback
+    weakref.finalize(handle, registered_callbacks.pop, number)
+    return handle
 
 
 class Fingerprint:
     """The `key` of a jaxpr, and its `data`.
 
-    Unless it `keeps_rules`, the jaxpr will never be transformed again. Then a custom rule counts
-    for nothing, and a callback is data.
+    `keeps_rules=False` promises that the jaxpr will not be differentiated or batched again. Custom
+    rules are then left out of the key, and callbacks are treated as data.
     """
 
     def __init__(self, jaxpr: Any, keeps_rules: bool) -> None:
         self.keeps_rules = keeps_rules
         self.arrays: list[Any] = []
         self.scalars: dict[np.dtype, list[Any]] = {}
-        # By the identity of a constant: the dtype of its pack if it is a scalar, and its index.
+        # Maps the `id` of a constant to its position: the dtype and the index in `scalars`, or
+        # `None` and the index in `arrays`.
         self.places: dict[int, tuple[np.dtype | None, int]] = {}
         self.key = keeps_rules, self._of_jaxpr(jaxpr, True, _ORDERS_COMPARED)
 
@@ -119,7 +128,8 @@ class Fingerprint:
         """One vector of scalars for each dtype, then the arrays."""
         return [*(np.array(pack, dtype) for dtype, pack in self.scalars.items()), *self.arrays]
 
-    def _lifted(self, owner: Any, value: Any, dtype: np.dtype | None = None) -> Hashable:
+    def _extracted(self, owner: Any, value: Any, dtype: np.dtype | None = None) -> Hashable:
+        """Add `value` to the data, once for each `owner`, and return its position there."""
         if id(owner) not in self.places:
             store = self.arrays if dtype is None else self.scalars.setdefault(dtype, [])
             self.places[id(owner)] = dtype, len(store)
@@ -129,10 +139,10 @@ class Fingerprint:
     def _of_literal(self, literal: Any, opened: bool, is_power: bool) -> Hashable:
         aval, value = literal.aval, literal.val
         if opened and aval.ndim:
-            return aval, self._lifted(literal, as_array(value))
+            return aval, self._extracted(literal, as_array(value))
         kept = is_power and value in _SIMPLE_POWERS
         if opened and not kept and jnp.issubdtype(aval.dtype, jnp.inexact):
-            return aval, self._lifted(literal, value, aval.dtype)
+            return aval, self._extracted(literal, value, aval.dtype)
         return aval, _of_array(value)
 
     def _of_jaxpr(self, closed: Any, opened: bool, orders: int) -> Hashable:
@@ -144,7 +154,7 @@ class Fingerprint:
             return self._of_literal(v, opened, is_power) if isinstance(v, Literal) else numbers[v]
 
         key: list[Hashable] = [v.aval for v in inputs]
-        key += [self._lifted(c, as_array(c)) if opened else _of_array(c) for c in constants]
+        key += [self._extracted(c, as_array(c)) if opened else _of_array(c) for c in constants]
         for e in jaxpr.eqns:
             power = e.primitive.name == "pow"
             operands = tuple(operand(v, power and i == 1) for i, v in enumerate(e.invars))
@@ -156,21 +166,21 @@ class Fingerprint:
 
     def _of_params(self, equation: Any, opened: bool, orders: int) -> Hashable:
         name, params = equation.primitive.name, equation.params
-        if name == DEFERRED and not self.keeps_rules:  # The version beside it tells what it is.
+        if name == DEFERRED and not self.keeps_rules:  # The other branch identifies it.
             return None
         if name in RULES and is_known(equation):
             body = self._of_jaxpr(params[RULES[name]], opened, orders)
             return body, self._of_rule(equation, orders) if self.keeps_rules else None
         if name == "jit" and self.keeps_rules and has_rules(params["jaxpr"]):
-            # JAX froze it, rules and all, when it made this jaxpr.
+            # JAX cached this jaxpr together with its rules, so its identity determines them.
             params = params | {"jaxpr": Same(params["jaxpr"])}
         if name in CALLBACKS and opened:
             callback = params["callback"]
-            params = params | {"callback": self._lifted(callback, _ticket(callback))}
+            params = params | {"callback": self._extracted(callback, _register_callback(callback))}
         return tuple((k, self._of_value(v, opened, orders)) for k, v in params.items())
 
     def _of_rule(self, equation: Any, orders: int) -> Hashable:
-        """A rule is told by the derivative that it gives, whatever its name."""
+        """The key of a custom rule, which is that of the derivative that it computes."""
         if equation.primitive.name == "custom_vmap_call":
             return Same(equation.params["rule"])
         if orders == 0:
@@ -215,4 +225,5 @@ def _of_array(value: Any) -> Hashable:
     opaque = isinstance(array, jax.core.Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended)
     if isinstance(array, jax.Array) and (opaque or array.size > _LARGEST_COMPARED):
         return Same(value)
-    return array.dtype, array.shape, np.asarray(array).tobytes()  # NumPy can change in place.
+    # A NumPy array may be edited in place, so it is always compared by value.
+    return array.dtype, array.shape, np.asarray(array).tobytes()

@@ -1,4 +1,4 @@
-"""Compile a small solve into one CPU kernel.
+"""Compile a small solve into one CPU kernel, which is a single native function.
 
 XLA's CPU runtime dispatches each fused operation on its own, which for a small problem costs
 ten times the arithmetic. It can compile a whole call, loops included, into one function instead,
@@ -22,9 +22,10 @@ from jqn._base.tree import T
 from jqn._xla.platforms import by_platform, for_cpu
 
 _FIRST_UNTESTED_JAX = (0, 13)
+# With larger arrays the arithmetic outweighs the dispatch.
 _LARGEST_ARRAY = 2**15
-# A solver's own square matrix gains from the kernel for as long as it stays in a cache.
-_LARGEST_ORDER = 400
+# A solver's square matrix may be larger: the kernel is faster as long as it fits in cache.
+_LARGEST_SQUARE_ORDER = 400
 _LARGEST_REDUCTION = 4095  # XLA hands longer ones to a library.
 
 ELEMENTWISE = frozenset(
@@ -47,7 +48,7 @@ _DTYPES = (jnp.bool_, jnp.int32, jnp.uint32, jnp.int64, jnp.float32, jnp.float64
 
 
 def _is_small(array: Any) -> bool:
-    is_square = array.ndim == 2 and array.shape[0] == array.shape[1] < _LARGEST_ORDER
+    is_square = array.ndim == 2 and array.shape[0] == array.shape[1] < _LARGEST_SQUARE_ORDER
     return array.size > 0 and (array.size <= _LARGEST_ARRAY or is_square)
 
 
@@ -65,7 +66,10 @@ def _is_supported(equation: Any) -> bool:
 
 
 def is_available(local: bool = False) -> bool:
-    """`local` promises that the program is for one device, even if there are several."""
+    """Whether single kernels may be used here.
+
+    `local` promises that the program runs on one device, even if there are several.
+    """
     mesh = jax.sharding.get_abstract_mesh()
     local = local or jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
     return (
@@ -76,7 +80,7 @@ def is_available(local: bool = False) -> bool:
 
 
 def fits_one_kernel(function: Callable, argument: Any, local: bool = False) -> bool:
-    """`function` should be jitted, so that this trace of it is reused."""
+    """Whether every operation is supported. Pass a jitted `function`, so its trace is reused."""
     if not (for_cpu() and is_available(local)):
         return False
     return all(map(_is_supported, jax.make_jaxpr(function)(argument).eqns))
@@ -92,7 +96,10 @@ def in_one_kernel_if_it_fits(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def in_one_kernel_unless_mapped(function: Callable[..., T], *arguments: Any) -> T:
-    """For a call that a `vmap` may yet reach, whose operations would then no longer fit."""
+    """Use one kernel if it fits, unless a `vmap` batches the call later.
+
+    The batched operations might no longer be supported, so they are left to plain JAX.
+    """
     call = custom_vmap(lambda *arguments: in_one_kernel_if_it_fits(function, *arguments))
 
     @call.def_vmap

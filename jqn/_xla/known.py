@@ -1,6 +1,7 @@
-"""The parameters of each primitive that jqn takes apart or replaces, and their handled values.
+"""The primitives that jqn opens or rewrites, and the parameter values that it handles for each.
 
-An equation with any other is left to JAX, so a parameter that a later JAX adds is never lost.
+An equation with any other parameter or value is left to JAX, so that a parameter added by a later
+release of JAX is never ignored.
 """
 
 from collections.abc import Callable

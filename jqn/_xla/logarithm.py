@@ -1,4 +1,4 @@
-"""Logarithms in float64 that use vector instructions. XLA long called libm for each entry."""
+"""Vectorised logarithms in float64, for the releases of XLA that call libm for each entry."""
 
 import math
 
@@ -13,10 +13,10 @@ _FIRST_JAX_WITH_ITS_OWN = (0, 12)
 _SHORTEST_VECTORISED = 16
 _FRACTION_BITS = 52
 _BITS_OF_ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
-# log 2 in two parts, of which the first times any exponent is exact.
+# log 2 is split in two parts, so that the product of the first with any exponent is exact.
 _LOG_TWO_HIGH = math.floor(math.log(2) * 2**40) / 2**40
 _LOG_TWO_LOW = 7.371002565167799e-13
-_TERMS = 10  # of the series; with |s| < 0.172 the next is below a tenth of the last bit
+_TERMS = 10  # With |s| < 0.172, the next term of the series is below a tenth of an ulp.
 
 
 def is_faster(x: Array) -> bool:
@@ -24,7 +24,11 @@ def is_faster(x: Array) -> bool:
 
 
 def _of_sum(x: Array, rest: Array | float) -> Array:
-    """`log(x) + rest` for a tiny `rest`, from `x = 2ᵏ(1 + f)` and `log(1 + f) = 2·atanh(s)`."""
+    """`log(x) + rest`, where `rest` is a tiny correction.
+
+    Write `x = 2ᵏ(1 + f)` with `1 + f` between `√½` and `√2`. Then `log(1 + f) = 2·atanh(s)` with
+    `s = f/(2 + f)`, and the Taylor series of atanh converges quickly.
+    """
     bits, shift = lax.bitcast_convert_type(x, jnp.int64), np.int64(_FRACTION_BITS)
     exponent = lax.shift_right_arithmetic(bits - _BITS_OF_ROOT_HALF, shift)
     f = lax.bitcast_convert_type(bits - lax.shift_left(exponent, shift), x.dtype) - 1

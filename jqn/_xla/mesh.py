@@ -30,7 +30,7 @@ def devices_under(tree: PyTree) -> int:
 
 
 def tracing_mesh(inputs: PyTree) -> contextlib.AbstractContextManager:
-    """The context that a trace of `f` will run in."""
+    """A context in which to trace `f`, where the explicit axes of the mesh are automatic."""
     mesh = mesh_of(inputs)
     if mesh is None or not mesh.explicit_axes:
         return contextlib.nullcontext()
@@ -39,7 +39,10 @@ def tracing_mesh(inputs: PyTree) -> contextlib.AbstractContextManager:
 
 
 def example(shape: tuple[int, ...], dtype: Any, varies_as: PyTree) -> Any:
-    """An argument to trace with. Under `shard_map` its type says which devices it differs on."""
+    """An example argument for tracing.
+
+    Under `shard_map`, its type varies over the same mesh axes as `varies_as`.
+    """
     if jax.sharding.get_abstract_mesh().manual_axes:
         return varying_like(jnp.zeros(shape, dtype), (jnp.zeros(()), varies_as))
     return jax.ShapeDtypeStruct(shape, dtype)
@@ -53,7 +56,7 @@ def example_of(value: Any) -> Any:
 
 
 def setting_of(inputs: PyTree, known: Setting | None = None) -> Setting:
-    """What surrounds a call on `inputs`, given what is `known` from its other inputs."""
+    """The `Setting` of a call on `inputs`. `known` is the setting found for its other inputs."""
     if known is None:
         known = setting_in_a_trace() if is_traced(jax.device_put(0)) else Setting.EAGER
         known = Setting.STAGED if jax.sharding.get_abstract_mesh().manual_axes else known

@@ -1,9 +1,9 @@
-"""Make JAX read NumPy arrays as they stand now.
+"""Make JAX read the current contents of NumPy arrays.
 
-JAX converts a NumPy array once, and hands out that copy for as long as any trace holds it: after
-the array has been edited in place, and after `jax_enable_x64` has changed. It has no call that
-forgets them. But its table of copies is made of weak references, and the callback of each drops
-its entry. A program that already holds a copy keeps it.
+JAX converts a NumPy array once, and reuses that copy for as long as any trace holds it, even after
+the array has been edited in place or `jax_enable_x64` has changed. It offers no way to clear these
+copies. But its table of copies holds weak references, and calling the callback of a reference
+removes its entry. A program that already holds a copy keeps it.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ def _lister_of_references() -> Callable[[], list[Any]]:
     tables = [t for t in gc.get_referrers(references[0]) if callable(t)]
 
     def candidates() -> list[Any]:
-        # `gc.freeze` may have hidden the table. Searching the heap is slower, and as good.
+        # `gc.freeze` may have hidden the table. A search of the heap is slower, but finds the same.
         found = gc.get_referents(*tables) if tables else gc.get_referrers(callback)
         return [r for r in found if isinstance(r, weakref.ref) and r.__callback__ is callback]
 
@@ -45,7 +45,7 @@ def forget_copies() -> None:
 
 @contextlib.contextmanager
 def fresh_copies() -> Iterator[None]:
-    """No copy made before the block reaches into it, and none made in it reaches beyond."""
+    """Clear JAX's copies of NumPy arrays on entering this block, and again on leaving it."""
     forget_copies()
     try:
         yield

@@ -8,24 +8,26 @@ from jqn._base.numerics import diagonal_matrix, divide, dot, epsilon, length, ou
 from jqn._xla.control import when
 from jqn._xla.small_matrices import LARGEST_ORDER, repeat, row, solve_lower, with_row
 
-# What is left of a column is rounding, if it is below this many last bits of all that was summed.
-_DEPENDENT = 8
-# Unless it lies in small rows, and exceeds so many last bits of what was summed in those.
-_DISTINCT = 256
+# After orthogonalisation, a column counts as linearly dependent if its norm is below this many
+# machine epsilons times the size of the terms that were summed to form it.
+_DEPENDENT_EPSILONS = 8
+# With `by_rows`, a single entry is kept all the same if it exceeds this many machine epsilons times
+# the terms that were summed in its own row.
+_DISTINCT_EPSILONS = 256
 
 
 def _gram_schmidt(columns: Array, finds_rank: bool, by_rows: bool = False) -> Array:
-    """The modified process, whose triangular factor is as accurate as Householder's."""
+    """`R` by modified Gram-Schmidt, which gives it as accurately as Householder reflections do."""
     index = jnp.arange(len(columns), dtype=jnp.int32)
 
     def next_row(k: Array, carry: tuple) -> tuple:
         rest, terms, sums, factor = carry
         pivot, eps = row(rest, k), epsilon(rest)
         if finds_rank:
-            counts = length(pivot) > _DEPENDENT * eps * length(row(terms, k))
+            is_independent = length(pivot) > _DEPENDENT_EPSILONS * eps * length(row(terms, k))
             if by_rows:
-                counts |= jnp.abs(pivot) > _DISTINCT * eps * row(sums, k)
-            pivot = where(counts, pivot, 0)
+                is_independent |= jnp.abs(pivot) > _DISTINCT_EPSILONS * eps * row(sums, k)
+            pivot = where(is_independent, pivot, 0)
         products = dot(rest, pivot)
         inverse = divide(1.0, root(row(products, k)))
         new = where(index >= k, products * inverse, 0)
@@ -36,9 +38,10 @@ def _gram_schmidt(columns: Array, finds_rank: bool, by_rows: bool = False) -> Ar
             sums += lax.stop_gradient(outer(shares, row(sums, k)))
         return rest - outer(new * inverse, pivot), terms, sums, with_row(factor, new, k)
 
-    # Row k says how much of each column has gone into what is left of column k.
+    # Row k of `terms` holds the size of each original column's contribution to the remainder of
+    # column k. `sums` bounds the same contributions entry by entry.
     terms = diagonal_matrix(lax.stop_gradient(_lengths(columns)))
-    sums = lax.stop_gradient(jnp.abs(columns)) if by_rows else None  # the same, entry by entry
+    sums = lax.stop_gradient(jnp.abs(columns)) if by_rows else None
     return repeat(len(columns), next_row, (columns, terms, sums, jnp.zeros_like(terms)))[3]
 
 
@@ -47,9 +50,10 @@ def _lengths(columns: Array) -> Array:
 
 
 def triangular_factor(columns: Array, finds_rank: bool = True, by_rows: bool = False) -> Array:
-    """The square `R` of `columnsᵀ = QR`. A column that adds nothing leaves its row zero.
+    """The square `R` of `columnsᵀ = QR`.
 
-    With `by_rows`, it counts what a column adds in rows that are far smaller than the others.
+    With `finds_rank`, a column that depends linearly on the earlier ones gives a zero row. With
+    `by_rows`, a column is independent even if it differs only in rows far smaller than the others.
     """
     k = len(columns)
     if k <= LARGEST_ORDER:
@@ -59,8 +63,8 @@ def triangular_factor(columns: Array, finds_rank: bool = True, by_rows: bool = F
     factor *= where(jnp.diagonal(factor) < 0, -1, jnp.ones_like(factor[0]))[:, None]
     if not finds_rank:
         return factor
-    doubtful = jnp.diagonal(factor) <= epsilon(factor) ** 0.5 * _lengths(factor.T)
-    return when(doubtful[:-1].any(), lambda r: _gram_schmidt(r.T, True), factor)
+    may_be_dependent = jnp.diagonal(factor) <= epsilon(factor) ** 0.5 * _lengths(factor.T)
+    return when(may_be_dependent[:-1].any(), lambda r: _gram_schmidt(r.T, True), factor)
 
 
 def solve_upper(upper: Array, right: Array, transposed: bool = False) -> Array:

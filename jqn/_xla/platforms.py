@@ -1,7 +1,8 @@
-"""The one gate before all that is special to the CPU. What does not pass it is plain JAX.
+"""Select between code that is tuned for the CPU and plain JAX.
 
-A program may be lowered for another platform than the default one, as by `jax.export`. So the gate
-holds a version for the CPU and a plain one, and the lowering takes the one that it needs.
+All CPU-specific code is conditional on `for_cpu`. A program may be lowered for a platform other
+than the default one, as by `jax.export`. So `by_platform` puts both versions in the program, and
+the lowering picks the one that it needs.
 """
 
 import contextvars
@@ -39,9 +40,9 @@ def cpu_is_default() -> bool:
 
 
 def by_platform(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, in which `for_cpu` tells the platform.
+    """Call `function(*arguments)`, with `for_cpu` set for the platform that will run it.
 
-    It must close over no tracer, and nothing may batch or differentiate the call.
+    `function` must close over no tracer, and the call must not be batched or differentiated.
     """
     (leaves, structure), x64 = jax.tree.flatten(arguments), jax.enable_x64.value
 

@@ -1,7 +1,7 @@
 """Reductions and products, which for long vectors take one pass over memory on all cores.
 
 XLA's CPU backend runs a `dot` on one core, and stores the terms of a sum before adding them.
-A reduction of several operands over short blocks has neither fault.
+A reduction of several operands over short blocks avoids both costs.
 """
 
 import functools
@@ -17,27 +17,36 @@ from jqn._base.numerics import divide, dot, root
 from jqn._xla.platforms import for_cpu
 from jqn._xla.small_matrices import products, repeat
 
+# A vector of at least `_LONG` entries is reduced in blocks of `_BLOCK` entries.
 _LONG = 2**16
 _BLOCK = 1000
+# `summed_by_blocks` takes this many columns at a time, so that its temporaries stay in cache.
 _CACHED_COLUMNS = 4000
 _WINDOW = 32  # XLA reduces this many entries at a time.
+# A product with a long matrix is unrolled over its rows, up to this many, and a Gram matrix over
+# its pairs of rows. The limits bound the size of the program.
 _MOST_ROWS, _MOST_GRAM_ROWS = 32, 12
 
 
 def is_long(n: int, least: int = _LONG) -> bool:
+    """Whether `n` is at least `least`, and the program is for a single CPU device."""
     # Blocks would cut across the shards of a vector that is spread over devices.
     return n >= least and for_cpu() and jax.device_count() == 1
 
 
 def max_keeping_nan(v: Array) -> Array:
-    """XLA's CPU library skips NaN in a large maximum, a batch's too, so NaN passes as infinity."""
+    """The largest entry, or NaN if any entry is NaN.
+
+    XLA's CPU library skips NaN in the maximum of a large array, which a batch may also be. So NaN
+    is encoded as infinity during the reduction, and infinity as the largest finite number.
+    """
     top = jnp.finfo(v.dtype).max
     found = jnp.where(jnp.isnan(v), jnp.inf, jnp.minimum(v, top)).max()
     return jnp.where(found > top, jnp.nan, jnp.where(found == top, jnp.inf, found))
 
 
 def _reduced(summed: list[Array], maximised: list[Array]) -> tuple[Array, ...]:
-    """Along the last axis."""
+    """The sums of `summed` and the maxima of `maximised` along the last axis, in one reduction."""
     terms, combine = summed + maximised, [lax.add] * len(summed) + [lax.max] * len(maximised)
     return lax.reduce(
         tuple(terms),
@@ -65,9 +74,10 @@ def _blocked_jvp(primals: tuple[list, list], tangents: tuple[list, list]) -> tup
 
 
 def _largest(v: Array) -> Array:
-    """A last window that is not full would double the time to compile a kernel.
+    """The largest entry of `v`.
 
-    So `v` is folded into whole windows, which may overlap.
+    A partly filled last window would double the time to compile a kernel. So `v` is first reduced
+    to the entrywise maximum of two slices, which may overlap and consist of whole windows.
     """
     if v.size % _WINDOW == 0 or not is_long(v.size, _WINDOW):
         return max_keeping_nan(v)
@@ -76,14 +86,18 @@ def _largest(v: Array) -> Array:
 
 
 def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Array]:
-    """The product of each pair, then the largest entry of each of `sizes`, with no derivative."""
+    """The inner product of each pair, followed by the largest entry of each of `sizes`.
+
+    `sizes` must be nonnegative. No derivative is taken of their maxima.
+    """
     sizes, n = lax.stop_gradient(sizes), (pairs[0][0] if pairs else sizes[0]).size
     if not is_long(n):
         return [*(dot(a, b) for a, b in pairs), *map(_largest, sizes)]
     terms = [a * b for a, b in pairs]
     if len(terms + sizes) > 1:
         return _blocked(terms, sizes)
-    # One operand would be stored, so it is split in two, which leaves an entry if n is odd.
+    # XLA stores the terms of a reduction with a single operand, so we split it in two halves. One
+    # entry is left over if n is odd.
     (v,) = terms + sizes
     halves = [v[: n // 2], v[n // 2 : n // 2 * 2]]
     if terms:
@@ -92,9 +106,9 @@ def in_one_pass(pairs: list[tuple[Array, Array]], sizes: list[Array]) -> list[Ar
 
 
 def totals(summed: list[Array], maximised: list[Array]) -> list[Array]:
-    """Several sums, then the maxima of several vectors that are not negative; with no derivative.
+    """The sums of `summed`, then the maxima of the nonnegative `maximised`, with no derivative.
 
-    As one loop they compile far faster than apart, though short vectors are then not vectorised.
+    One joint loop compiles far faster than separate ones, though it is not vectorised if short.
     """
     summed, maximised = lax.stop_gradient((summed, maximised))
     n = (summed + maximised)[0].size
@@ -129,7 +143,7 @@ def column_norms(matrix: Array) -> Array:
 
 
 def row_products_and(rows: Array, v: Array, *pairs: tuple[Array, Array]) -> list[Array]:
-    """`rows @ v`, then the product of each pair."""
+    """`rows @ v`, followed by the inner product of each pair."""
     if not is_long(v.size) or len(rows) > _MOST_ROWS:
         return [dot(rows, v), *(inner(*pair) for pair in pairs)]
     found = in_one_pass([*((rows[i], v) for i in range(len(rows))), *pairs], [])
@@ -159,7 +173,10 @@ def gram_matrix(rows: Array) -> Array:
 
 
 def summed_by_blocks(term: Callable[..., Array], *tables: Array) -> Array:
-    """`term(*tables)`, which sums over their last axis, with what it forms kept in cache."""
+    """`term(*tables)`, for a `term` that sums over the last axis of its arguments.
+
+    Long arrays are processed in blocks of columns, so that the temporaries stay in cache.
+    """
     n, width = tables[0].shape[-1], _CACHED_COLUMNS
     if not is_long(n, 2 * width):
         return term(*tables)

@@ -1,4 +1,4 @@
-"""Evaluate a jaxpr with the constants that its `Fingerprint` took out supplied as arguments."""
+"""Evaluate a jaxpr, with the constants that its `Fingerprint` extracted passed as arguments."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -8,7 +8,14 @@ import jax
 from jax import lax
 from jax.extend.core import Literal
 
-from jqn._xla.fingerprint import CALLBACKS, RULES, Fingerprint, hosts, is_opened, scan_groups
+from jqn._xla.fingerprint import (
+    CALLBACKS,
+    RULES,
+    Fingerprint,
+    is_opened,
+    registered_callbacks,
+    scan_groups,
+)
 
 
 def interpret(
@@ -17,7 +24,11 @@ def interpret(
     replaced: Callable[[Any, list[Any]], Sequence[Any] | None],
     constant: Callable[[Any, Any], Any] = lambda owner, value: value,
 ) -> list[Any]:
-    """Evaluate a jaxpr, but for the equations whose outputs `replaced` supplies."""
+    """Evaluate a jaxpr equation by equation.
+
+    `replaced(equation, operands)` returns the outputs of an equation, or `None` to evaluate it as
+    usual. `constant(owner, value)` may substitute another value for a constant or a literal.
+    """
     jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     given = [*(constant(c, c) for c in constants), *inputs]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
@@ -36,11 +47,13 @@ def interpret(
     return [read(v) for v in jaxpr.outvars]
 
 
-def _relay(ticket: Any, *operands: Any) -> Any:
-    return hosts[int(ticket)](*operands)
+def _call_registered(handle: Any, *operands: Any) -> Any:
+    return registered_callbacks[int(handle)](*operands)
 
 
 class Replay:
+    """Evaluates the jaxpr behind `fingerprint`, and reads its constants from `data`."""
+
     def __init__(self, fingerprint: Fingerprint, data: Sequence[Any]) -> None:
         self._places, self._keeps_rules = fingerprint.places, fingerprint.keeps_rules
         self._stores: dict[Any, Any] = dict(zip(fingerprint.scalars, data, strict=False))
@@ -56,34 +69,38 @@ class Replay:
             return self._constant(owner) if id(owner) in self._places else value
 
         def replaced(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
-            opened = is_opened(equation, self._keeps_rules)
-            return self._opened(equation, operands) if opened else None
+            if not is_opened(equation, self._keeps_rules):
+                return None
+            if equation.primitive.name not in CALLBACKS:
+                return evaluate_nested(self, equation, operands)
+            handle = self._constant(equation.params["callback"])
+            params = equation.params | {"callback": _call_registered}
+            return equation.primitive.bind(handle, *operands, **params)
 
         return interpret(closed, inputs, replaced, constant)
 
-    def _opened(self, equation: Any, operands: list[Any]) -> Sequence[Any]:
-        name, params = equation.primitive.name, equation.params
-        if name in CALLBACKS:
-            ticket = self._constant(params["callback"])
-            return equation.primitive.bind(ticket, *operands, **params | {"callback": _relay})
-        if name == "cond":
-            branches = [functools.partial(self, branch) for branch in params["branches"]]
-            return lax.switch(operands[0], branches, *operands[1:])
-        if name == "while":
-            i, j = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-            return lax.while_loop(
-                lambda carry: self(params["cond_jaxpr"], *operands[:i], *carry)[0],
-                lambda carry: self(params["body_jaxpr"], *operands[i:j], *carry),
-                operands[j:],
-            )
-        body: Any = functools.partial(self, params[RULES.get(name, "jaxpr")])
-        if name == "scan":
-            return _scan(body, operands, params)
-        if name == "remat2":
-            if params["differentiated"] and params["prevent_cse"]:  # As its own lowering does.
-                operands = lax.optimization_barrier(operands)
-            body = jax.checkpoint(body, prevent_cse=params["prevent_cse"], policy=params["policy"])
-        return body(*operands)
+
+def evaluate_nested(evaluate: Callable, equation: Any, operands: list[Any]) -> Sequence[Any]:
+    """Evaluate a call, a loop or a branch, running each body as `evaluate(jaxpr, *inputs)`."""
+    name, params = equation.primitive.name, equation.params
+    if name == "cond":
+        branches = [functools.partial(evaluate, branch) for branch in params["branches"]]
+        return lax.switch(operands[0], branches, *operands[1:])
+    if name == "while":
+        i, j = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: evaluate(params["cond_jaxpr"], *operands[:i], *carry)[0],
+            lambda carry: evaluate(params["body_jaxpr"], *operands[i:j], *carry),
+            operands[j:],
+        )
+    body: Any = functools.partial(evaluate, params[RULES.get(name, "jaxpr")])
+    if name == "scan":
+        return _scan(body, operands, params)
+    if name == "remat2":
+        if params["differentiated"] and params["prevent_cse"]:  # As its own lowering does.
+            operands = lax.optimization_barrier(operands)
+        body = jax.checkpoint(body, prevent_cse=params["prevent_cse"], policy=params["policy"])
+    return body(*operands)
 
 
 def _scan(body: Any, operands: list[Any], params: dict[str, Any]) -> list[Any]:

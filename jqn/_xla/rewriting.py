@@ -1,8 +1,9 @@
-"""Operations that XLA's CPU backend does slowly or not at all in one kernel, rewritten.
+"""Rewrite operations that XLA's CPU backend runs slowly, or cannot put in a single kernel.
 
-It hands small products, index arrays and factorisations to a library or has no code for them
-there. The rewritten function is never differentiated, so custom rules are dropped. Each rewrite
-must earn 1.3 times in `python -m benchmarks rewrites`.
+XLA calls a library for small matrix products, indexing by arrays and factorisations, or cannot
+compile them inside a kernel. Here they become loops of simple operations. The rewritten function is
+never differentiated, so custom rules are dropped. A rewrite is kept only if it gives a speed-up of
+at least 1.3 in `python -m benchmarks rewrites`.
 """
 
 import functools
@@ -22,9 +23,11 @@ from jqn._xla.known import is_known
 from jqn._xla.replay import interpret
 from jqn._xla.small_matrices import cholesky, repeat, row, solve_lower
 
-_MOST_PRODUCTS = 2**15  # in one matrix product; beyond that a library is worth its call
+# The largest sizes that are rewritten: the multiplications in a matrix product, the slices in a
+# gather or scatter, and the order of a factorisation. Beyond them a library call is worth its cost.
+_MOST_PRODUCTS = 2**15
 _MOST_SLICES = 2**10
-_LARGEST_ORDER = 32
+_LARGEST_REWRITTEN_ORDER = 32
 _FLOATS, _INTEGERS = (np.float32, np.float64), (np.int32, np.int64)
 _NUMBERS = *_FLOATS, *_INTEGERS, np.uint32
 
@@ -55,7 +58,10 @@ def _dot_general(a: Array, b: Array, *, dimension_numbers: Any, **_: Any) -> Arr
 
 
 def _windows(operand: Array, indices: Array, axes: Sequence[int], sizes: Sequence[int]) -> Callable:
-    """For each row of `indices`: the corner of its window, and whether the window lies inside."""
+    """A function from a row number of `indices` to the start of that slice of `operand`.
+
+    It also returns whether the slice lies within bounds.
+    """
 
     def corner(k: Array) -> tuple[list[Any], Array]:
         index = row(indices, k)
@@ -114,7 +120,7 @@ def _scatter(
 
 
 def _is_small(matrix: Array) -> bool:
-    return matrix.ndim == 2 and 0 < len(matrix) <= _LARGEST_ORDER
+    return matrix.ndim == 2 and 0 < len(matrix) <= _LARGEST_REWRITTEN_ORDER
 
 
 def _cholesky(matrix: Array, **_: Any) -> Array | None:
@@ -122,7 +128,7 @@ def _cholesky(matrix: Array, **_: Any) -> Array | None:
 
 
 def _triangular_solve(a: Array, b: Array, **params: Any) -> Array | None:
-    if not _is_small(a) or not 0 < b.size <= _LARGEST_ORDER**2:
+    if not _is_small(a) or not 0 < b.size <= _LARGEST_REWRITTEN_ORDER**2:
         return None
     left = params["left_side"]
     flips = params["transpose_a"] == left
@@ -139,7 +145,11 @@ def _logarithm(function: Callable[[Array], Array], v: Array, **_: Any) -> Array 
 
 
 class Rewrite(NamedTuple):
-    """`known.py` lists the parameters that it handles. It declines a size with `None`."""
+    """The replacement for one primitive.
+
+    `known.py` lists the parameters that it handles. `function` returns `None` to leave an operation
+    of unsuitable size unchanged.
+    """
 
     function: Callable[..., Array | None]
     dtypes: tuple  # of its values, which must all have the same one
@@ -180,7 +190,7 @@ def _replaced(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
     if name == "platform_index":
         branch = _cpu_branch(params["platforms"])
         return None if branch is None else [jnp.int32(branch)]
-    if name == "empty2":  # Its value is anything.
+    if name == "empty2":  # Its value is unspecified, so zeros will do.
         return [jnp.zeros(v.aval.shape, v.aval.dtype) for v in equation.outvars]
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]

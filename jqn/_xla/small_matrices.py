@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from jqn._base.numerics import divide, dot
 
-# Up to this order LAPACK gains little, and its threads spin for long on a busy machine.
+# Up to this order LAPACK is hardly faster, and its threads busy-wait for long on a loaded machine.
 LARGEST_ORDER = 64
-_LARGEST_ELIMINATION = 128  # LAPACK's LU spins the worst.
+_LARGEST_ELIMINATION = 128  # The limit is higher for LU, where that waiting is worst.
+# `products` calls a library for a matrix with more entries than this.
 _LARGEST_TABLE = 2**15
+# Longer loops are not unrolled, to limit the time to compile.
 _MOST_UNROLLED = 6
-_VECTOR_WIDTH = 8  # Columns past a multiple of it are worked on one at a time.
+_VECTOR_WIDTH = 8  # Columns beyond a multiple of this are not vectorised, so we pad to one.
 
 
 def row(v: Array, k: Array) -> Array:
@@ -26,7 +28,10 @@ def with_row(v: Array, new: Array, k: Array) -> Array:
 
 
 def repeat(count: int, body: Callable[[Array, Any], Any], start: Any, unrolls: bool = False) -> Any:
-    """Only cheap bodies should unroll: a factorisation then takes seconds to compile."""
+    """A `fori_loop` with an int32 counter.
+
+    Set `unrolls` only for a cheap body: an unrolled factorisation takes seconds to compile.
+    """
     unroll = unrolls and count <= _MOST_UNROLLED
     return lax.fori_loop(np.int32(0), np.int32(count), body, start, unroll=unroll)
 
@@ -68,7 +73,7 @@ def solve_unpivoted(matrix: Array, right: Array) -> Array:
     table = jnp.pad(table, ((0, 0), (0, -width % _VECTOR_WIDTH)))
 
     def next_row(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Of `Lᵀ` in `matrix = LDLᵀ`, with `D⁻¹L⁻¹ right` beside it."""
+        """Compute row `k` of `[Lᵀ, D⁻¹L⁻¹ right]`, where `matrix = LDLᵀ`."""
         upper, pivots = carry
         known = lax.dynamic_index_in_dim(upper, k, 1, False, allow_negative_indices=False)
         rest = row(table, k) - dot(known * pivots, upper)

@@ -1,4 +1,4 @@
-"""A function as a pytree: its trace is the structure, and all that it read is the leaves."""
+"""A function as a pytree, whose structure is its jaxpr and whose leaves are its constants."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,11 @@ _shared = Cache(capacity=128)
 
 @pytree
 class Traced:
-    """Custom derivative and batching rules see only explicit arguments; this makes closures so."""
+    """A traced function, with the arrays that it closes over as the leaves in `closure`.
+
+    Custom derivative and batching rules see only explicit arguments. Passing a `Traced` as an
+    argument makes its closure visible to them.
+    """
 
     closure: list[Any]
     jaxpr: Any = static()
@@ -25,7 +29,7 @@ class Traced:
 
     @staticmethod
     def of(function: Callable[..., PyTree], *examples: Any) -> "Traced":
-        # JAX remembers a trace by the identity of the function, so it gets a new one.
+        # JAX caches traces by the identity of the function. A new lambda forces a new trace.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         # A newer JAX keeps the constants in the jaxpr, and those may be tracers.
         inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
@@ -33,7 +37,10 @@ class Traced:
         return Traced([as_array(c) for c in closed.consts], jaxpr, jax.tree.structure(shapes))
 
     def shared(self, keeps_rules: bool) -> "Traced":
-        """The same function on the jaxpr that all its like share, which holds none of its data."""
+        """The same function, with all its constants moved from the jaxpr into the closure.
+
+        Functions with equal fingerprints get the same jaxpr object, and so share compiled programs.
+        """
         found = Fingerprint(self.jaxpr, keeps_rules)
         data = found.data
 
@@ -55,16 +62,20 @@ class Traced:
         )
 
 
-def work(jaxpr: Any, trips: float = math.inf) -> float:
-    """Roughly how many numbers one call touches, if what the trace hides takes so many `trips`."""
+def work(jaxpr: Any, passes: float = math.inf) -> float:
+    """Roughly how many array entries one call touches.
+
+    The jaxpr does not show the cost of a `while` loop, a convolution, a foreign call or a callback.
+    Each of these is counted `passes` times.
+    """
     total = 0.0
     for e in jaxpr.eqns:
         name = e.primitive.name
         sizes = [getattr(v.aval, "size", 0) for v in (*e.invars, *e.outvars)]
         if name == "dot_general":
             sizes.append(math.sqrt(math.prod(sizes)))
-        is_hidden = name in ("while", "conv_general_dilated", "ffi_call", *CALLBACKS)
-        inner = sum(work(part, trips) for part in jaxprs_in_params(e.params))
+        has_unknown_cost = name in ("while", "conv_general_dilated", "ffi_call", *CALLBACKS)
+        inner = sum(work(part, passes) for part in jaxprs_in_params(e.params))
         own = inner * e.params.get("length", 1) if inner else max(sizes, default=0)
-        total += max(own, 1) * trips if is_hidden else own
+        total += max(own, 1) * passes if has_unknown_cost else own
     return total

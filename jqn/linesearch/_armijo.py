@@ -1,4 +1,11 @@
-"""Backtracking until the decrease is sufficient."""
+"""Backtracking line search.
+
+A step is accepted if it gives sufficient decrease, `φ(t) ≤ φ(0) + c1·t·φ'(0)`. Otherwise it is
+multiplied by a fixed factor, or replaced by the safeguarded minimiser of the quadratic that
+interpolates `φ(0)`, `φ'(0)` and `φ(t)`.
+
+Source: Nocedal and Wright, Numerical Optimization, 2nd edition, Algorithm 3.1 and section 3.5.
+"""
 
 from typing import Any
 
@@ -19,6 +26,10 @@ from jqn.linesearch._protocol import (
     trial_limit,
 )
 
+# An interpolated step is kept between these fractions of the rejected one, so that the step neither
+# collapses nor shrinks too slowly.
+_SHRINK_RANGE = 0.1, 0.5
+
 
 @pytree
 class Armijo(DescentSearch):
@@ -27,7 +38,7 @@ class Armijo(DescentSearch):
     def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
         trial = Sample(step, value, slope)
         if self.shrink is None:
-            fraction = jnp.clip(interpolate.quadratic(state.origin, trial), 0.1, 0.5)
+            fraction = jnp.clip(interpolate.quadratic(state.origin, trial), *_SHRINK_RANGE)
             fraction = where(jnp.isfinite(value), fraction, interpolate.retreat(state.origin))
         else:
             fraction = cast(self.shrink, trial)

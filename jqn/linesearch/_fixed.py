@@ -1,4 +1,4 @@
-"""A step of fixed length."""
+"""A step of fixed length, with no decrease condition. It is halved while `f` is not finite."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A user's line search, traced as `f` is."""
+"""A line search written by the user, traced so that the arrays it closes over become data."""
 
 from typing import Any
 

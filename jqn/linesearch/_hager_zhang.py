@@ -1,4 +1,18 @@
-"""Secant steps to the Wolfe or the approximate Wolfe conditions."""
+"""The line search of Hager and Zhang, with the approximate Wolfe conditions.
+
+Near a minimiser, rounding errors in `φ(t) − φ(0)` make the test for sufficient decrease unreliable.
+For a quadratic that test equals `φ'(t) ≤ (2·c1 − 1)·φ'(0)`, which needs only slopes. So a step is
+accepted if it meets the weak Wolfe conditions, or if
+
+    (2·c1 − 1)·φ'(0) ≥ φ'(t) ≥ c2·φ'(0)   and   φ(t) ≤ φ(0) + epsilon·|φ(0)|.
+
+The step is expanded until a minimiser is bracketed. The bracket is then narrowed by secant steps on
+`φ'`, with bisection if it shrinks too slowly or the slope at its far end is not positive. The
+paper's double secant step is adapted here to one evaluation per call.
+
+Source: Hager and Zhang, "A new conjugate gradient method with guaranteed descent and an efficient
+line search", SIAM Journal on Optimization 16 (2005).
+"""
 
 from typing import Any
 
@@ -10,6 +24,7 @@ from jqn._base.numerics import where
 from jqn._base.tree import pytree, select
 from jqn.linesearch import _interpolation as interpolate
 from jqn.linesearch._protocol import (
+    REQUIRED_SHRINKAGE,
     Bracket,
     DescentSearch,
     LineSearch,
@@ -21,9 +36,10 @@ from jqn.linesearch._protocol import (
     wolfe_constants,
 )
 
+# The step grows by this factor until a minimiser is bracketed.
 _EXPANSION = 5.0
-_REQUIRED_SHRINKAGE = 0.66
-# Keeps a secant step off the ends of the bracket, where it would teach nothing.
+# A secant step stays this fraction of the width away from the ends of the bracket, where an
+# evaluation would give no new information.
 _MARGIN = 1e-3
 
 
@@ -39,27 +55,27 @@ class HagerZhang(DescentSearch):
         origin = bracket.origin
         by_slope = trial.slope <= (2 * cast(self.c1, trial) - 1) * origin.slope
         decreases = self.decreases(bracket, trial) | (by_slope & self._is_low_enough(origin, trial))
-        flattens = trial.slope >= cast(self.c2, trial) * origin.slope
-        return decreases & (flattens | blocked(bracket, trial))
+        meets_curvature = trial.slope >= cast(self.c2, trial) * origin.slope
+        return decreases & (meets_curvature | blocked(bracket, trial))
 
     def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
         trial = Sample(step, value, slope)
-        accept, short = (
+        accept, is_too_short = (
             self.accepts(state, trial),
             self._is_low_enough(state.origin, trial) & (slope < 0),
         )
-        near, far = select(short, (trial, state.far), (state.near, trial))
-        bracket = state.after(near, far, ~short)
+        near, far = select(is_too_short, (trial, state.far), (state.near, trial))
+        bracket = state.after(near, far, ~is_too_short)
 
         # The second secant of the pair runs through the trial and the end that it replaced.
-        replaced = select(short, state.near, state.far)
+        replaced = select(is_too_short, state.near, state.far)
         second = interpolate.between(replaced, trial, interpolate.secant(replaced, trial))
         first = interpolate.between(
             near, far, jnp.clip(interpolate.secant(near, far), _MARGIN, 1 - _MARGIN)
         )
         usable = state.closed & (second > near.step) & (second < far.step)
         slow = state.closed & (
-            far.step - near.step > _REQUIRED_SHRINKAGE * (state.far.step - state.near.step)
+            far.step - near.step > REQUIRED_SHRINKAGE * (state.far.step - state.near.step)
         )
         fraction = where(jnp.isfinite(far.value), 0.5, interpolate.retreat(near))
         inside = where(
@@ -87,4 +103,6 @@ def hager_zhang(
     """
     c1, c2 = wolfe_constants(c1, c2)
     checks.number("c1", c1, 0, 0.5, strict=True)
-    return HagerZhang(c1, trial_limit(max_trials), c2, checks.number("epsilon", epsilon))
+    return HagerZhang(
+        c1=c1, max_trials=trial_limit(max_trials), c2=c2, epsilon=checks.number("epsilon", epsilon)
+    )

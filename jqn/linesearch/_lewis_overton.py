@@ -1,4 +1,13 @@
-"""Doubling and bisection to the weak Wolfe conditions."""
+"""The weak Wolfe line search of Lewis and Overton, which is suitable for nonsmooth functions.
+
+A step is accepted if `φ(t) ≤ φ(0) + c1·t·φ'(0)` and `φ'(t) ≥ c2·φ'(0)`. A trial that fails the
+first condition becomes the upper end of the bracket, and one that fails only the second becomes the
+lower end. The step is doubled until there is an upper end, and then the bracket is bisected.
+Nothing is interpolated, so `φ'` need not be continuous.
+
+Source: Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods", Mathematical
+Programming 141 (2013).
+"""
 
 from typing import Any
 
@@ -25,8 +34,8 @@ class LewisOverton(DescentSearch):
     c2: Any
 
     def accepts(self, bracket: Bracket, trial: Sample) -> Array:
-        flattens = trial.slope >= cast(self.c2, trial) * bracket.origin.slope
-        return self.decreases(bracket, trial) & (flattens | blocked(bracket, trial))
+        meets_curvature = trial.slope >= cast(self.c2, trial) * bracket.origin.slope
+        return self.decreases(bracket, trial) & (meets_curvature | blocked(bracket, trial))
 
     def advance(self, state: Bracket, step: Array, value: Array, slope: Array) -> Proposal:
         trial = Sample(step, value, slope)

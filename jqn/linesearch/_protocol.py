@@ -1,4 +1,15 @@
-"""What a line search is, and what the built-in ones share."""
+"""The line search protocol, and the parts that the built-in searches share.
+
+Throughout, `φ(t) = f(x + t·d)` is the objective along the search direction `d`. A *step* is a value
+of `t`, and a *slope* is `φ'(t)`. With `0 < c1 < c2 < 1`, the conditions on a step are:
+
+    sufficient decrease (Armijo)   φ(t) ≤ φ(0) + c1·t·φ'(0)
+    weak curvature condition       φ'(t) ≥ c2·φ'(0)
+    strong curvature condition     |φ'(t)| ≤ c2·|φ'(0)|
+
+The weak or strong Wolfe conditions are sufficient decrease with that curvature condition. See
+Nocedal and Wright, Numerical Optimization, 2nd edition, section 3.1.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -11,10 +22,13 @@ from jqn._base.tree import is_traced, pytree, static
 
 # No search, built in or the user's, gets more trials than this.
 MOST_TRIALS = 200
+# If a trial leaves the bracket wider than this fraction of its former width, the next one bisects.
+# Moré and Thuente, and Hager and Zhang, both use this value.
+REQUIRED_SHRINKAGE = 0.66
 
 
 class Proposal(NamedTuple):
-    """What a line search wants next.
+    """The outcome of one call of a line search: the next trial step, or the end of the search.
 
     Attributes:
         step: The step to try, unless the search has ended.
@@ -45,6 +59,8 @@ class LineSearch(Protocol):
 
 @pytree
 class Sample:
+    """A step `t` with `φ(t)` and `φ'(t)`."""
+
     step: Array
     value: Array
     slope: Array
@@ -52,7 +68,12 @@ class Sample:
 
 @pytree
 class Bracket:
-    """The origin, and two samples that enclose a good step once `closed` holds."""
+    """The state of a built-in search.
+
+    `origin` is the sample at `t = 0`. `near` is the end of the interval from which `φ` descends
+    into it, and `far` is the other end. `closed` says that `far` has been found, so that the
+    interval contains an acceptable step.
+    """
 
     origin: Sample
     near: Sample
@@ -64,20 +85,36 @@ class Bracket:
     @staticmethod
     def open(value: Array, slope: Array, max_step: Array) -> "Bracket":
         origin = Sample(jnp.zeros_like(slope), value, slope)
-        return Bracket(origin, origin, origin, jnp.asarray(False), max_step, jnp.int32(0))
+        return Bracket(
+            origin=origin,
+            near=origin,
+            far=origin,
+            closed=jnp.asarray(False),
+            max_step=max_step,
+            trials=jnp.int32(0),
+        )
 
     def packed(self) -> Array:
-        """As one vector. A loop pays for each array that it carries, however small."""
+        """The leaves as one vector, because each array in a loop's carry has a fixed overhead."""
         return jnp.stack([leaf.astype(self.max_step.dtype) for leaf in jax.tree.leaves(self)])
 
     def filled(self, packed: Array) -> "Bracket":
+        """The inverse of `packed`, with this bracket's structure and dtypes."""
         leaves, structure = jax.tree.flatten(self)
         return jax.tree.unflatten(
             structure, [packed[i].astype(v.dtype) for i, v in enumerate(leaves)]
         )
 
     def after(self, near: Sample, far: Sample, closed: Array) -> "Bracket":
-        return Bracket(self.origin, near, far, self.closed | closed, self.max_step, self.trials + 1)
+        """The bracket after one more trial. Once closed, it stays closed."""
+        return Bracket(
+            origin=self.origin,
+            near=near,
+            far=far,
+            closed=self.closed | closed,
+            max_step=self.max_step,
+            trials=self.trials + 1,
+        )
 
 
 @pytree
@@ -91,14 +128,20 @@ class DescentSearch:
         return Proposal(jnp.minimum(step, max_step), Bracket.open(value, slope, max_step))
 
     def decreases(self, bracket: Bracket, trial: Sample) -> Array:
+        """The sufficient decrease (Armijo) condition."""
         origin = bracket.origin
         return trial.value - origin.value <= cast(self.c1, trial) * trial.step * origin.slope
 
     def accepts(self, bracket: Bracket, trial: Sample) -> Array:
-        """It reads only the origin and the limit, so a first trial needs no more of the bracket."""
+        """Whether `trial` meets the conditions of this search.
+
+        It must read only `origin` and `max_step`, so that a first trial can be tested without the
+        rest of the bracket.
+        """
         return self.decreases(bracket, trial)
 
     def propose(self, bracket: Bracket, step: Array, accept: Array) -> Proposal:
+        """Propose `step`. Fail if it repeats an end of the bracket, or if no trials are left."""
         step = jnp.minimum(step, bracket.max_step)
         exhausted = (step == bracket.near.step) | (step == bracket.far.step)
         fail = ~accept & (exhausted | (bracket.trials >= self.max_trials))
@@ -110,7 +153,7 @@ def cast(constant: Any, like: Sample) -> Array:
 
 
 def blocked(bracket: Bracket, trial: Sample) -> Array:
-    """Whether the trial is still going down where it may go no further."""
+    """Whether `φ` is still decreasing at `max_step`. The curvature condition is then waived."""
     return (trial.step >= bracket.max_step) & (trial.slope < 0)
 
 

@@ -71,4 +71,10 @@ def run(
     proposal = search.start(origin.value, origin.slope, first, jnp.asarray(max_step, first.dtype))
     proposal = proposal._replace(fail=~(is_finite(origin) & (origin.slope < 0)))
     proposal, best, n_evals = lax.while_loop(unfinished, advance, (proposal, origin, jnp.int32(1)))
-    return SearchResult(best.step, best.value, best.slope, jnp.asarray(proposal.accept), n_evals)
+    return SearchResult(
+        step=best.step,
+        value=best.value,
+        slope=best.slope,
+        success=jnp.asarray(proposal.accept),
+        n_evals=n_evals,
+    )

@@ -1,4 +1,4 @@
-"""SciPy's arguments and options, as jqn's."""
+"""Translate SciPy's arguments and options to jqn's."""
 
 import inspect
 import warnings
@@ -11,6 +11,7 @@ import numpy as np
 import scipy.optimize
 
 import jqn
+from jqn.linesearch._protocol import MOST_TRIALS
 
 METHODS = {
     "bfgs": "bfgs",
@@ -19,19 +20,25 @@ METHODS = {
     "l-bfgs": "lbfgs",
     "l-bfgs-experimental-do-not-rely-on-this": "lbfgs",
 }
-_DENSE = {"xrtol": "xrtol", "hess_inv0": "hess_inv0"}
-_LIMITED = {"ftol": "ftol", "maxfun": "max_evals", "maxgrad": "max_evals", "maxcor": "history"}
-_OF_THE_SEARCH = {
+# These tables map SciPy's option names to jqn's.
+_BFGS_OPTIONS = {"xrtol": "xrtol", "hess_inv0": "hess_inv0"}
+_LBFGS_OPTIONS = {
+    "ftol": "ftol",
+    "maxfun": "max_evals",
+    "maxgrad": "max_evals",
+    "maxcor": "history",
+}
+_SEARCH_OPTIONS = {
     "c1": "c1",
     "c2": "c2",
     "maxls": "max_trials",
     "line_search_maxiter": "max_trials",
 }
-_MOST_TRIALS = 200
 # SciPy's default. The default rule of `jqn.sqp` meets it, and any tighter one that rounding allows.
 _SLSQP_FTOL = 1e-6
 DIFFERENCES = ("eps", "finite_diff_rel_step")
-_OF_THE_ADAPTER = (*DIFFERENCES, "workers", "disp", "iprint", "return_all", "norm")
+# The options that `jqn.scipy` handles itself or ignores.
+_ADAPTER_OPTIONS = (*DIFFERENCES, "workers", "disp", "iprint", "return_all", "norm")
 
 
 def _budget(value: Any) -> Any:
@@ -41,9 +48,9 @@ def _budget(value: Any) -> Any:
 def translated(options: Mapping[str, Any], name: str, n: int) -> dict[str, Any]:
     """The options of `jqn.<name>`."""
     renamed = {"gtol": "gtol", "maxiter": "max_iter", "hess_inv0": "hess_inv0"}
-    renamed |= {"bfgs": _DENSE, "sqp": {"ftol": "ftol"}}.get(name, _LIMITED)
+    renamed |= {"bfgs": _BFGS_OPTIONS, "sqp": {"ftol": "ftol"}}.get(name, _LBFGS_OPTIONS)
     given = {key: value for key, value in options.items() if value is not None}
-    unknown = [key for key in given if key not in (*renamed, *_OF_THE_SEARCH, *_OF_THE_ADAPTER)]
+    unknown = [key for key in given if key not in (*renamed, *_SEARCH_OPTIONS, *_ADAPTER_OPTIONS)]
     if unknown:
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
@@ -58,11 +65,12 @@ def translated(options: Mapping[str, Any], name: str, n: int) -> dict[str, Any]:
     order = given.get("norm", np.inf)
     if not order > 0:
         raise ValueError(f"jqn cannot honour the option `norm`={order!r}: it must be positive.")
-    if "gtol" in ours and order != np.inf:  # This bound on the largest entry ensures that norm's.
+    # jqn tests the largest entry. This tighter bound implies the one in the given norm.
+    if "gtol" in ours and order != np.inf:
         ours["gtol"] = ours["gtol"] / n ** (1 / order)
-    search = {_OF_THE_SEARCH[key]: value for key, value in given.items() if key in _OF_THE_SEARCH}
-    if search.get("max_trials", 0) > _MOST_TRIALS:
-        search["max_trials"] = _MOST_TRIALS
+    search = {_SEARCH_OPTIONS[key]: value for key, value in given.items() if key in _SEARCH_OPTIONS}
+    if search.get("max_trials", 0) > MOST_TRIALS:
+        search["max_trials"] = MOST_TRIALS
     if search:
         ours["line_search"] = jqn.linesearch.more_thuente(**search)
     return ours
@@ -87,16 +95,19 @@ def sides(bounds: Any, n: int) -> tuple[Any, Any]:
     return side(lower, -np.inf), side(upper, np.inf)
 
 
-def listener(
+def adapted_callback(
     callback: Callable | None, iterates: list, fields: Callable[[jqn.Iterate], dict]
 ) -> Callable | None:
-    """It calls SciPy's kind of `callback`, and adds to `iterates` unless there are none."""
+    """Wrap SciPy's kind of `callback` as jqn's, or return `None` if none is needed.
+
+    If `iterates` is not empty, as with `return_all`, each new iterate is appended to it.
+    """
     try:
         names = callback is not None and set(inspect.signature(callback).parameters)
     except ValueError:  # Some built-in functions have no signature.
         names = False
 
-    def listen(iterate: jqn.Iterate) -> None:
+    def on_iterate(iterate: jqn.Iterate) -> None:
         if iterates:
             iterates.append(np.array(iterate.x))
         if callback is None:
@@ -107,4 +118,4 @@ def listener(
         else:
             callback(np.array(iterate.x))
 
-    return None if callback is None and not iterates else listen
+    return None if callback is None and not iterates else on_iterate

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from jqn._base.numerics import dot
 from jqn._base.tree import is_traced
-from jqn.scipy._function import UserFunction
+from jqn.scipy._function import UserFunction, UserVector
 from jqn.scipy._shapes import as_vector_if_one, broadcasts_to
 
 _KINDS = "eq", "ineq"
@@ -32,7 +32,7 @@ class _Range:
     """`lower ≤ function(x) ≤ upper`."""
 
     function: UserFunction
-    jac: Any  # for the host; a compiled solve takes autodiff
+    jac: Any  # used only on the host; a compiled solve uses autodiff
     lower: Any
     upper: Any
 
@@ -45,8 +45,13 @@ class _Range:
                     'A dict in `constraints` needs a "type" of "eq" or "ineq", and a function '
                     f'"fun"; got {given!r}.'
                 )
-            function = UserFunction(given["fun"], None, tuple(given.get("args", ())), True)
-            return _Range(function, given.get("jac"), 0.0, 0.0 if kind == "eq" else np.inf)
+            function = UserVector(given["fun"], None, tuple(given.get("args", ())))
+            return _Range(
+                function=function,
+                jac=given.get("jac"),
+                lower=0.0,
+                upper=0.0 if kind == "eq" else np.inf,
+            )
         if not isinstance(
             given, scipy.optimize.LinearConstraint | scipy.optimize.NonlinearConstraint
         ):
@@ -61,7 +66,7 @@ class _Range:
         else:
             fun, jac = (functools.partial(f, given.A) for f in (_product, _dense))
         lower, upper = (as_vector_if_one(np.asarray(side)) for side in (given.lb, given.ub))
-        return _Range(UserFunction(fun, None, (), True), jac, lower, upper)
+        return _Range(function=UserVector(fun, None, ()), jac=jac, lower=lower, upper=upper)
 
     @property
     def is_mixed(self) -> bool:
@@ -69,7 +74,10 @@ class _Range:
         return bool(equal.any() and not equal.all())
 
     def sides(self, kind: str, size: int | None = None) -> list[tuple]:
-        """Each gives the rows `sign·(values[index] − level)` of that kind."""
+        """The constraints of this `kind`, as tuples `(index, sign, level)`.
+
+        Each tuple gives the constraint values `sign·(values[index] − level)`.
+        """
         lower, upper = np.broadcast_arrays(*np.atleast_1d(self.lower, self.upper))
         if size and not broadcasts_to(lower.shape, (size,)):
             raise ValueError(
@@ -87,7 +95,9 @@ class _Range:
         ]
 
 
-class _Rows(NamedTuple):
+class _Side(NamedTuple):
+    """The constraint values `sign·(values[entries] − level)` from one of the user's constraints."""
+
     source: int  # which constraint
     entries: np.ndarray
     sign: float
@@ -108,18 +118,21 @@ class Constraints:
         return [each.function for each in self.ranges]
 
     def _sources(self, kind: str) -> list[int]:
-        """In SciPy's order, where the inequalities of one that has equalities too come last."""
+        """The indices of the constraints that have values of this `kind`, in SciPy's order.
+
+        SciPy puts last the inequalities of a constraint that also has equalities.
+        """
         found = [i for i, each in enumerate(self.ranges) if each.sides(kind)]
         return sorted(found, key=lambda i: kind == "ineq" and self.ranges[i].is_mixed)
 
-    def _rows(self, kind: str, sizes: Sequence[int]) -> list[_Rows]:
+    def _sides(self, kind: str, sizes: Sequence[int]) -> list[_Side]:
         sources = (i for i in self._sources(kind) if sizes[i])
-        return [_Rows(i, *side) for i in sources for side in self.ranges[i].sides(kind, sizes[i])]
+        return [_Side(i, *side) for i in sources for side in self.ranges[i].sides(kind, sizes[i])]
 
     def for_jax(self, functions: Sequence[Callable]) -> dict[str, Callable]:
         """`eq` and `ineq`, from a function in JAX for each constraint."""
 
-        def rows(kind: str, x: Any) -> list:
+        def values_of_kind(kind: str, x: Any) -> list:
             found = []
             for i in self._sources(kind):
                 values = functions[i](x).astype(x.dtype)
@@ -130,18 +143,22 @@ class Constraints:
                     found.append(sign * (kept - level.astype(values.dtype)))
             return found
 
-        return {kind: functools.partial(rows, kind) for kind in _KINDS} if self.ranges else {}
+        return (
+            {kind: functools.partial(values_of_kind, kind) for kind in _KINDS}
+            if self.ranges
+            else {}
+        )
 
     def for_host(self, sizes: Sequence[int]) -> tuple[Callable, dict[str, int]]:
-        """What joins the evaluations of `f` and each constraint, and the rows of each kind."""
-        rows = {kind: self._rows(kind, sizes) for kind in _KINDS}
+        """A function that stacks the evaluations for `tell`, and the count of each kind."""
+        sides = {kind: self._sides(kind, sizes) for kind in _KINDS}
 
         def joined(evaluations: list[tuple]) -> tuple:
             (value, grad), *found = evaluations
             values, jacobian = [[value]], [grad.reshape(1, -1)]
-            for i, index, sign, level in rows["eq"] + rows["ineq"]:
+            for i, index, sign, level in sides["eq"] + sides["ineq"]:
                 values.append(sign * (found[i][0][index] - level))
                 jacobian.append(sign * found[i][1][index])
             return np.concatenate(values), np.concatenate(jacobian)
 
-        return joined, {kind: sum(len(r.entries) for r in rows[kind]) for kind in _KINDS}
+        return joined, {kind: sum(len(r.entries) for r in sides[kind]) for kind in _KINDS}

@@ -47,7 +47,10 @@ def _first_guess(f: Callable, bounds: Any) -> Any:
 
 
 def _as_taken(f: Callable, xdata: Any, p0: Any) -> Any:
-    """`xdata` as it is, like SciPy; but a column as an array, for an `f` that takes only that."""
+    """`xdata` in the form in which `f` is given it.
+
+    As in SciPy it is passed unchanged, but a column is converted if `f` accepts only an array.
+    """
     if isinstance(xdata, np.ndarray | jax.Array) or not is_column(xdata):
         return xdata
     values = np.ones(len(p0)) if is_traced(p0) else np.array(p0, float).ravel()
@@ -61,7 +64,8 @@ def _as_taken(f: Callable, xdata: Any, p0: Any) -> Any:
         return None
 
     error = error_from(xdata)
-    # JAX refuses a Series with a `TypeError`. In a trace it takes one, which keeps its meaning.
+    # JAX rejects a Series with a `TypeError`. During a trace jqn lets it through, with its pandas
+    # semantics, so it need not be converted.
     if error is None or (is_table(xdata) and isinstance(error, TypeError)):
         return xdata
     return xdata if error_from(np.asarray(xdata)) else as_array(xdata)
@@ -77,8 +81,8 @@ def _jacobian(
 ) -> Any:
     matrix = jac(xdata, *p)
     matrix = library_of(matrix).asarray(matrix)
-    rows = data.y.size if data.y.ndim else matrix.size // len(p)
-    return whiten(data.masked(as_jacobian(matrix.T if is_transposed else matrix, rows, len(p))))
+    count = data.y.size if data.y.ndim else matrix.size // len(p)
+    return whiten(data.masked(as_jacobian(matrix.T if is_transposed else matrix, count, len(p))))
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
@@ -105,18 +109,19 @@ def _check_for_minpack(options: dict[str, Any], data: Data, n: int) -> None:
 
 
 def _covariance(found: Fit, absolute_sigma: bool, padding: Any) -> Any:
-    """As in SciPy, it takes no account of bounds, and counts every datum and every parameter."""
+    """The covariance as in SciPy, which ignores bounds and counts every datum and parameter."""
     result, residuals = found.solved.result, found.residuals
 
-    def dof(rows: int) -> Any:
-        return np.int32(rows - result.x.size) - padding
+    def dof(count: int) -> Any:
+        return np.int32(count - result.x.size) - padding
 
     if residuals is None or found.options["loss"] != "linear":
-        rows, jacobian = found.modified()
+        values, jacobian = found.modified()
         # Equal residuals whose squares sum to twice the cost give SciPy's estimate of the variance.
-        level = library_of(rows).full(len(rows), (2 * result.fun / len(rows)) ** 0.5)
-        return covariance_of(level, jacobian, dof(len(rows)), bool(absolute_sigma))
-    if found.solved.value is not None:  # A plain call has ended with the factor of the Jacobian.
+        level = library_of(values).full(len(values), (2 * result.fun / len(values)) ** 0.5)
+        return covariance_of(level, jacobian, dof(len(values)), bool(absolute_sigma))
+    # An eager compiled solve has left the QR factor of the Jacobian in its state.
+    if found.solved.value is not None:
         point: Any = result.state.point
         count = np.size(found.solved.value)
         return covariance_of(point.projected, point.factor, dof(count), bool(absolute_sigma))

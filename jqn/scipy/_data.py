@@ -15,14 +15,15 @@ from jqn.scipy._solve import library_of
 
 
 class Data(NamedTuple):
-    x: Any  # One that is no array reaches the model as it is.
+    x: Any  # If it is not an array, it is passed to the model unchanged.
     y: Any
     sigma: Any  # `None`, a scalar, a vector over the flattened `y`, or a covariance matrix
-    kept: Any = None  # Traced data are padded where gaps were. This is then false for the padding.
+    # For traced data that are padded in place of gaps, a mask that is false on the padding.
+    kept: Any = None
 
     @property
     def padding(self) -> Any:
-        """How many entries of `y` are no data."""
+        """The number of entries of `y` that are padding."""
         return 0 if self.kept is None else (~self.kept).sum(dtype=jnp.int32)
 
     def masked(self, v: Any) -> Any:
@@ -107,7 +108,7 @@ def paired(values: Any, shape: tuple[int, ...]) -> Any:
 
 
 def whitening(sigma: Any) -> Callable:
-    """What makes the errors independent and of size 1, along the first axis."""
+    """A function that transforms residuals, along their first axis, to unit covariance."""
     if sigma is None:
         return lambda v: v
     if sigma.ndim < 2:

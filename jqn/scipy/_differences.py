@@ -1,4 +1,7 @@
-"""Derivatives by finite differences that stay within the bounds."""
+"""Derivatives by finite differences that stay within the bounds.
+
+Unless the user gives a step, one is selected for each parameter as described in `_steps.py`.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -8,24 +11,28 @@ import numpy as np
 
 from jqn.scipy._function import UserFunction
 from jqn.scipy._shapes import as_parameters
-from jqn.scipy._steps import Line, Probe
+from jqn.scipy._steps import Probe, StepSelector
 
 SCHEMES = ("2-point", "3-point", "cs")
 # A parameter that has grown or shrunk by this factor has its step found again.
 _CHANGE_OF_SCALE = 100.0
-# Within so many steps of where it was found, a step still holds.
+# A selected step remains valid within this many steps of the point where it was selected.
 _NEARBY = 1e3
+# A complex step is relative to the parameter, or to this size if the parameter is smaller.
 _SMALLEST_SIZE = 1e-15
-# The search for a step asks more of a function than SciPy would, so these only end that search.
+# The selection of a step evaluates the function at points that SciPy would not try. So these errors
+# only mark that trial as not finite.
 _OUT_OF_RANGE = ArithmeticError, ValueError, LookupError, AssertionError
 
 
 @dataclasses.dataclass(frozen=True)
 class Scheme:
+    """The finite-difference formula, and the steps that the user has asked for."""
+
     name: str
     absolute: Any  # SciPy's `eps`
     relative: Any  # SciPy's `finite_diff_rel_step`
-    may_refine: bool  # the user has asked for no scheme or step
+    may_refine: bool  # The user chose no formula or step, so we may switch to central differences.
 
     @staticmethod
     def of(jac: Any, options: Mapping[str, Any], n: int) -> "Scheme":
@@ -35,7 +42,12 @@ class Scheme:
         may_refine = not named and absolute is relative is None
         absolute = as_parameters("eps", absolute, (n,))
         relative = as_parameters("finite_diff_rel_step", relative, (n,))
-        return Scheme(jac if named else "2-point", absolute, relative, may_refine)
+        return Scheme(
+            name=jac if named else "2-point",
+            absolute=absolute,
+            relative=relative,
+            may_refine=may_refine,
+        )
 
     @property
     def finds_steps(self) -> bool:
@@ -43,7 +55,7 @@ class Scheme:
 
 
 class Differences:
-    """The derivative of one function: the user's own if there is one."""
+    """The derivative of one function: the user's own if supplied, or else finite differences."""
 
     def __init__(
         self, function: UserFunction, scheme: Scheme, lower: np.ndarray, upper: np.ndarray
@@ -54,19 +66,22 @@ class Differences:
         self.fixed, self._free = lower == upper, np.flatnonzero(lower < upper).tolist()
         self._probes: dict[int, Probe] = {}
         self._probed_at = np.full(lower.size, np.nan)
-        self._size_at_review = self._terms = 0.0
+        self._size_at_selection = self._terms = 0.0
         self.keep_steps()
 
     @property
     def noise(self) -> float:
-        """The error of the best slopes to come, as a share of their terms."""
+        """The relative error of the derivatives under the best formula that may be used."""
         if self.function.supplies_derivative or self.scheme.name == "cs":
             return 0.0
         is_central = self.scheme.may_refine or self.scheme.name == "3-point"
         return self.function.epsilon ** (2 / 3 if is_central else 1 / 2)
 
     def keep_steps(self) -> None:
-        """The solve now stands where they were found. Those of a rejected trial are forgotten."""
+        """Keep the current steps, because the solver has accepted the point they were selected at.
+
+        Steps that are selected at a rejected trial point are discarded by the next `_recall_steps`.
+        """
         self._kept = dict(self._probes), self._probed_at.copy(), self._terms
 
     def _recall_steps(self) -> None:
@@ -78,55 +93,61 @@ class Differences:
         value, derivative = self.function(x)
         if derivative is not None:
             return value, derivative
-        shape = (len(value), x.size) if self.function.has_rows else x.shape
+        shape = self.function.derivative_shape(value, x)
         if not np.isfinite(value).all():
             return value, np.full(shape, np.nan)
         x, derivative = x.ravel(), np.zeros((*np.shape(value), x.size))
         if self.scheme.finds_steps:
             self._recall_steps()
             self._find_steps(x, value, [i for i in self._free if self._has_moved(i, x[i])])
-        derivative[..., self._free] = self._slopes(x, value)
-        if self.function.has_rows:  # They tend to zero, and their rounding does not.
-            self._terms = np.nan_to_num(np.abs(derivative * x), posinf=0).max(initial=0)
+        derivative[..., self._free] = self._partial_derivatives(x, value)
+        self._terms = self.function.term_size(derivative, x)
         for i, probe in self._probes.items():
-            if not probe.is_felt and derivative[..., i].any():
+            if not probe.has_effect and derivative[..., i].any():
                 self._probed_at[i] = np.nan
         return value, derivative.reshape(shape)
 
     def refine(self, x: np.ndarray) -> bool:
-        """Go over to central differences, with steps that suit `x`, if that is left to do."""
+        """Switch to central differences with steps that suit `x`. Return whether that was done."""
         if not self.scheme.may_refine or self.function.supplies_derivative:
             return False
         self.scheme = dataclasses.replace(self.scheme, name="3-point", may_refine=False)
-        self._review(x, searches_far=False)
+        self._reselect_steps(x, searches_far=False)
         return True
 
     def after_a_long_search(self, x: np.ndarray, value: float) -> None:
-        """Where the function tends to zero, so does its rounding, and shorter steps are better."""
-        if self.refine(x) or not self._probes or self.function.has_rows:
-            return
-        if abs(value) * _CHANGE_OF_SCALE**2 < self._size_at_review:
-            self._review(x, searches_far=False, is_due=True)
+        """Improve the differences after a line search with many trials.
 
-    def have_misled(self, x: np.ndarray) -> bool:
-        """Whether some step was far from suiting `x`, and now has a successor.
-
-        Only here is a parameter with no effect pushed far. Earlier, it may yet have gained one.
+        If they are already central and the function has become much smaller, so has its rounding
+        error, and shorter steps are selected.
         """
-        return self._review(x, searches_far=True)
+        if self.refine(x) or not self._probes:
+            return
+        if self.function.rounding_scale(value) * _CHANGE_OF_SCALE**2 < self._size_at_selection:
+            self._reselect_steps(x, searches_far=False, is_due=True)
 
-    def _review(self, x: np.ndarray, searches_far: bool, is_due: bool = False) -> bool:
+    def replace_inaccurate_steps(self, x: np.ndarray) -> bool:
+        """Select the steps again at the final `x`. Return whether an inaccurate one was replaced.
+
+        Only here are very long steps tried in a parameter that seems to have no effect. Earlier in
+        the solve, it might still have gained an effect as the other parameters moved.
+        """
+        return self._reselect_steps(x, searches_far=True)
+
+    def _reselect_steps(self, x: np.ndarray, searches_far: bool, is_due: bool = False) -> bool:
+        """Select again the steps that are out of date at `x`, or all of them if `is_due`."""
         self._recall_steps()
         if not self._probes or not np.isfinite(value := self.function(x).value).all():
             return False
-        x, probes, self._size_at_review = x.ravel(), self._probes, np.abs(value).max()
+        x, probes, self._size_at_selection = x.ravel(), self._probes, np.abs(value).max()
         moved = any(not abs(x[i] - self._probed_at[i]) <= _NEARBY * probes[i].step for i in probes)
-        due = [i for i in probes if is_due or moved or not probes[i].is_felt]
-        mended = self._find_steps(x, value, due, searches_far)
+        due = [i for i in probes if is_due or moved or not probes[i].has_effect]
+        improved = self._find_steps(x, value, due, searches_far)
         self.keep_steps()
-        return mended
+        return improved
 
     def _has_moved(self, i: int, x: float) -> bool:
+        """Whether parameter `i` has no valid step yet, or has changed scale since it got one."""
         before = abs(self._probed_at[i])
         if np.isnan(before):
             return True
@@ -136,15 +157,15 @@ class Differences:
         return shrunk or abs(x) > _CHANGE_OF_SCALE * scale
 
     def _find_steps(self, x: np.ndarray, value: Any, due: list, searches_far: bool = False) -> bool:
-        usual, mended = self.function.epsilon ** (1 / 3), False
+        usual, improved = self.function.epsilon ** (1 / 3), False
         for i in due:
             step = self._probes[i].step if i in self._probes else usual * (abs(x[i]) or 1)
             furthest = np.inf if searches_far else usual * max(abs(x[i]), 1)
-            self._probes[i], misled = self._line(x, value, i).search(step, furthest)
-            self._probed_at[i], mended = x[i], mended or misled
-        return mended
+            self._probes[i], was_inaccurate = self._selector(x, value, i).search(step, furthest)
+            self._probed_at[i], improved = x[i], improved or was_inaccurate
+        return improved
 
-    def _line(self, x: np.ndarray, value: Any, i: int) -> Line:
+    def _selector(self, x: np.ndarray, value: Any, i: int) -> StepSelector:
         def changes(targets: np.ndarray) -> np.ndarray:
             inside = np.clip(targets, self._lower[i], self._upper[i])
             try:
@@ -154,13 +175,17 @@ class Differences:
                 return np.full(len(targets), np.nan)
 
         above, below = self._upper[i] - x[i], self._lower[i] - x[i]
-        room = above if above >= min(-below, abs(x[i]) or 1) else below
-        return Line(
-            changes, x[i], room, max(np.abs(value).max(), self._terms), self.function.epsilon
+        to_bound = above if above >= min(-below, abs(x[i]) or 1) else below
+        return StepSelector(
+            changes=changes,
+            x=x[i],
+            to_bound=to_bound,
+            size=max(np.abs(value).max(), self._terms),
+            epsilon=self.function.epsilon,
         )
 
     def _changes(self, x: np.ndarray, value: Any, entries: Any, targets: np.ndarray) -> np.ndarray:
-        """A row for each of the `entries`, set to its target."""
+        """The changes in the value when each of `entries` in turn is set to its target, as rows."""
         places, pairs = np.arange(x.size), zip(entries, targets, strict=True)
         points = (np.where(places == i, target, x).reshape(self._shape) for i, target in pairs)
         values = self.function.values_at(points, self.mapping)
@@ -182,8 +207,8 @@ class Differences:
         steps = usual if given is None else np.where(x + given == x, usual, np.abs(given))
         return steps[self._free]
 
-    def _slopes(self, x: np.ndarray, value: Any) -> np.ndarray:
-        """In the free parameters, along the last axis."""
+    def _partial_derivatives(self, x: np.ndarray, value: Any) -> np.ndarray:
+        """The partial derivatives in the free parameters, along the last axis."""
         steps, free = self._steps(x), self._free
         own, lower, upper = x[free], self._lower[free], self._upper[free]
         if self.scheme.name == "cs":

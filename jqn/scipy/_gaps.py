@@ -1,4 +1,7 @@
-"""`nan_policy="omit"`. Concrete data lose their gaps, and traced data are padded in their place."""
+"""`nan_policy="omit"`: leave out the gaps, which are the points where `x` or `y` is NaN.
+
+Concrete data are shortened. Traced data must keep their shape, so they are padded instead.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +16,14 @@ from jqn._base.tree import is_traced
 from jqn._objective.tables.table import is_table
 from jqn.scipy._data import Data, as_array, is_array, is_column, paired
 from jqn.scipy._shapes import long_axes
-
-# Two evaluations of a model agree if they differ by less than this power of the rounding unit, as a
-# share of its largest value. That allows for some hundred last bits of rounding in float32.
-_AGREEMENT_POWER = 0.6
+from jqn.scipy._trace import AGREEMENT_POWER
 
 
 def _axes_of_points(x: Any, y: Any) -> tuple[int, int]:
-    """The last, as in SciPy, unless only the first can be meant, as in a column."""
+    """The axes of `x` and `y` that run over the points.
+
+    As in SciPy these are the last axes, unless only the first can be meant, as in a column.
+    """
     if x.ndim and y.ndim:
         y_axis = y.shape.index(y.size) if len(long_axes(y.shape)) == 1 else y.ndim - 1
         for x_axis in (x.ndim - 1, 0):
@@ -64,10 +67,10 @@ def _sigma_at(sigma: Any, entries: Any) -> Any:
 
 
 def _padded(data: Data, gaps: Array, x_axis: int, y_axis: int) -> Data:
-    """The points in their order, then the last of them again for each gap.
+    """Move the valid points to the front, in order, and repeat the last one to fill the length.
 
-    So the model sees only points that SciPy would give it, and `x[0]`, `x[-1]` or a running sum is
-    what it would be there. No NaN reaches it, since even a masked one would spoil derivatives.
+    The model then sees only points that SciPy would give it, so `x[0]`, `x[-1]` and running sums
+    are the same as there. No NaN reaches it, since even a masked one would spoil derivatives.
     """
     places, count = jnp.arange(gaps.size, dtype=jnp.int32), (~gaps).sum(dtype=jnp.int32)
     points = jnp.argsort(gaps, stable=True)[jnp.clip(count - 1, 0, places)]
@@ -84,13 +87,14 @@ def _padded(data: Data, gaps: Array, x_axis: int, y_axis: int) -> Data:
     elif sigma is not None and sigma.ndim == 2:
         identity = jnp.eye(y.size, dtype=sigma.dtype)
         sigma = jnp.where(kept[:, None] & kept[None, :], sigma, identity)
-    return Data(x, y, sigma, kept)
+    return Data(x=x, y=y, sigma=sigma, kept=kept)
 
 
 def ignores_padding(f: Callable, data: Data, parameters: Array) -> Array:
-    """Whether the fit is that of the data alone, as it is not if `f` takes the mean of `x`.
+    """Whether the padding leaves the model's values at the real points unchanged.
 
-    The padding cannot be removed, so `f` is tried with more of it.
+    It does not if `f` takes the mean of `x`, for example. The padding cannot be removed, so we
+    compare with an evaluation that has more of it.
     """
     x, parameters = jax.lax.stop_gradient((data.x, parameters))
     x_axis, y_axis = _axes_of_points(x, data.y)
@@ -109,5 +113,5 @@ def ignores_padding(f: Callable, data: Data, parameters: Array) -> Array:
             '`nan_policy="omit"` needs a model that takes any number of points, and this one takes '
             f"only {length}. Pass all that it reads for each point through `xdata`."
         ) from error
-    allowed = epsilon(values) ** _AGREEMENT_POWER * jnp.abs(values).max()
+    allowed = epsilon(values) ** AGREEMENT_POWER * jnp.abs(values).max()
     return data.kept.all() | jnp.all(jnp.abs(with_more - values) <= allowed)

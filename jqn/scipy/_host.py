@@ -1,4 +1,4 @@
-"""A solve by ask and tell in float64, with the user's functions called at each point."""
+"""Solve on the host: a Python loop of ask and tell in float64 that calls the user's functions."""
 
 import concurrent.futures
 import contextlib
@@ -13,12 +13,15 @@ import jqn
 from jqn._solve.observer import call_back
 from jqn.scipy._differences import Differences
 
-# Forward differences serve until a step gains less than this share of the descent so far, or a
-# search needs more trials than this. Then their error begins to matter.
-_LATE_GAIN, _MANY_TRIALS = 1e-6, 5
-# Each descent after the first has better differences, which is rarely needed twice.
+# Forward differences are used until a step decreases f by less than this fraction of the total
+# decrease so far, or a line search needs more than this many trials. Their error then begins to
+# matter, and central differences take over.
+_SMALL_DECREASE, _MANY_TRIALS = 1e-6, 5
+# The solve is restarted when its finite differences have been improved. More than one restart is
+# rarely needed.
 _MOST_DESCENTS = 4
 _MAY_BE_DUE_TO_DIFFERENCES = jqn.Status.SEARCH_FAILED, jqn.Status.GRADIENT_MISMATCH
+# The message of the `ValueError` that Python's `math` functions raise outside their domain.
 _DOMAIN = "math domain error"
 _ENDED_FROM_OUTSIDE = jqn.Status.MAX_ITER, jqn.Status.MAX_EVALS, jqn.Status.STOPPED
 
@@ -35,19 +38,22 @@ def _mapping(workers: Any) -> Iterator[Callable]:
 
 @dataclasses.dataclass
 class Host:
+    """A solve on the host, restarted if its finite differences turn out to be too inaccurate."""
+
     module: Any
     options: Mapping[str, Any]
     differences: list[Differences]  # of the objective, then of the constraints
-    joined: Callable[[list[tuple]], tuple]  # their evaluations, as `tell` takes them
-    listen: Callable[[jqn.Iterate], None] | None
+    joined: Callable[[list[tuple]], tuple]  # joins their evaluations into the arguments of `tell`
+    on_iterate: Callable[[jqn.Iterate], None] | None
     workers: Any
-    most_calls: float  # of the objective, differences included
-    # Where NumPy gives NaN or infinity, Python's own arithmetic raises. Our trials are not SciPy's,
-    # so a search steps back from that too, and the error is raised only if the solve then stalls.
+    most_calls: float  # the limit on calls of the objective, including those for differences
+    # Python's arithmetic raises an error where NumPy gives NaN or infinity. Our trial points differ
+    # from SciPy's, so the line search treats such an error as NaN and backtracks. The error is kept
+    # here, and raised only if the search then fails.
     _undefined: Exception | None = None
 
     def solve(self, x0: np.ndarray, before: jqn.Result | None = None) -> jqn.Result:
-        """Go on from a solve that came `before`, or else from `x0`."""
+        """Continue from the result `before` if there is one, and otherwise start from `x0`."""
         x = x0 if before is None else np.array(before.x, float)
         with _mapping(self.workers) as mapping:
             for each in self.differences:
@@ -66,14 +72,14 @@ class Host:
         return result
 
     def _restart(self, result: jqn.Result) -> np.ndarray | None:
-        """Where to descend again, if the search for steps has shown a reason to."""
+        """The point to restart from if the differences have just been improved, or else `None`."""
         x, status = np.array(result.x), int(result.status)
         if status in _ENDED_FROM_OUTSIDE:
             return None
-        mended = [each.have_misled(x) for each in self.differences]
+        improved = [each.replace_inaccurate_steps(x) for each in self.differences]
         if status in _MAY_BE_DUE_TO_DIFFERENCES:
-            mended += [each.refine(x) for each in self.differences]
-        return x if any(mended) else None
+            improved += [each.refine(x) for each in self.differences]
+        return x if any(improved) else None
 
     def _descend(self, x0: np.ndarray, before: jqn.Result | None) -> jqn.Result:
         n_iter, n_evals = (0, 0) if before is None else (int(before.n_iter), int(before.n_evals))
@@ -82,7 +88,7 @@ class Host:
             if spent and options.get(name) is not None:
                 options[name] = max(options[name] - spent, least)
         solver, objective = self.module.solver(None, **options), self.differences[0].function
-        if self.module is not jqn.sqp:  # Its tolerances are for the constraints' values too.
+        if self.module is not jqn.sqp:  # SQP would apply this noise level to constraint values too.
             solver._gradient_noise = self.differences[0].noise
         solve = solver.start(x0)
         values: list[float] = []
@@ -109,7 +115,7 @@ class Host:
             for each in self.differences:
                 if np.array_equal(x, asked):
                     each.keep_steps()
-                if ended is None and stepped and _is_late(values):
+                if ended is None and stepped and _has_slowed(values):
                     each.refine(x)
                 elif ended is None and trials > _MANY_TRIALS:
                     each.after_a_long_search(x, values[-1])
@@ -120,15 +126,23 @@ class Host:
         return result if ended is None else _ended(result, ended)
 
     def _stops(self, x: np.ndarray, value: float, n_iter: int, n_evals: Any) -> bool:
-        if self.listen is None:
+        if self.on_iterate is None:
             return False
-        objective = self.differences[0].function
-        rows = objective(x).value if objective.has_rows else None
-        return call_back(self.listen, jqn.Iterate(x, value, None, rows, None, n_iter, n_evals, ()))
+        iterate = jqn.Iterate(
+            x=x,
+            fun=value,
+            grad=None,
+            aux=self.differences[0].function.callback_aux(x),
+            status=None,
+            n_iter=n_iter,
+            n_evals=n_evals,
+            position=(),
+        )
+        return call_back(self.on_iterate, iterate)
 
 
-def _is_late(values: list[float]) -> bool:
-    return abs(values[-2] - values[-1]) <= _LATE_GAIN * abs(values[0] - values[-1])
+def _has_slowed(values: list[float]) -> bool:
+    return abs(values[-2] - values[-1]) <= _SMALL_DECREASE * abs(values[0] - values[-1])
 
 
 def _ended(result: jqn.Result, status: jqn.Status) -> jqn.Result:

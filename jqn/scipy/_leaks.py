@@ -1,4 +1,8 @@
-"""Undo what a trace leaves behind in the user's objects, such as `self.w = p` or a history."""
+"""Remove the tracers that a trace leaves in the user's objects, as through `self.w = p`.
+
+Before the trace, we record the contents of every container reachable from the user's function.
+Afterwards, each entry that has gained a tracer is restored.
+"""
 
 import collections
 import contextlib
@@ -15,14 +19,14 @@ import jax
 import numpy as np
 
 _PLAIN = str, bytes, numbers.Number, type(None), np.ndarray, np.generic, jax.Array
-# Their classes and modules keep nothing of the user's, and would take long to search.
+# The classes and modules of these packages hold none of the user's state, and are slow to search.
 _NUMERICAL = frozenset({"jax", "jaxlib", "numpy", "scipy", "pandas", "jqn"})
 _LIBRARIES = _NUMERICAL | sys.stdlib_module_names
 _ABSENT = object()
 
 
 class _Holder(NamedTuple):
-    """Named places that can be written to."""
+    """Access to a set of named, writable entries, such as a dict or the slots of an object."""
 
     read: Callable[[], dict]
     write: Callable[[Any, Any], Any]
@@ -57,7 +61,7 @@ def _names_in(code: types.CodeType) -> set[str]:
 
 
 def _scopes(function: types.FunctionType) -> list[_Holder]:
-    """Its globals and the modules among them, as far as its code names their entries."""
+    """The function's globals and the user's modules among them, limited to the names it uses."""
     names, scopes = _names_in(function.__code__), [function.__globals__]
     for scope in scopes:
         modules = (v for k in names if isinstance(v := scope.get(k), types.ModuleType))
@@ -67,7 +71,7 @@ def _scopes(function: types.FunctionType) -> list[_Holder]:
 
 
 def _parts(thing: Any) -> tuple[list[_Holder], Iterable[Any]]:
-    """The places in `thing`, and what else it refers to."""
+    """The writable entries of `thing`, and the other objects that it refers to."""
     if isinstance(thing, list | tuple | collections.deque):
         return [], thing
     if isinstance(thing, dict):
@@ -95,7 +99,7 @@ def _parts(thing: Any) -> tuple[list[_Holder], Iterable[Any]]:
 
 
 def _reached(root: Any, known: dict[int, Any]) -> Iterator[tuple[Any, list[_Holder]]]:
-    """All that is not yet `known`, which it joins."""
+    """Yield each object reachable from `root` that is not yet in `known`, and add it there."""
     pending = [root]
     while pending:
         thing = pending.pop()
@@ -115,7 +119,7 @@ def _is_plain(kind: type) -> bool:
 
 @contextlib.contextmanager
 def leaving_no_tracer(root: Any) -> Iterator[None]:
-    """Each place that `root` reaches, if the block puts a tracer in it, gets back what it held."""
+    """On exit, restore each entry reachable from `root` in which the block has stored a tracer."""
     known: dict[int, Any] = {}
     places, sequences = [], []
     for thing, holders in _reached(root, known):

@@ -14,14 +14,15 @@ from jqn._base.tree import is_traced
 from jqn._xla.compiling import Setting, eagerly
 from jqn._xla.mesh import setting_of
 from jqn._xla.traced import Traced, work
-from jqn.scipy._arguments import listener
+from jqn.scipy._arguments import adapted_callback
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import SCHEMES, Scheme
-from jqn.scipy._function import UserFunction
+from jqn.scipy._function import UserVector
 from jqn.scipy._result import OptimizeResult
 from jqn.scipy._solve import Solved, Task, as_start, library_of
 
-_SCIPY_TOLERANCE = 1e-8  # The default rule meets it, whatever the units.
+# SciPy's default. jqn's default stopping rule meets it, whatever the units.
+_SCIPY_TOLERANCE = 1e-8
 _TOLERANCES = "ftol", "xtol", "gtol"
 _STATUSES = {
     jqn.Status.CONVERGED_GTOL: 1,
@@ -34,7 +35,8 @@ _STATUSES = {
     jqn.Status.STOPPED: -2,
 }
 _OTHER_FAILURE = -1
-# Each loss's curvature in a residual whose square is `z`. SciPy scales its Jacobian by the root.
+# For each loss ρ, the curvature ρ'(z) + 2z·ρ''(z) in a residual whose square is `z`. SciPy scales
+# the rows of its Jacobian by the square root of this.
 _CURVATURES: dict[str, Callable] = {
     "soft_l1": lambda z: (1 + z) ** -1.5,
     "huber": lambda z: (z <= 1).astype(z.dtype),
@@ -45,7 +47,7 @@ _CURVATURES: dict[str, Callable] = {
 
 @dataclasses.dataclass
 class Fit:
-    """A finished solve, and what can still be asked of its function."""
+    """A finished least-squares solve, from which the residuals and Jacobian can be recovered."""
 
     solved: Solved
     options: dict[str, Any]
@@ -57,23 +59,26 @@ class Fit:
         return None if self.supplies_jacobian else self.solved.compiled
 
     def _linearised(self) -> tuple:
-        result, _, compiled, differences, rows = self.solved
+        result, _, compiled, differences, values = self.solved
         if compiled is None:
             return differences.evaluate(np.array(result.x))  # type: ignore[union-attr]
         found = compiled(result.x) if self.supplies_jacobian else _with_jacobian(compiled, result.x)
-        return found[0] if rows is None else rows, found[1]
+        return found[0] if values is None else values, found[1]
 
     def modified(self) -> tuple:
-        """The residuals at the solution, and the Jacobian whose square is the loss's Hessian."""
+        """The residuals at the solution, and SciPy's modified Jacobian.
+
+        It is scaled so that `JᵀJ` is the Gauss-Newton Hessian of the loss.
+        """
         with jax.enable_x64(self.solved.x64):
-            rows, jacobian = self._linearised()
-            library: Any = jnp if is_traced((rows, jacobian)) else np
-            rows, jacobian = library.array(rows), library.array(jacobian)
+            values, jacobian = self._linearised()
+            library: Any = jnp if is_traced((values, jacobian)) else np
+            values, jacobian = library.array(values), library.array(jacobian)
         if self.options["loss"] == "linear":
-            return rows, jacobian
-        curvature = _CURVATURES[self.options["loss"]]((rows / self.options["f_scale"]) ** 2)
-        least = jnp.finfo(rows.dtype).eps
-        return rows, jacobian * library.sqrt(library.maximum(curvature, least))[:, None]
+            return values, jacobian
+        curvature = _CURVATURES[self.options["loss"]]((values / self.options["f_scale"]) ** 2)
+        least = jnp.finfo(values.dtype).eps
+        return values, jacobian * library.sqrt(library.maximum(curvature, least))[:, None]
 
 
 def sides_of(bounds: Any) -> tuple[Any, Any]:
@@ -91,7 +96,7 @@ def check_tolerances(given: Mapping[str, Any], error: type[Exception] = ValueErr
 
 
 def _check_x_scale(x_scale: Any, shape: tuple[int, ...]) -> None:
-    """jqn has no use for it, but an invalid one is a mistake in the call."""
+    """Validate `x_scale`. jqn does not use it, but an invalid one is a mistake in the call."""
     if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
         return
     try:
@@ -127,7 +132,7 @@ def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dic
             "SciPy's named losses."
         )
     ours = {"loss": given["loss"], "f_scale": given["f_scale"], "max_evals": given["max_nfev"]}
-    # MINPACK's `xtol` and `gtol` are free of units, as the default rule is, which stands for them.
+    # MINPACK's `xtol` and `gtol` are scale-invariant, so jqn's default rule replaces them.
     names = {"ftol": "ftol"} | ({} if method == "lm" else {"xtol": "xrtol", "gtol": "gtol"})
     for theirs, name in names.items():
         if is_traced(given[theirs]) or given[theirs] not in (None, _SCIPY_TOLERANCE):
@@ -155,30 +160,31 @@ def _with_jacobian(residuals: Callable, x: jax.Array) -> tuple:
     traced = Traced.of(both, x)
     if setting_of((traced, x)) is not Setting.EAGER:
         return traced(x)
-    traced = traced.shared(keeps_rules=False)  # Run as it stands, it would compile each operation.
+    # Without `jit`, JAX would compile each operation separately.
+    traced = traced.shared(keeps_rules=False)
     return eagerly(Traced.__call__, traced, work(traced.jaxpr))(traced, x)
 
 
 def fit(fun: Callable, x0: Any, jac: Any, bounds: Any, method: str, **given: Any) -> Fit:
-    """`given` has every further argument of `least_squares`."""
+    """Solve a least-squares problem. `given` holds the other arguments of `least_squares`."""
     if not callable(jac) and jac not in SCHEMES:
         raise ValueError(f"`jac` must be a function or one of {SCHEMES}, got {jac!r}.")
     x0, kwargs = as_start(x0), given["kwargs"] or {}
     ours = _translated(x0, bounds, method, given)
     jac = functools.partial(jac, **kwargs) if callable(jac) else jac
     differenced = given["diff_step"] is not None and not callable(jac)
-    fun, fewest_rows = functools.partial(fun, **kwargs), x0.size if method == "lm" else 0
+    fun, min_size = functools.partial(fun, **kwargs), x0.size if method == "lm" else 0
     steps = {"finite_diff_rel_step": given["diff_step"]}
     solved = Task(
-        jqn.least_squares,
-        UserFunction(fun, jac, tuple(given["args"]), has_rows=True, fewest_rows=fewest_rows),
-        Constraints([]),
-        x0 if isinstance(x0, jax.Array) else x0.astype(float),
-        ours,
+        module=jqn.least_squares,
+        objective=UserVector(fun, jac, tuple(given["args"]), min_size=min_size),
+        constraints=Constraints([]),
+        x0=x0 if isinstance(x0, jax.Array) else x0.astype(float),
+        options=ours,
         # "2-point" is SciPy's default, so it may be refined.
-        Scheme.of(None if jac == "2-point" else jac, steps, x0.size),
-        listener(given["callback"], [], _progress),
-        given["workers"],
+        scheme=Scheme.of(None if jac == "2-point" else jac, steps, x0.size),
+        on_iterate=adapted_callback(given["callback"], [], _progress),
+        workers=given["workers"],
         needs_values=["diff_step"] if differenced else [],
     ).solve()
     result = solved.result
@@ -199,7 +205,7 @@ def _progress(iterate: jqn.Iterate) -> dict[str, Any]:
 
 
 def converted(found: Fit) -> OptimizeResult:
-    result, (rows, jacobian) = found.solved.result, found.modified()
+    result, (values, jacobian) = found.solved.result, found.modified()
     library: Any = jnp if is_traced(result) else np
     x, grad, status = (library.array(v) for v in (result.x, result.grad, result.status))
     lower, upper = found.options.get("bounds", (-np.inf, np.inf))
@@ -208,7 +214,7 @@ def converted(found: Fit) -> OptimizeResult:
     fields = {
         "x": x,
         "cost": result.fun,
-        "fun": rows,
+        "fun": values,
         "jac": jacobian,
         "grad": grad,
         "optimality": library.abs(library.where(mask.astype(x.dtype) * grad < 0, 0, grad)).max(),

@@ -11,10 +11,10 @@ from jax import Array
 
 import jqn
 from jqn._base.tree import is_traced
-from jqn.scipy._arguments import DIFFERENCES, METHODS, listener, sides, translated
+from jqn.scipy._arguments import DIFFERENCES, METHODS, adapted_callback, sides, translated
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import Scheme
-from jqn.scipy._function import UserFunction
+from jqn.scipy._function import UserScalar
 from jqn.scipy._result import OptimizeResult, converted
 from jqn.scipy._shapes import as_parameters
 from jqn.scipy._solve import Task, as_start
@@ -52,7 +52,7 @@ def minimize(
         raise ValueError(f'`method` must be "BFGS", "L-BFGS-B" or "SLSQP", got {method!r}.')
     if constraints and name != "sqp":
         raise ValueError(f'jqn cannot honour `constraints` with {method}: use method="SLSQP".')
-    rows = Constraints.of(constraints)
+    all_constraints = Constraints.of(constraints)
     for argument, given in (("hess", hess), ("hessp", hessp)):
         if given is not None:
             message = f"Method {method} does not use Hessian information (`{argument}`)."
@@ -68,17 +68,17 @@ def minimize(
     elif name == "lbfgsb":
         name = "lbfgs"
 
-    objective = UserFunction(fun, jac, args)
+    objective = UserScalar(fun, jac, args)
     iterates = [np.array(x0)] if options.get("return_all") and not is_traced(x0) else []
     solved = Task(
-        getattr(jqn, name),
-        objective,
-        rows,
-        x0,
-        ours,
-        Scheme.of(jac, options, x0.size),
-        listener(callback, iterates, lambda iterate: {"fun": iterate.fun}),
-        options.get("workers"),
+        module=getattr(jqn, name),
+        objective=objective,
+        constraints=all_constraints,
+        x0=x0,
+        options=ours,
+        scheme=Scheme.of(jac, options, x0.size),
+        on_iterate=adapted_callback(callback, iterates, lambda iterate: {"fun": iterate.fun}),
+        workers=options.get("workers"),
         most_calls=ours.get("max_evals", np.inf),
         needs_values=[key for key in (*DIFFERENCES, "return_all") if np.any(options.get(key))],
         on_restart=lambda: iterates.__delitem__(slice(1, None)),

@@ -58,9 +58,9 @@ class OptimizeResult(scipy.optimize.OptimizeResult):
         fields = {name: value for name, value in self.items() if name != "message"}
         if isinstance(fields.get("hess_inv"), _InverseHessian):
             fields["hess_inv"] = fields["hess_inv"].operator
-        words = {name: fields.pop(name) for name in list(fields) if isinstance(fields[name], str)}
+        strings = {name: fields.pop(name) for name in list(fields) if isinstance(fields[name], str)}
         children = [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()]
-        return children, (tuple(fields), tuple(words.items()))
+        return children, (tuple(fields), tuple(strings.items()))
 
     @classmethod
     def tree_unflatten(cls, names: tuple, values: Any) -> "OptimizeResult":

@@ -1,4 +1,4 @@
-"""Columns and rows as vectors, where they can mean nothing else."""
+"""Shape checks that accept a row or a column as a vector, where that is unambiguous."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 
 def long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Two arrays that agree in these hold corresponding entries in the same order."""
+    """The shape without axes of length 1. Arrays that agree in it flatten in the same order."""
     return tuple(length for length in shape if length != 1)
 
 
@@ -20,12 +20,12 @@ def as_vector_if_one(array: Any) -> Any:
     return array.ravel() if array.ndim > 1 and len(long_axes(array.shape)) <= 1 else array
 
 
-def check_rows(shape: tuple[int, ...], parameters: tuple[int, ...], fewest: int) -> None:
+def check_vector_shape(shape: tuple[int, ...], parameters: tuple[int, ...], fewest: int) -> None:
     """Check the shape of residuals or of constraint values, which are then flattened.
 
-    A column less a vector is square, and pairs each value with every datum. SciPy refuses all but
-    a vector, but a shape whose axes all differ in length cannot come from that mistake. Nor
-    is it likely where the `parameters` are a matrix themselves.
+    Subtracting a vector from a column by mistake gives a square matrix, which pairs each value with
+    every datum. SciPy refuses everything but a vector. We accept a shape whose axes all differ in
+    length, since it cannot come from that mistake, and any shape if the `parameters` are a matrix.
     """
     lengths = long_axes(shape)
     if len(set(lengths)) < len(lengths) and len(long_axes(parameters)) <= 1:

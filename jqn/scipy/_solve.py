@@ -1,4 +1,9 @@
-"""Who evaluates the user's functions: a compiled program, if it is proved the same, or the host."""
+"""Choose between a compiled solve and a solve on the host.
+
+The user's functions may be written for NumPy, and a trace of such code can silently compute
+something else. So a compiled solve is used only if the traces agree with plain calls at the start,
+near the start and at the solution. Otherwise `_host.py` calls the functions at each point.
+"""
 
 import dataclasses
 import functools
@@ -16,16 +21,17 @@ from jqn._base.checks import TooLarge
 from jqn._base.layout import Layout
 from jqn._base.tree import is_traced
 from jqn._interface.bounds import checked_box
-from jqn._objective.tracing import ways_to_read
+from jqn._objective.tracing import tracing_modes
 from jqn._xla.numpy_copies import fresh_copies
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import Differences, Scheme
 from jqn.scipy._function import UserFunction, is_about_types
 from jqn.scipy._host import Host
-from jqn.scipy._trace import Trace, pattern
+from jqn.scipy._trace import TracedFunction, irregular_factors
 
-# A start is special, often all zeros. So a trace must also agree this far from it, relatively.
-_ASIDE = 1e-3
+# A start is often special, such as all zeros. So a trace is also checked at this relative distance
+# from it.
+_CHECK_DISTANCE = 1e-3
 _ADVICE = {
     jqn.bfgs: 'Use method="L-BFGS-B".',
     jqn.sqp: 'Use `jqn.sqp.run` with `size_limit=None`; with no constraints, method="L-BFGS-B".',
@@ -51,6 +57,8 @@ def _x64_is_on() -> bool:
 
 
 class Solved(NamedTuple):
+    """A result, and how it was obtained."""
+
     result: jqn.Result
     x64: bool
     compiled: Callable | None  # the objective in JAX, if that is what was solved
@@ -64,13 +72,15 @@ class Solved(NamedTuple):
 
 @dataclasses.dataclass
 class Task:
+    """One call of `minimize` or `least_squares`, translated to a jqn method and its options."""
+
     module: Any
     objective: UserFunction
     constraints: Constraints
     x0: Any
     options: dict[str, Any]  # those of the module
     scheme: Scheme
-    listen: Callable[[jqn.Iterate], None] | None
+    on_iterate: Callable[[jqn.Iterate], None] | None
     workers: Any
     most_calls: float = np.inf
     needs_values: Sequence[str] = ()  # the options that cannot be honoured under `jit`
@@ -90,22 +100,29 @@ class Task:
     def _solve(self) -> Solved:
         arguments = (v for function in self._functions for v in function.args)
         if is_traced((self.x0, self.options, jax.device_put(0))) or any(map(_is_traced, arguments)):
-            return self._as_written()
+            return self._solve_under_transformation()
         try:
             outputs = [function.first_call(self._start) for function in self._functions]
         except Exception as error:
-            # Where JAX's functions meet pandas no plain call is possible, and a trace is.
-            if not (is_about_types(error) and (traces := self._unproved_traces())):
+            # A function that passes pandas objects to JAX may fail in a plain call and yet be
+            # traceable.
+            if not (is_about_types(error) and (traces := self._unchecked_traces())):
                 raise
             with jax.enable_x64(True):
-                return Solved(self._run(traces, self._start), True, traces[0], None, None)
+                return Solved(
+                    result=self._run(traces, self._start),
+                    x64=True,
+                    compiled=traces[0],
+                    differences=None,
+                    value=None,
+                )
         if is_traced(outputs):
-            return self._as_written()
+            return self._solve_under_transformation()
 
         host, before = self._host([np.size(output.value) for output in outputs]), None
         steps_are_given = self.scheme.absolute is not None or self.scheme.relative is not None
         if self.objective.supplies_derivative or not steps_are_given:
-            solved = self._proved()
+            solved = self._solve_compiled()
             if solved is not None and not self._needs_differences(solved.result):
                 return solved
             before = solved and solved.result
@@ -116,9 +133,16 @@ class Task:
         for each, function in zip(self.constraints.ranges, self._functions[1:], strict=True):
             function.take_derivative_from(each.jac)
         with jax.enable_x64(True):
-            return Solved(host.solve(self._start, before), True, None, host.differences[0], None)
+            return Solved(
+                result=host.solve(self._start, before),
+                x64=True,
+                compiled=None,
+                differences=host.differences[0],
+                value=None,
+            )
 
     def _needs_differences(self, result: jqn.Result) -> bool:
+        """Whether the solve failed with a diagnosed cause, and used autodiff."""
         autodiff = self.constraints.ranges or not self.objective.supplies_derivative
         return bool(autodiff and result._cause) and not np.iscomplexobj(self.x0)
 
@@ -142,27 +166,36 @@ class Task:
     def _run(self, functions: Sequence[Callable], x0: Any) -> jqn.Result:
         objective, supplied = functions[0], self.objective.supplies_derivative
         options = self.options | self.constraints.for_jax(functions[1:])
-        if self.listen is not None and self.objective.has_rows:
-            objective, options["has_aux"] = functools.partial(_with_rows, objective), True
+        if self.on_iterate is not None:
+            objective, aux_options = self.objective.for_callback(objective)
+            options |= aux_options
         return self.module.run(
-            objective, x0, value_and_grad=supplied, callback=self.listen, **options
+            objective, x0, value_and_grad=supplied, callback=self.on_iterate, **options
         )
 
-    def _as_written(self) -> Solved:
-        """Under `jit`, `vmap` or `grad` there are no values: the functions are their traces."""
+    def _solve_under_transformation(self) -> Solved:
+        """Solve under `jit`, `vmap` or `grad`, where no plain call can check the traces."""
         for name in self.needs_values:
             raise ValueError(f"jqn cannot honour `{name}` under `jit`, `vmap` or `grad`.")
-        functions = [functools.partial(_read, function) for function in self._functions]
-        return Solved(self._run(functions, self.x0), _x64_is_on(), functions[0], None, None)
+        functions = [functools.partial(_trace_and_call, function) for function in self._functions]
+        return Solved(
+            result=self._run(functions, self.x0),
+            x64=_x64_is_on(),
+            compiled=functions[0],
+            differences=None,
+            value=None,
+        )
 
-    def _unproved_traces(self) -> list[Any]:
-        ways = [way for way in ways_to_read(traces_args_first=False) if way.meets_pandas]
+    def _unchecked_traces(self) -> list[Any]:
+        modes = [mode for mode in tracing_modes(traces_args_first=False) if mode.patches_pandas]
         with jax.enable_x64(True):
-            traces = [Trace.attempted(each, self._start, ways) for each in self._functions]
+            traces = [
+                TracedFunction.attempted(each, self._start, modes) for each in self._functions
+            ]
         return traces if all(traces) else []
 
     def _host(self, sizes: list[int]) -> Host:
-        """It refuses a problem that is too large, whoever is to solve it."""
+        """Prepare the solve on the host. This also checks the size limits for a compiled solve."""
         joined: Callable = operator.itemgetter(0)
         counts: dict[str, int] = {}
         if self.module is jqn.sqp:
@@ -172,13 +205,19 @@ class Task:
         differences = [Differences(each, self.scheme, *self._box) for each in self._functions]
         options = self.options | counts
         return Host(
-            self.module, options, differences, joined, self.listen, self.workers, self.most_calls
+            module=self.module,
+            options=options,
+            differences=differences,
+            joined=joined,
+            on_iterate=self.on_iterate,
+            workers=self.workers,
+            most_calls=self.most_calls,
         )
 
-    def _proved(self) -> Solved | None:
+    def _solve_compiled(self) -> Solved | None:
         """The compiled solve, if its traces agree with plain calls at the start and at the end."""
         x64 = _x64_is_on() or jnp.finfo(self.x0.dtype).bits == 64
-        x64 &= all(function.dialect.x64 for function in self._functions)
+        x64 &= all(function.convention.x64 for function in self._functions)
         traces = self._traces(x64)
         if x64 and not _x64_is_on() and any(trace.narrows or trace.draws for trace in traces):
             traces = self._traces(x64 := False)
@@ -189,32 +228,44 @@ class Task:
             x = self._plain(result.x)
             functions = [function.in_precision(x64) for function in self._functions]
             if all(self._agrees(f, t, x) for f, t in zip(functions, traces, strict=True)):
-                return Solved(result, x64, traces[0], None, functions[0](x).value)
+                return Solved(
+                    result=result,
+                    x64=x64,
+                    compiled=traces[0],
+                    differences=None,
+                    value=functions[0](x).value,
+                )
         return None
 
-    def _traces(self, x64: bool) -> list[Trace]:
+    def _traces(self, x64: bool) -> list[TracedFunction]:
         traces = []
         with jax.enable_x64(x64), fresh_copies():
             for function in self._functions:
-                trace = self._faithful_trace(function.in_precision(x64))
+                trace = self._checked_trace(function.in_precision(x64))
                 if trace is None:
                     return []
                 traces.append(trace)
         return traces
 
-    def _faithful_trace(self, function: UserFunction) -> Trace | None:
+    def _checked_trace(self, function: UserFunction) -> TracedFunction | None:
         start, upper = self._start, self._box[1]
-        step = _ASIDE * np.where(start == 0, 1, np.abs(start)) * pattern(start.shape)
-        aside = self._plain(np.where(start.real + step <= upper, start + step, start - step))
-        for way in ways_to_read(traces_args_first=function.dialect.in_jax):
-            trace = None if way.meets_pandas else Trace.attempted(function, self.x0, [way])
+        step = (
+            _CHECK_DISTANCE
+            * np.where(start == 0, 1, np.abs(start))
+            * irregular_factors(start.shape)
+        )
+        nearby = self._plain(np.where(start.real + step <= upper, start + step, start - step))
+        for mode in tracing_modes(traces_args_first=function.convention.in_jax):
+            trace = (
+                None if mode.patches_pandas else TracedFunction.attempted(function, self.x0, [mode])
+            )
             if trace is not None:
                 with np.errstate(all="ignore"):
-                    agrees = all(self._agrees(function, trace, x) for x in (start, aside))
+                    agrees = all(self._agrees(function, trace, x) for x in (start, nearby))
                 return trace if agrees else None
         return None
 
-    def _agrees(self, function: UserFunction, trace: Trace, x: np.ndarray) -> bool:
+    def _agrees(self, function: UserFunction, trace: TracedFunction, x: np.ndarray) -> bool:
         return trace.agrees(function(x), x, np.maximum(np.abs(x), np.abs(self._start)))
 
 
@@ -225,11 +276,5 @@ def _is_traced(argument: Any) -> bool:
         return False
 
 
-def _read(function: UserFunction, x: Array) -> Any:
-    return Trace.of(function, x, ways_to_read(traces_args_first=False))(x)
-
-
-def _with_rows(residuals: Callable, x: Array) -> tuple:
-    """With the residuals as `aux` too, for the callback."""
-    found = residuals(x)
-    return ((found[0], found[0]), found[1]) if isinstance(found, tuple) else (found, found)
+def _trace_and_call(function: UserFunction, x: Array) -> Any:
+    return TracedFunction.of(function, x, tracing_modes(traces_args_first=False))(x)

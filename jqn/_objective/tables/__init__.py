@@ -1,1 +1,1 @@
-"""pandas objects inside a trace: their labels, their missing entries, and what is refused."""
+"""pandas objects inside a trace. A *table* is a Series or a DataFrame; see `table.py`."""

@@ -1,8 +1,10 @@
 """The operations of a traced table, and the kinds of argument that each one accepts.
 
-A stand-in has placeholder entries, so an argument that looks at them, such as a callable, would
-give a wrong result without an error. Hence all that is not listed here is refused. The tests fail
-unless they compare every listed kind of every argument with pandas.
+pandas runs each operation on a stand-in with placeholder entries (see `table.py`). An argument that
+reads those entries, such as a callable, would give a wrong result without an error. So anything
+that is not listed here is refused.
+
+The tests fail unless they compare every listed kind of every argument with pandas.
 """
 
 import functools
@@ -111,7 +113,7 @@ ALLOWED: dict[str, dict[str, set[str]]] = {
 
 
 def kind_of(value: Any) -> str:
-    """The name under which `ALLOWED` lists such a value. One of no listed kind gets its type's."""
+    """The kind under which `ALLOWED` lists `value`, or else the name of its type."""
     pandas = sys.modules["pandas"]
     if isinstance(value, Table):
         return "traced table" if value.data is None else kind_of(value.data)
@@ -162,7 +164,7 @@ def check(name: str, arguments: dict[str, Any], shown: str) -> None:
 
 
 def by_name(method: Any, args: tuple, options: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of a call of a pandas method by name, less any `None` that is the default."""
+    """The arguments of a call of a pandas method by name, omitting any `None` that is a default."""
     parameters = inspect.signature(method).parameters.values()
     names = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
     names += [f"number {i + 1}" for i in range(len(names), len(args))]

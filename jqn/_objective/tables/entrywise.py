@@ -30,8 +30,8 @@ def unary(name: str, table: Table) -> Table | Array:
         raise refusal("~", "of other entries than booleans, or integers without gaps,")
     if name == "__neg__":
         _refuse_booleans(table, "-")
-    form = on_stand_ins(UNARY[name], function, table.stand_in())
-    return result(form, function(values), table.missing, [table])
+    template = on_stand_ins(UNARY[name], function, table.stand_in())
+    return result(template, function(values), table.missing, [table])
 
 
 def _refuse_booleans(table: Table, operation: str) -> None:
@@ -52,13 +52,13 @@ def astype(table: Table, dtype: Any, copy: bool = True) -> Table | Array:
         raise refusal(".astype()", f"with the argument `dtype={dtype!r}`")
     if table.gaps_vary and wanted.kind in "biu":
         raise refusal(".astype()", f"with the argument `dtype={dtype!r}`, where gaps may remain,")
-    form = on_stand_ins(".astype()", table.stand_in().astype, wanted)
+    template = on_stand_ins(".astype()", table.stand_in().astype, wanted)
     # As a boolean NaN is true, like the ones that fill the gaps. NA is an error in pandas.
     values = table.filled()
     if wanted.kind in "iu" and wanted.itemsize < 4:  # NumPy wraps around where JAX would saturate.
         values = values.astype(int)
     values = values.astype(jax.dtypes.canonicalize_dtype(wanted))
-    return result(form, values, table.missing if wanted.kind in "fc" else None, [table])
+    return result(template, values, table.missing if wanted.kind in "fc" else None, [table])
 
 
 def clip(table: Table, lower: Any = None, upper: Any = None, out: None = None) -> Table | Array:
@@ -79,7 +79,7 @@ def clip(table: Table, lower: Any = None, upper: Any = None, out: None = None) -
             bounds[name] = jnp.where(
                 bound.missing | jnp.isnan(bound.values), unbounded, bound.values
             )
-    form = on_stand_ins(".clip()", table.stand_in().clip, **stand_ins)
+    template = on_stand_ins(".clip()", table.stand_in().clip, **stand_ins)
     low, high = bounds.get("lower"), bounds.get("upper")
     if low is None or high is None:
         values = jnp.clip(values, low, high)
@@ -91,17 +91,17 @@ def clip(table: Table, lower: Any = None, upper: Any = None, out: None = None) -
     else:  # Where the bounds cross, pandas tests the original entry against an upper array.
         inside = jnp.clip(values, low, jnp.where(low > high, low, high))
         values = jnp.where(values > high, high, inside)
-    return result(form, values, table.missing, [table])
+    return result(template, values, table.missing, [table])
 
 
 def fillna(table: Table, value: Any) -> Table | Array:
     """Unlike the reductions, this also treats a NaN that the parameters produce as a gap."""
     filling = operand(value, ".fillna()")
-    form = on_stand_ins(".fillna()", table.stand_in().fillna, filling.stand_in)
+    template = on_stand_ins(".fillna()", table.stand_in().fillna, filling.stand_in)
     if filling.missing:
         return table
     return result(
-        form, replaced(table.missing | jnp.isnan(table.values), value, table.values), None, []
+        template, replaced(table.missing | jnp.isnan(table.values), value, table.values), None, []
     )
 
 

@@ -1,6 +1,7 @@
-"""A tracer that stands for a `Table`: an array to JAX, and a pandas object to all other code.
+"""A tracer that represents a `Table`: an array to JAX, and a pandas object to all other code.
 
-JAX accepts only its own tracers as arrays, so a real tracer is made and then given a subclass.
+JAX accepts only its own tracers as arrays, so we make a real tracer and then change its class to a
+subclass. The methods of that subclass inspect the calling frame to tell JAX from other callers.
 """
 
 import functools
@@ -20,13 +21,15 @@ from jqn._objective.tables.methods import called
 from jqn._objective.tables.operators import combined
 from jqn._objective.tables.table import Table, TableError, is_pandas, is_table, numbers_in, refusal
 
+# Attributes that are taken from the array of entries, and those on which JAX and pandas agree.
 _OF_THE_ARRAY = "at conj flatten ravel real reshape view".split()
 _OF_BOTH = "dtype ndim shape size".split()
 
+# The table behind each labelled tracer, by the `id` of the tracer.
 _tables: dict[int, Table] = {}
 
 
-def asked_by(frame: Any, package: str) -> bool:
+def is_called_from(frame: Any, package: str) -> bool:
     return frame.f_globals.get("__name__", "").partition(".")[0] == package
 
 
@@ -54,7 +57,7 @@ def labelled(found: Any, kinds: tuple[str, ...] = ("Series",)) -> Any:
 
 
 def as_data(value: Any) -> Any:
-    """`value`, with each tracer that only stands for data replaced by its pandas object."""
+    """`value`, with each labelled tracer of constant data replaced by its pandas object."""
 
     def of_leaf(leaf: Any) -> Any:
         if id(leaf) in _tables and _tables[id(leaf)].data is not None:
@@ -152,9 +155,9 @@ def _getattribute(self: Any, name: str) -> Any:
     if name == "__jax_array__":
         # An array's operator that gets `None` here defers to this table's reflected operator.
         return lambda: None if is_operator(frame) else table.values
-    if asked_by(frame, "jax"):
+    if is_called_from(frame, "jax"):
         return object.__getattribute__(self, name)
-    if table.data is not None and (name == "__class__" or asked_by(frame, "pandas")):
+    if table.data is not None and (name == "__class__" or is_called_from(frame, "pandas")):
         return getattr(table.data, name)
     if name in _OF_THE_ARRAY and not _is_column(table, name):
         return getattr(table.values, name)
@@ -184,14 +187,14 @@ def _array_wrap(self: Any, array: Any, context: Any = None, return_scalar: bool 
     return labelled(context[0](*as_data(context[1][: context[0].nin])))
 
 
-def _special(name: str, meaning: Callable) -> Callable:
-    """A special method that is the array's when JAX calls it, and `meaning` otherwise."""
+def _special(name: str, pandas_method: Callable) -> Callable:
+    """A special method that is the array's when JAX calls it, and `pandas_method` otherwise."""
 
     def method(self: Any, *others: Any) -> Any:
-        if asked_by(sys._getframe(1), "jax"):
+        if is_called_from(sys._getframe(1), "jax"):
             arrays = (_tables[id(v)].values if id(v) in _tables else v for v in (self, *others))
             return getattr(next(arrays), name)(*arrays)
-        return meaning(self, *others)
+        return pandas_method(self, *others)
 
     return method
 
@@ -232,7 +235,7 @@ def _forwarded(name: str) -> Callable:
 
 @functools.cache
 def _subclass(base: type) -> type:
-    meanings: dict[str, Any] = operators() | {
+    pandas_methods: dict[str, Any] = operators() | {
         **{name: _forwarded(name) for name in ("__getitem__", "__neg__", "__pos__", "__invert__")},
         "__abs__": _forwarded("abs"),
         "__round__": _forwarded("round"),
@@ -243,7 +246,9 @@ def _subclass(base: type) -> type:
         "__iter__": _iterate,
         "__reversed__": _reversed,
     }
-    methods = {name: _special(name, meaning) for name, meaning in meanings.items()} | {
+    methods = {
+        name: _special(name, pandas_method) for name, pandas_method in pandas_methods.items()
+    } | {
         "__contains__": _contains,
         "__getattribute__": _getattribute,
         "__array__": _array,

@@ -1,6 +1,6 @@
-"""Bring the pandas objects that a function reads into its trace.
+"""Patch pandas during a trace, so that its objects can be combined with tracers.
 
-pandas has no hook for an operand that it cannot turn into NumPy, and a jitted function refuses a
+pandas has no hook for an operand that it cannot convert to NumPy, and a jitted function rejects a
 Series. So a few methods of pandas' classes are replaced during a trace, for that thread only.
 """
 
@@ -14,15 +14,15 @@ from typing import Any
 
 import jax
 
-from jqn._objective.tables.labelled import as_data, asked_by, is_operator, labelled, operators
+from jqn._objective.tables.labelled import as_data, is_called_from, is_operator, labelled, operators
 from jqn._objective.tables.table import is_pandas, to_array
 
 _lock = threading.RLock()
 _KINDS = "Series", "DataFrame", "Index"
 
 
-class _Lent:
-    """A replaced method. Other threads get the class's original attribute, if it had one."""
+class _PatchedMethod:
+    """A descriptor for a patched method. Other threads get the original attribute, if any."""
 
     def __init__(self, name: str, original: Any, replacement: Callable) -> None:
         self._name, self._original, self._replacement = name, original, replacement
@@ -40,21 +40,21 @@ def _classes() -> tuple[type, ...]:
     return tuple(getattr(sys.modules["pandas"], kind) for kind in _KINDS)
 
 
-def _is_the_users(frame: Any) -> bool:
-    return not (asked_by(frame, "pandas") or asked_by(frame, "jqn"))
+def _is_user_code(frame: Any) -> bool:
+    return not (is_called_from(frame, "pandas") or is_called_from(frame, "jqn"))
 
 
-def _deferring(meaning: Callable, hands_out_tracers: bool, original: Any) -> Callable:
+def _patched_operator(traced_operator: Callable, returns_tracers: bool, original: Any) -> Callable:
     def method(self: Any, other: Any) -> Any:
         if isinstance(other, jax.Array):
-            return meaning(self, other)
+            return traced_operator(self, other)
         found = NotImplemented if original is None else original.__get__(self, type(self))(other)
-        return labelled(found) if hands_out_tracers and _is_the_users(sys._getframe(1)) else found
+        return labelled(found) if returns_tracers and _is_user_code(sys._getframe(1)) else found
 
     return method
 
 
-def _converting(original: Any) -> Callable:
+def _patched_getattr(original: Any) -> Callable:
     def method(self: Any, name: str) -> Any:
         # An array's operator would take the entries and drop the labels.
         if name == "__jax_array__" and not is_operator(sys._getframe(1)):
@@ -66,31 +66,34 @@ def _converting(original: Any) -> Callable:
     return method
 
 
-def _handing_out_tracers(original: Any) -> Callable:
+def _patched_getitem(original: Any) -> Callable:
     def method(self: Any, key: Any) -> Any:
         frame: Any = sys._getframe(1)
         while frame.f_code.co_name == "__getattr__" or frame.f_globals is globals():
             frame = frame.f_back
         part = original.__get__(self, type(self))(as_data(key))
-        return labelled(part) if _is_the_users(frame) else part
+        return labelled(part) if _is_user_code(frame) else part
 
     return method
 
 
 @contextlib.contextmanager
 def pandas_meeting_jax(columns: bool = False) -> Iterator[None]:
-    """Let pandas objects meet tracers. With `columns`, indexing and arithmetic return tracers.
+    """Within this block, pandas objects can be combined with tracers.
 
-    A jitted function accepts those, where it would refuse a Series.
+    With `columns`, indexing a DataFrame and arithmetic return labelled tracers. A jitted function
+    accepts those, whereas it would reject a Series.
     """
     if "pandas" not in sys.modules:
         yield
         return
-    makers: dict[str, Callable] = {"__getattr__": _converting}
-    makers |= {name: functools.partial(_deferring, f, columns) for name, f in operators().items()}
+    makers: dict[str, Callable] = {"__getattr__": _patched_getattr}
+    makers |= {
+        name: functools.partial(_patched_operator, f, columns) for name, f in operators().items()
+    }
     wanted = [(kind, name, make) for kind in _classes() for name, make in makers.items()]
     if columns:
-        wanted.append((_classes()[1], "__getitem__", _handing_out_tracers))
+        wanted.append((_classes()[1], "__getitem__", _patched_getitem))
     with _lock, contextlib.ExitStack() as stack:
         places = {(_owner(kind, name), name): make for kind, name, make in wanted}
         for (owner, name), make in places.items():
@@ -99,7 +102,7 @@ def pandas_meeting_jax(columns: bool = False) -> Iterator[None]:
                 stack.callback(delattr, owner, name)
             else:
                 stack.callback(setattr, owner, name, original)
-            setattr(owner, name, _Lent(name, original, make(original)))
+            setattr(owner, name, _PatchedMethod(name, original, make(original)))
         yield
 
 

@@ -45,7 +45,7 @@ class Operand(NamedTuple):
     stand_in: Any  # the operand itself if it is not traced, so that pandas sees its true entries
     known: np.ndarray | None  # the entries, if they are not traced
     kinds: set[str]
-    gaps: Any = False  # those of `stand_in`
+    gaps: Any = False  # the missing entries of `stand_in`
     gaps_vary: bool = False
 
 
@@ -53,12 +53,27 @@ def operand(value: Any, operation: str) -> Operand:
     if isinstance(value, Table):
         known = None if value.data is None else numbers_in(value.data)
         stand_in = value.stand_in() if known is None else value.stand_in(known)
-        rest = stand_in, known, value.kinds, value.gaps.to_numpy(bool), value.gaps_vary
-        return Operand(value.values, value.filled(), value.missing, *rest)
+        return Operand(
+            values=value.values,
+            filled=value.filled(),
+            missing=value.missing,
+            stand_in=stand_in,
+            known=known,
+            kinds=value.kinds,
+            gaps=value.gaps.to_numpy(bool),
+            gaps_vary=value.gaps_vary,
+        )
     if is_traced(value):
         kind = "f" if jnp.issubdtype(value.dtype, jnp.floating) else value.dtype.kind
         stand_in = np.full(value.shape, PLACEHOLDER, float if kind == "f" else value.dtype)[()]
-        return Operand(value, value, np.zeros(value.shape, bool), stand_in, None, {kind})
+        return Operand(
+            values=value,
+            filled=value,
+            missing=np.zeros(value.shape, bool),
+            stand_in=stand_in,
+            known=None,
+            kinds={kind},
+        )
     values: Any
     if hasattr(value, "to_numpy"):  # It is an Index, or the array behind a nullable column.
         values, stand_in = to_array(value), value
@@ -73,7 +88,15 @@ def operand(value: Any, operation: str) -> Operand:
     missing, dtype = np.isnan(known), getattr(stand_in, "dtype", known.dtype)
     filled = replaced(missing, True, values)
     filled = filled.astype(bool) if dtype.kind == "b" and missing.any() else filled
-    return Operand(values, filled, missing, stand_in, known, {dtype.kind}, missing)
+    return Operand(
+        values=values,
+        filled=filled,
+        missing=missing,
+        stand_in=stand_in,
+        known=known,
+        kinds={dtype.kind},
+        gaps=missing,
+    )
 
 
 def combined(name: str, a: Any, b: Any) -> Table | Array:
@@ -87,35 +110,35 @@ def combined(name: str, a: Any, b: Any) -> Table | Array:
     check_labels(a, b, inner=name == "matmul")
     x, y = operand(a, symbol), operand(b, symbol)
     try:
-        form = on_stand_ins(symbol, function, x.stand_in, y.stand_in)
+        template = on_stand_ins(symbol, function, x.stand_in, y.stand_in)
     except Exception:
         if isinstance(other, Table) or np.shape(other) in ((), table.values.shape):
             raise
         # pandas cannot broadcast these shapes, so the table is being used as an array.
         return function(x.values, y.values)
     if name in arguments.COMPARISONS:
-        return _comparison(name, form, x, y)
+        return _comparison(name, template, x, y)
     if name in arguments.LOGIC:
-        return _logic(name, form, x, y)
-    return _arithmetic(name, form, x, y)
+        return _logic(name, template, x, y)
+    return _arithmetic(name, template, x, y)
 
 
-def _comparison(name: str, form: Any, x: Operand, y: Operand) -> Table | Array:
+def _comparison(name: str, template: Any, x: Operand, y: Operand) -> Table | Array:
     """A gap or a NaN compares as NA in a nullable column, and as a NaN does in any other."""
-    nullable = np.array([is_nullable(dtype) for dtype in dtypes_of(form)], bool)
+    nullable = np.array([is_nullable(dtype) for dtype in dtypes_of(template)], bool)
     if any(map(is_arrow, _dtypes(x, y))):
         mixes_booleans = "b" in x.kinds | y.kinds and len(x.kinds | y.kinds) > 1
         if mixes_booleans or any(np.ndim(v.gaps) == 0 and v.gaps for v in (x, y)):
             raise refusal(_SYMBOLS[name], "of Arrow columns with NaN, or of booleans with numbers,")
     missing: Any = False
     for v in (x, y):
-        if np.ndim(v.values) == form.ndim:
+        if np.ndim(v.values) == template.ndim:
             can_be_nan = nullable.any() and v.known is None and v.kinds & set("fc")
             missing = missing | (v.missing | jnp.isnan(v.values) if can_be_nan else v.missing)
         elif np.ndim(v.values) and np.any(v.gaps) and any(map(is_nullable, _dtypes(x, y))):
             raise refusal(_SYMBOLS[name], "of nullable columns with a row that has gaps")
     values = getattr(operator, name)(*(_with_nan(v) for v in (x, y)))
-    return result(form, values, missing & nullable if nullable.any() else False, (x, y))
+    return result(template, values, missing & nullable if nullable.any() else False, (x, y))
 
 
 def _with_nan(x: Operand) -> Any:
@@ -127,7 +150,7 @@ def _dtypes(*operands: Operand) -> list[Any]:
     return [dtype for table in tables for dtype in dtypes_of(table)]
 
 
-def _logic(name: str, form: Any, x: Operand, y: Operand) -> Table | Array:
+def _logic(name: str, template: Any, x: Operand, y: Operand) -> Table | Array:
     """Nullable booleans follow three-valued logic: `False & NA` is false, `True | NA` is true."""
     function, dtypes = getattr(operator, name), [jnp.result_type(v.filled) for v in (x, y)]
     are_booleans = x.kinds == y.kinds == {"b"}
@@ -137,11 +160,11 @@ def _logic(name: str, form: Any, x: Operand, y: Operand) -> Table | Array:
         raise refusal(_SYMBOLS[name], "with operands that are not both booleans or both integers")
     values, missing = function(x.filled, y.filled), x.missing | y.missing
     if not may_hold(missing):
-        return result(form, values, missing, (x, y))
+        return result(template, values, missing, (x, y))
     if name != "xor":
         for v in (x, y):
             missing = missing & (v.missing | (v.filled != (name == "or_")))
-    found = result(form, replaced(missing, False, values), missing, (x, y))
+    found = result(template, replaced(missing, False, values), missing, (x, y))
     if isinstance(found, Table) and name != "xor" and np.any(x.gaps | y.gaps):
         return found._replace(gaps_vary=True)
     return found
@@ -152,12 +175,12 @@ def _is_zero_or_one(x: Operand) -> bool:
     return x.kinds <= set("iu") and x.known is not None and bool(np.isin(x.known, (0, 1)).all())
 
 
-def _arithmetic(name: str, form: Any, x: Operand, y: Operand) -> Table | Array:
+def _arithmetic(name: str, template: Any, x: Operand, y: Operand) -> Table | Array:
     _check_dtypes(name, x, y)
     values = getattr(operator, name)(x.filled, y.filled)
     if name == "matmul":
         rows = x.missing.any(-1)[(..., *[None] * (y.missing.ndim - 1))]
-        return result(form, values, rows | y.missing.any(0), (x, y))
+        return result(template, values, rows | y.missing.any(0), (x, y))
     missing = x.missing | y.missing
     if name == "floordiv" and (y.known is None or not y.known.all()):
         # JAX gives NaN where pandas gives an infinity.
@@ -166,15 +189,17 @@ def _arithmetic(name: str, form: Any, x: Operand, y: Operand) -> Table | Array:
     if name == "pow" and may_hold(missing):
         # `1 ** nan` and `nan ** 0` are 1, so the other operand decides whether a gap remains.
         values = jnp.where(missing, 1, values)
-        stays = np.array([is_arrow(dtype) for dtype in dtypes_of(form)], bool)  # Not so in Arrow.
+        stays = np.array(
+            [is_arrow(dtype) for dtype in dtypes_of(template)], bool
+        )  # Not so in Arrow.
         missing = missing & (stays | ~(_equals(x, 1) | _equals(y, 0)))
     elif name != "pow":  # Known entries can add gaps, as the zero in `table % 0` does.
-        missing = missing | _new_gaps(form, x, y)
-    return result(form, values, missing, (x, y))
+        missing = missing | _new_gaps(template, x, y)
+    return result(template, values, missing, (x, y))
 
 
-def _new_gaps(form: Any, x: Operand, y: Operand) -> np.ndarray:
-    return np.asarray(form.isna(), bool) & ~(x.gaps | y.gaps)
+def _new_gaps(template: Any, x: Operand, y: Operand) -> np.ndarray:
+    return np.asarray(template.isna(), bool) & ~(x.gaps | y.gaps)
 
 
 def _equals(x: Operand, number: int) -> Any:

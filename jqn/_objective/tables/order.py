@@ -1,7 +1,7 @@
 """Catch columns that are paired out of order after a JAX function has dropped their labels.
 
-In `jnp.exp(-k * x) - y`, pandas never sees `x` meet `y`. So each table is marked in the trace, and
-its labels are followed through the operations that work entry by entry.
+In `jnp.exp(-k * x) - y`, pandas cannot align `x` with `y`. So each table is marked in the trace,
+and its labels are followed through the operations that work entry by entry.
 """
 
 import contextlib

@@ -35,26 +35,26 @@ def reduced(name: str, table: Table, arguments: dict[str, Any]) -> Table | Array
     # pandas truncates a fraction for nullable rows, but not for nullable columns.
     if not ddof >= 0 or (ddof % 1 and any(map(is_nullable, table.dtypes))):
         raise refusal(shown, f"with the argument `ddof={ddof}`")
-    form = on_stand_ins(shown, getattr(table.stand_in(), name), **arguments)
-    axis = int(arguments.get("axis") in (1, "columns")) if np.ndim(form) else None
+    template = on_stand_ins(shown, getattr(table.stand_in(), name), **arguments)
+    axis = int(arguments.get("axis") in (1, "columns")) if np.ndim(template) else None
     if name in ("any", "all"):
-        return result(form, _truth(name, table, axis, skips), None, [])
+        return result(template, _truth(name, table, axis, skips), None, [])
     values, missing = table.filled(name.endswith("prod")), table.missing
     if name.startswith("cum"):
         missing = missing if skips else missing.cumsum(axis) > 0
-        return result(form, getattr(jnp, name)(values, axis), missing, [table])
+        return result(template, getattr(jnp, name)(values, axis), missing, [table])
     fewest = {"sum": 0, "prod": 0, "std": ddof // 1 + 1, "var": ddof // 1 + 1}.get(name, 1)
     undefined = (~missing).sum(axis) < fewest
     if not skips:
         undefined = undefined | missing.any(axis)
     if name in ("min", "max"):
         values = replaced(missing, np.inf if name == "min" else -np.inf, table.values)
-        found = getattr(jnp, name)(values, axis) if values.size else jnp.zeros(np.shape(form))
+        found = getattr(jnp, name)(values, axis) if values.size else jnp.zeros(np.shape(template))
     elif name in ("sum", "prod"):
         found = getattr(jnp, name)(values, axis)
     else:
         found = _moment(name, values, missing, axis, ddof, undefined)
-    return result(form, found, undefined, [table])
+    return result(template, found, undefined, [table])
 
 
 def _moment(
@@ -64,9 +64,9 @@ def _moment(
     if not jnp.issubdtype(values.dtype, jnp.inexact):
         values = values.astype(float)
 
-    def average(terms: Array, lost: float) -> Array:
+    def average(terms: Array, ddof: float) -> Array:
         count = (~missing).sum(axis, keepdims=True)
-        divisor = jnp.where(count > lost, count - lost, 1).astype(terms.real.dtype)
+        divisor = jnp.where(count > ddof, count - ddof, 1).astype(terms.real.dtype)
         return terms.sum(axis, keepdims=True) / divisor
 
     mean = average(values, 0)
@@ -95,7 +95,7 @@ def searched(name: str, table: Table, arguments: dict[str, Any]) -> Table | Arra
         sought = operand(arguments["value"], shown)
         on_stand_ins(shown, method, **arguments | {"value": sought.stand_in})
         return jnp.searchsorted(values, sought.values, arguments.get("side", "left"))
-    form = on_stand_ins(shown, method, **arguments)
+    template = on_stand_ins(shown, method, **arguments)
     if name == "argsort":
-        return result(form, jnp.argsort(values), None, [])
+        return result(template, jnp.argsort(values), None, [])
     return getattr(jnp, f"nan{name}")(replaced(table.missing, jnp.nan, values))

@@ -43,11 +43,12 @@ def check_labels_are_known(table: Table, operation: str) -> None:
 
 
 def rearranged(table: Table, operation: Callable[[Any], Any], shown: str) -> Table | Array:
-    """Apply `operation` to the positions of the entries, and gather the entries from there.
+    """Apply an `operation` that only moves entries, by running it on a table of their positions.
 
-    It is applied again to the positions plus one. What does not change then is a fill value.
+    The result tells from where to gather each entry. To recognise fill values, the operation is run
+    again on the positions plus one: an entry that does not change was filled in.
     """
-    form = on_stand_ins(shown, operation, table.stand_in())
+    template = on_stand_ins(shown, operation, table.stand_in())
     positions = np.arange(table.values.size, dtype=float).reshape(table.values.shape)
     # Only `dropna` needs the gaps. Elsewhere `missing`, which may differ, moves with the entries.
     zeros = table.with_labels(0) if shown == ".dropna()" else table.gaps.astype(float) * 0
@@ -58,12 +59,12 @@ def rearranged(table: Table, operation: Callable[[Any], Any], shown: str) -> Tab
     moved = again > found
     sources = np.where(moved, found, 0).astype(np.int32)
     if not table.values.size:
-        return result(form, jnp.asarray(found), None, [])
+        return result(template, jnp.asarray(found), None, [])
     values, missing = table.values.ravel()[sources], table.missing.ravel()[sources]
     if not moved.all():
         values = jnp.where(moved, values, found)
         missing = (missing & moved) | np.isnan(found)
-    return result(form, values, missing, [table])
+    return result(template, values, missing, [table])
 
 
 def rearranged_by(name: str, table: Table, given: dict[str, Any]) -> Table | Array:
@@ -99,11 +100,11 @@ def _at_traced_positions(table: Table, key: Array, axis: int, shown: str) -> Tab
     if len(set(table.dtypes)) > 1 and axis == 1:
         raise refusal(shown, "with a traced key among columns of several dtypes")
     labels = sys.modules["pandas"].Index([_UnknownLabel() for _ in range(len(key))], object)
-    form = table.stand_in().take(np.zeros(len(key), int), axis).set_axis(labels, axis=axis)
+    template = table.stand_in().take(np.zeros(len(key), int), axis).set_axis(labels, axis=axis)
     if not table.has_gaps:
-        return result(form, values, None, [])
+        return result(template, values, None, [])
     missing = jnp.take(table.missing, key, axis)
-    return result(form, values, missing, [table._replace(gaps_vary=True)])
+    return result(template, values, missing, [table._replace(gaps_vary=True)])
 
 
 def located(name: str, table: Table, key: Any) -> Table | Array:
@@ -116,14 +117,14 @@ def located(name: str, table: Table, key: Any) -> Table | Array:
 
 
 def item(table: Table, key: Any) -> Table | Array:
-    """`table[key]`. A key that cannot mean labels to pandas indexes the entries as an array's."""
+    """`table[key]`. A key that pandas could not take for labels indexes the entries by position."""
     if _is_array_key(table, key):
         return table.values[key]
     arguments.check("[]", {"key": key}, "[...]")
     key, labels = _entries(key), table.gaps.axes[-1]
     if not isinstance(key, slice) and table.gaps.ndim == 1:
         check_labels_are_known(table, "[...]")
-    are_words = labels.inferred_type in ("string", "datetime64", "timedelta64", "period")
+    are_text_or_times = labels.inferred_type in ("string", "datetime64", "timedelta64", "period")
     if not is_traced(key):
         try:
             return rearranged(table, operator.itemgetter(key), "[...]")
@@ -132,12 +133,14 @@ def item(table: Table, key: Any) -> Table | Array:
             if positions.dtype.kind not in "iu":
                 raise
         counts_back = labels.dtype.kind in "iuf" and labels.min() >= 0 and np.all(positions < 0)
-        if are_words or counts_back:
+        if are_text_or_times or counts_back:
             np.arange(len(table.values))[positions]  # JAX would not report one out of range.
             return table.values[positions]
-    elif table.gaps.ndim == 2 and are_words and key.dtype != bool:
+    elif table.gaps.ndim == 2 and are_text_or_times and key.dtype != bool:
         return table.values[key]
-    elif key.dtype == bool or (table.gaps.ndim == 1 and (are_words or _are_positions(labels))):
+    elif key.dtype == bool or (
+        table.gaps.ndim == 1 and (are_text_or_times or _are_positions(labels))
+    ):
         return _at_traced_positions(table, key, 0, "[...]")
     raise TableError(
         f"Indexing with `[...]` looks for labels in pandas, and these are {brief(labels)}. "

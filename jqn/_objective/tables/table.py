@@ -19,7 +19,7 @@ PLACEHOLDER = 2  # Unlike 0 and 1, it neither produces a NaN nor absorbs one in 
 
 
 class TableError(TypeError):
-    """An operation whose meaning in pandas jqn cannot give."""
+    """An operation for which jqn cannot reproduce what pandas would compute."""
 
 
 def refusal(operation: str, detail: str = "") -> TableError:
@@ -117,7 +117,13 @@ class Table(NamedTuple):
     @staticmethod
     def of(data: Any) -> "Table":
         gaps = data.isna().astype(bool)
-        return Table(to_array(data), gaps, dtypes_of(data), gaps.to_numpy(bool), data=data)
+        return Table(
+            values=to_array(data),
+            gaps=gaps,
+            dtypes=dtypes_of(data),
+            missing=gaps.to_numpy(bool),
+            data=data,
+        )
 
     @property
     def kinds(self) -> set[str]:
@@ -158,7 +164,7 @@ class Table(NamedTuple):
 
 
 def on_stand_ins(operation: str, call: Callable, /, *args: Any, **options: Any) -> Any:
-    """What pandas makes of the stand-ins. If it rejects the call, so does jqn."""
+    """Run a pandas operation on stand-ins. If pandas rejects it, raise a `TableError`."""
     try:
         with np.errstate(all="ignore"):
             return call(*args, **options)
@@ -166,19 +172,26 @@ def on_stand_ins(operation: str, call: Callable, /, *args: Any, **options: Any) 
         raise refusal(operation, f"with these arguments (pandas says: {error})") from error
 
 
-def result(form: Any, values: Array, missing: Any, sources: Sequence[Any]) -> Table | Array:
-    """`values` with the labels and dtypes of `form`, which pandas made of the `sources`' stand-ins.
+def result(template: Any, values: Array, missing: Any, sources: Sequence[Any]) -> Table | Array:
+    """`values` with the labels and dtypes of `template`.
 
-    If `form` is a scalar or an array, the result is an array with NaN at the gaps.
+    `template` is what pandas computed from the stand-ins of the `sources`. If it is a scalar or an
+    array, the result is an array with NaN at the gaps.
     """
-    gaps = np.asarray(sys.modules["pandas"].isna(form), bool)
+    gaps = np.asarray(sys.modules["pandas"].isna(template), bool)
     missing = gaps if missing is None else np.broadcast_to(False, gaps.shape) | missing
     gaps_vary = any(source.gaps_vary for source in sources)
     # Integers stay integers unless a gap is expected, so that they can still be used as indices.
     holds_nan = gaps_vary or gaps.any() or jnp.issubdtype(values.dtype, jnp.inexact)
-    if not is_table(form):
+    if not is_table(template):
         return replaced(missing, jnp.nan, values) if holds_nan else values
-    table = Table(values, form.isna(), dtypes_of(form), missing, gaps_vary)
+    table = Table(
+        values=values,
+        gaps=template.isna(),
+        dtypes=dtypes_of(template),
+        missing=missing,
+        gaps_vary=gaps_vary,
+    )
     if table.kinds == {"b"}:
         return table._replace(values=values.astype(bool))
     if values.dtype == bool:

@@ -1,1 +1,1 @@
-"""`jqn.batched`: a batch in chunks, on every core."""
+"""`jqn.batched`: solve a large batch in chunks of consecutive problems, on every core."""

@@ -18,10 +18,11 @@ from jqn._solve.chunks.shared import check_shared
 from jqn._solve.progress_bar import Bar, progress_bar_class
 from jqn._xla.fingerprint import CALLBACKS, holds
 
-# So many chunks are under way for each worker: one to solve, and the next.
+# Each worker has this many chunks submitted: the one that it is solving, and the next.
 _CHUNKS_AHEAD = 2
-# A signal that reaches another thread does not wake one that waits without end.
-_SECONDS_ASLEEP = 0.1
+# Waits time out this often, because a signal such as Ctrl-C that is delivered to another thread
+# does not wake a thread that waits indefinitely.
+_POLL_SECONDS = 0.1
 
 
 class Interrupted(KeyboardInterrupt):
@@ -97,7 +98,7 @@ def batched(
         call.check_labels(out)
         size, threads = call.sources[0].size, workers or program.usual_workers()
         try:
-            rows = [source.row for source in call.sources]  # This reads the first of each.
+            rows = [source.row for source in call.sources]  # This reads a row of each source.
             trace = functools.partial(program.traced_fit, fit, call, rows)
             check_shared(call.shared, trace)
             traced = trace()
@@ -136,7 +137,10 @@ def batched(
 
 
 def _record_progress(error: Exception, output: Output | None) -> None:
-    """The error keeps its type, so that a handler such as `except OSError` still catches it."""
+    """Attach `done` and `partial` to `error`.
+
+    The error keeps its type, so that a handler such as `except OSError` still catches it.
+    """
     done, partial = 0, None
     if output is not None:
         output.salvage()
@@ -152,13 +156,16 @@ def _record_progress(error: Exception, output: Output | None) -> None:
 def _solved(
     call: Call, programs: list[Callable], length: int, workers: int, output: Output
 ) -> Iterator[int]:
-    """Counts the problems that are solved. Only this thread touches the user's arrays."""
+    """Solve every chunk, and yield the number of problems solved so far.
+
+    Only the calling thread reads or writes the user's arrays.
+    """
     size, pending = call.sources[0].size, collections.deque[tuple[int, int, Future]]()
 
-    def collect_the_first() -> int:
+    def collect_oldest() -> int:
         start, stop, future = pending.popleft()
         while not future.done():
-            wait([future], _SECONDS_ASLEEP)
+            wait([future], _POLL_SECONDS)
         output.add(start, [rows[: stop - start] for rows in future.result()])
         return stop
 
@@ -171,12 +178,12 @@ def _solved(
                 rows = [source.read(start, stop, length) for source in call.sources]
             except Exception:
                 while pending:  # The rows that were read are still worth finishing.
-                    yield collect_the_first()
+                    yield collect_oldest()
                 raise
             pending.append((start, stop, pool.submit(programs[turn % len(programs)], rows)))
             while pending and (len(pending) >= _CHUNKS_AHEAD * workers or pending[0][2].done()):
-                yield collect_the_first()
+                yield collect_oldest()
         while pending:
-            yield collect_the_first()
+            yield collect_oldest()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

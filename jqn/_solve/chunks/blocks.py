@@ -12,14 +12,17 @@ from typing import Any
 import numpy as np
 
 # The blocks of all inputs share this much memory, and so do those of all outputs. It holds several
-# of Dask's default chunks of 128 MiB, and a laptop can spare it twice.
+# of Dask's default chunks of 128 MiB, and twice this much fits on a laptop.
 BUDGET_BYTES = 2**29
 # The attributes of netCDF4 and nibabel that turn stored integers into float64.
 _SCALINGS = "scale_factor", "add_offset", "slope"
 
 
 class Blocks:
-    """`heights` is the number of rows in every stored chunk, or a tuple of those in each."""
+    """The division of one array of `size` rows into blocks of at most `most_rows`.
+
+    `heights` is the number of rows in every stored chunk, or a tuple with that of each.
+    """
 
     def __init__(self, size: int, heights: int | tuple[int, ...], most_rows: int) -> None:
         self._size, self._heights, self._most_rows = size, heights, most_rows

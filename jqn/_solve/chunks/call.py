@@ -1,4 +1,4 @@
-"""The arguments of a call: which are mapped, and whether they belong together."""
+"""The arguments of a batched call: which are mapped, and whether their sizes and labels agree."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -34,9 +34,9 @@ class Call(NamedTuple):
         if len({source.size for source in call.sources}) > 1:
             sizes = ", ".join(f"`{source.name}` has {source.size:,}" for source in call.sources)
             raise ValueError(f"The mapped arrays must have the same length, but {sizes}.")
-        plans = blocks.plan([source.array for source in call.sources])
-        for source, plan in zip(call.sources, plans, strict=True):
-            source.blocks = plan
+        divisions = blocks.plan([source.array for source in call.sources])
+        for source, division in zip(call.sources, divisions, strict=True):
+            source.blocks = division
         return call
 
     @property
@@ -56,7 +56,7 @@ class Call(NamedTuple):
             order.common_labels(list(pair))
 
     def arguments(self, rows: list[Any]) -> tuple[tuple, dict[str, Any]]:
-        """Those of one problem, from a row of each source."""
+        """The arguments for one problem, given one row of each source."""
         own = iter(rows)
         leaves = [v.as_given(next(own)) if isinstance(v, Source) else v for v in self.leaves]
         return jax.tree.unflatten(self.structure, leaves)

@@ -34,7 +34,7 @@ def cast(values: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray | None]
 
 
 def first_misfit(values: np.ndarray, misfits: np.ndarray, start: int) -> str:
-    """For a message, of rows that begin at row `start`."""
+    """Describe the first value that does not fit, for an error. `values` begin at row `start`."""
     index = np.unravel_index(misfits.argmax(), misfits.shape)
     return f"{values[index]!s} in row {start + index[0]:,}"
 

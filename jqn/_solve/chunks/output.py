@@ -1,7 +1,8 @@
 """Where the results go: straight into the output, or through a temporary file.
 
 Whether a narrow dtype holds the results is known only once all are computed, and an `out` that
-overlaps an input can be written only once all is read. In both cases the results are staged.
+overlaps an input can be written only once all is read. In both cases the results are staged:
+they are collected in a temporary file, and copied to `out` at the end.
 """
 
 import contextlib
@@ -19,12 +20,12 @@ from jqn._base.tree import PyTree
 from jqn._solve.chunks import blocks, overlap
 from jqn._solve.chunks.sink import Sink
 
-# So few staged results stay in memory, and a small batch needs no writable directory.
+# Staged results stay in memory up to this size, so a small batch needs no writable directory.
 _STAGED_IN_MEMORY_BYTES = 2**20
 
 
 class Output:
-    """Room for `size` results of the shapes of `one`: `out` if it fits them, or else new arrays."""
+    """The destination of `size` results shaped like `one`: `out` if given, or else new arrays."""
 
     def __init__(self, out: PyTree, one: PyTree, size: int) -> None:
         shapes = jax.tree.leaves(one)
@@ -45,15 +46,15 @@ class Output:
             Sink(f"out{jax.tree_util.keystr(path)}", leaf, (size, *own.shape), own.dtype)
             for (path, leaf), own in zip(named, shapes, strict=True)
         ]
-        plans = blocks.plan([sink.array for sink in self._sinks], for_writing=True)
-        for sink, plan in zip(self._sinks, plans, strict=True):
-            sink.blocks = plan
+        divisions = blocks.plan([sink.array for sink in self._sinks], for_writing=True)
+        for sink, division in zip(self._sinks, divisions, strict=True):
+            sink.blocks = division
         self._stage: IO[bytes] | None = None
         self._staged_chunks, self._is_all_or_nothing = 0, False
         self._being_written: tuple[int, list[np.ndarray]] | None = None
 
     def protect(self, mapped: list[Any], others: list[Any]) -> None:
-        """Make it safe to write an `out` that the user gave, beside these inputs."""
+        """Stage the results if `out` may overlap these inputs, or be unable to hold a result."""
         for a, b in itertools.combinations(self._sinks, 2):
             if overlap.collide(a.array, b.array):
                 raise ValueError(
@@ -95,7 +96,7 @@ class Output:
             sink.flush()
 
     def salvage(self) -> None:
-        """After a failure, write what is finished, unless the rest needs the input under it."""
+        """After a failure, write the finished results, unless that overwrites unsolved inputs."""
         if not self._is_all_or_nothing:
             # The first failure is the one to report, and `done` tells how far this got.
             with contextlib.suppress(Exception, KeyboardInterrupt):
@@ -119,7 +120,8 @@ class Output:
                 self._stage.close()
 
     def _write(self, start: int, leaves: list[np.ndarray]) -> None:
-        # All leaves must end at one row, or `done` would miss rows that `out=X` has overwritten.
+        # `finish` repeats an interrupted write, so that all leaves end at the same row. Otherwise
+        # `done` would not count some rows that were overwritten in an `out` that is also an input.
         self._being_written = start, leaves
         for sink, rows in zip(self._sinks, leaves, strict=True):
             sink.write(start, rows)

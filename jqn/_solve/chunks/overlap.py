@@ -15,7 +15,7 @@ _MOST_STEPS = 100_000
 
 
 def _shifted(array: np.ndarray, distance: int) -> np.ndarray:
-    """An array whose addresses may be compared, but whose entries must never be read."""
+    """A view moved by `distance` bytes, only for comparing addresses. It must never be read."""
     layout = {
         "data": (array.ctypes.data + distance, True),
         "shape": array.shape,

@@ -18,12 +18,15 @@ from jqn._xla.kernel import is_available
 from jqn._xla.numpy_copies import fresh_copies
 from jqn._xla.traced import Traced, work
 
-# A chunk should take tenths of a second at most, in numbers touched, so that little is lost to
-# Ctrl-C. Each loop of unknown length counts as a few trips: a solve nests three.
-_CHUNK_WORK, _TRIPS = 2e9, 4
+# The most work in a chunk, in array entries touched. It takes tenths of a second at most, so that
+# little is lost on Ctrl-C. A loop of unknown length is counted as only a few passes, because a
+# solve nests three such loops.
+_CHUNK_WORK, _ASSUMED_PASSES = 2e9, 4
+# On an accelerator, the limits on a chunk's work and on its bytes are this many times larger.
 _ACCELERATOR_SPEEDUP = 100
-# What a callback costs is unknown.
+# The cost of a callback is unknown, so a chunk with callbacks holds at most this many problems.
 _LONGEST_WITH_CALLBACKS = 16
+# The most memory for the inputs and outputs of one chunk.
 _CHUNK_BYTES = 2**24
 # A chunk whose intermediate arrays take more is shortened. That costs another compilation, so the
 # limit is well above what batches of solves need.
@@ -35,10 +38,10 @@ _SHARE_OF_ACCELERATOR = 0.25
 _NEARLY_AS_MUCH = 0.75
 # More chunks even out the workers' loads, and fewer cost less to start and to end.
 _CHUNKS_PER_WORKER = 2
-# Lengths are rounded to so many binary digits, so that batches of like size share a program.
+# Lengths are rounded to this many binary digits, so that batches of similar size share a program.
 _DIGITS = 4
 
-_PROGRAMS = 16
+_PROGRAMS = 16  # the number of compiled programs that are cached
 
 _compiled = Cache(capacity=_PROGRAMS)
 
@@ -55,7 +58,7 @@ def usual_workers() -> int:
 
 
 def traced_fit(fit: Callable, call: Call, rows: list[jax.ShapeDtypeStruct]) -> Traced:
-    """`fit` as it stands now, for one problem. The solves in it are traced only once."""
+    """Trace `fit` anew for one problem. The traces of the solves inside it are cached."""
 
     def one(*rows: Any) -> Any:
         args, kwargs = call.arguments(list(rows))
@@ -67,9 +70,9 @@ def traced_fit(fit: Callable, call: Call, rows: list[jax.ShapeDtypeStruct]) -> T
 
 @functools.lru_cache(_PROGRAMS)
 def _cost(jaxpr: Any) -> float:
-    """In numbers touched. A walk through a solver takes longer than a small batch."""
+    """The work for one problem. It is cached, since counting takes longer than a small batch."""
     least = _CHUNK_WORK / _LONGEST_WITH_CALLBACKS if holds(jaxpr, *CALLBACKS) else 1
-    return max(work(jaxpr, _TRIPS), least)
+    return max(work(jaxpr, _ASSUMED_PASSES), least)
 
 
 def chunk_length(fit: Traced, call: Call, most: int | None, workers: int) -> int:
@@ -77,10 +80,10 @@ def chunk_length(fit: Traced, call: Call, most: int | None, workers: int) -> int
     if most is not None:
         return min(most, -(-size // workers))
     speed = 1 if devices()[0].platform == "cpu" else _ACCELERATOR_SPEEDUP
-    held = total_bytes(([source.row for source in call.sources], fit.output_shapes()))
+    row_bytes = total_bytes(([source.row for source in call.sources], fit.output_shapes()))
     longest = min(
         speed * _CHUNK_WORK / _cost(fit.jaxpr),
-        speed * _CHUNK_BYTES / max(held, 1),
+        speed * _CHUNK_BYTES / max(row_bytes, 1),
     )
     even = math.ceil(size / (_CHUNKS_PER_WORKER * workers))
     unit = 2 ** max(even.bit_length() - _DIGITS, 0)
@@ -92,7 +95,7 @@ def _power_of_two(most: float) -> int:
 
 
 def _within_memory(fit: Traced, call: Call, length: int) -> int:
-    """`length`, or less if the intermediate arrays need it. Only XLA knows which it stores."""
+    """Reduce `length` until the intermediate arrays fit, as reported by XLA after compiling."""
     device = devices()[0]
     capacity = (device.memory_stats() or {}).get("bytes_limit", 0)
     limit = max(_INTERMEDIATE_BYTES, _SHARE_OF_ACCELERATOR * capacity)
@@ -114,7 +117,7 @@ def _solve_chunk(fit: Traced, rows: list[Any]) -> list[Any]:
 
 
 def _jitted() -> Any:
-    """A `jit` of its own, so that all that JAX keeps for it goes when it does."""
+    """Jit a new wrapper, so that JAX frees its caches when the wrapper is dropped."""
     return jax.jit(lambda *arguments: _solve_chunk(*arguments))
 
 

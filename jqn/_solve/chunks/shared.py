@@ -15,7 +15,7 @@ from jqn._xla.traced import Traced
 
 
 def _misfits(leaf: Any) -> np.ndarray:
-    """The values in it that the working dtype cannot hold."""
+    """The values in `leaf` that JAX's working dtype cannot hold."""
     leaf = entries_of(leaf) if is_table(leaf) else leaf
     if isinstance(leaf, np.ndarray | np.generic | int | float | complex):
         values = np.ma.filled(leaf, 0)
@@ -27,7 +27,7 @@ def _misfits(leaf: Any) -> np.ndarray:
 
 
 def _constants(part: Any) -> Iterator[Any]:
-    """Those in a jaxpr, or in a parameter of an equation, at any depth."""
+    """The constants in a jaxpr, or in a parameter of an equation, at any depth."""
     if isinstance(part, tuple | list):
         for entry in part:
             yield from _constants(entry)
@@ -48,7 +48,7 @@ def _was_a_large_integer(constant: np.ndarray) -> bool:
 
 
 def _reach_the_program(misfits: np.ndarray, trace: Callable[[], Traced]) -> bool:
-    """Whether a trace in 64 bits holds such values. If there is no telling, they may."""
+    """Whether such values occur in a trace made in 64 bits. If that trace fails, assume they do."""
     try:
         with (
             jax.enable_x64(True),
@@ -67,7 +67,7 @@ def _reach_the_program(misfits: np.ndarray, trace: Callable[[], Traced]) -> bool
 
 
 def check_shared(shared: dict[str, Any], trace: Callable[[], Traced]) -> None:
-    """`trace` returns the trace of `fit`.
+    """Raise if an out-of-range value reaches the program. `trace()` returns a trace of `fit`.
 
     `fit` gets shared arguments as they are, and may bring them into range with NumPy, as when it
     subtracts the first of some timestamps. So a large value alone is no error.

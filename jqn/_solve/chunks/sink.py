@@ -11,7 +11,7 @@ from jqn._solve.chunks.source import described, is_array
 
 
 def _is_writable(leaf: Any) -> bool:
-    """NumPy, Zarr and h5py each say so in their own way."""
+    """Whether `leaf` can be written to. NumPy, Zarr and h5py each have their own flag."""
     is_locked = not getattr(getattr(leaf, "flags", None), "writeable", True)
     is_locked |= getattr(leaf, "read_only", False) is True
     is_locked |= getattr(getattr(leaf, "file", None), "mode", None) == "r"
@@ -32,9 +32,9 @@ class Sink:
         self.name, self.array = name, array
         self.holds_any_result = not self._is_packed and np.can_cast(dtype, array.dtype, "safe")
         self.blocks: Blocks | None = None
-        # The rows from `written` to `_taken` wait in `_held` for the rest of their block.
+        # The rows from `written` to `_taken` wait in `_buffer` for the rest of their block.
         self.written = self._taken = 0
-        self._held: np.ndarray | None = None
+        self._buffer: np.ndarray | None = None
 
     def checked(self, start: int, rows: np.ndarray) -> np.ndarray:
         """These rows as they are to be written, if the array can hold them."""
@@ -53,28 +53,31 @@ class Sink:
         return result
 
     def write(self, start: int, rows: np.ndarray) -> None:
-        """If this is interrupted, the same call completes it."""
+        """Write `rows` from row `start` on, buffering those of an incomplete block.
+
+        If this is interrupted, repeating the call completes it.
+        """
         stop = start + len(rows)
         while self._taken < stop:
             rest = rows[self._taken - start :]
             # These are the bounds of the block in which the rows end.
             low, high = self.blocks.around(stop - 1) if self.blocks else (start, stop)
             complete = stop if high == stop else low
-            if self._held is not None:
-                self._hold(self._held, rest)
+            if self._buffer is not None:
+                self._add_to_buffer(self._buffer, rest)
             elif complete > self._taken:
                 self.array[self._taken : complete] = rest[: complete - self._taken]
                 self.written = self._taken = complete
             else:
                 zeros: Any = np.ma.zeros if self._is_packed else np.zeros
-                self._held = zeros((high - self._taken, *rows.shape[1:]), rows.dtype)
+                self._buffer = zeros((high - self._taken, *rows.shape[1:]), rows.dtype)
 
     def flush(self) -> None:
-        if self._held is not None and self._taken > self.written:
-            self.array[self.written : self._taken] = self._held[: self._taken - self.written]
-        self.written, self._held = self._taken, None
+        if self._buffer is not None and self._taken > self.written:
+            self.array[self.written : self._taken] = self._buffer[: self._taken - self.written]
+        self.written, self._buffer = self._taken, None
 
-    def _hold(self, block: np.ndarray, rows: np.ndarray) -> None:
+    def _add_to_buffer(self, block: np.ndarray, rows: np.ndarray) -> None:
         filled = self._taken - self.written
         count = min(len(block) - filled, len(rows))
         block[filled : filled + count] = rows[:count]

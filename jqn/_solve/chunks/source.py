@@ -21,7 +21,7 @@ def is_key(leaf: Any) -> bool:
 
 
 def entries_of(table: Any) -> np.ndarray:
-    """Those of a pandas object, with NaN for what is missing. Large integers stay integers."""
+    """The entries of a pandas object, with NaN for missing ones. Large integers stay integers."""
     values = table.to_numpy()
     numbers = numbers_in(table) if values.dtype == object else None
     return values if numbers is None else numbers
@@ -48,11 +48,14 @@ class Source:
         self.array = np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
         self.size = self.array.shape[0]
         self.blocks: Blocks | None = None
-        self._held, self._held_start = np.empty(0), 0
+        self._buffer, self._buffer_start = np.empty(0), 0
 
     @functools.cached_property
     def row(self) -> jax.ShapeDtypeStruct:
-        """The dtype is that of a slice: a packed array declares integers and returns floats."""
+        """The shape and the working dtype of one row.
+
+        The dtype is taken from a slice, since a packed array declares integers but returns floats.
+        """
         dtype = self._rows(0, min(self.size, 1)).dtype
         if not casting.is_numeric(dtype):
             raise TypeError(f"`{self.name}` must hold numbers, got the dtype {dtype}.")
@@ -80,12 +83,14 @@ class Source:
             return self._slice(start, stop)
         parts = []
         while start < stop:
-            if start >= self._held_start + len(self._held):
-                self._held = np.empty(0)  # The old block is freed before the next is read.
-                self._held = self._slice(start, self.blocks.around(stop - 1)[1])
-                self._held_start = start
+            if start >= self._buffer_start + len(self._buffer):
+                self._buffer = np.empty(0)  # The old block is freed before the next is read.
+                self._buffer = self._slice(start, self.blocks.around(stop - 1)[1])
+                self._buffer_start = start
             # A view would keep the whole block alive for as long as a worker needs these rows.
-            parts.append(self._held[start - self._held_start : stop - self._held_start].copy())
+            parts.append(
+                self._buffer[start - self._buffer_start : stop - self._buffer_start].copy()
+            )
             start += len(parts[-1])
         join = np.ma.concatenate if any(map(np.ma.is_masked, parts)) else np.concatenate
         return parts[0] if len(parts) == 1 else join(parts)

@@ -37,7 +37,7 @@ class Mapped(NamedTuple):
 
 
 def _file(path: Any) -> Hashable:
-    """It is the same for every path to one file or directory, and `None` if there is none."""
+    """An identifier that is the same for every path to a file or directory; `None` if absent."""
     try:
         status = os.stat(path)
     except (OSError, TypeError, ValueError):
@@ -86,7 +86,7 @@ def _of_zarr(array: Any) -> Stored:
 
 
 def storage_of(array: Any) -> list[Storage] | None:
-    """Row `i` of the array is row `i` of each of these. It is `None` for an unknown kind."""
+    """The storage of `array`, whose row `i` is row `i` of each item; `None` for an unknown type."""
     if issubclass(type(array), np.ndarray):
         return [array]
     if _is_a(array, "h5py", "Dataset"):
@@ -118,7 +118,7 @@ def _referents(value: Any) -> list[Any]:
 
 
 def storage_behind(root: Any) -> Iterator[Storage]:
-    """That of every array which `root` is or refers to, as a Dask graph or a wrapper does."""
+    """The storage of every array reachable from `root`, as through a Dask graph or a wrapper."""
     seen, waiting = {}, [root]
     while waiting:
         value = waiting.pop()
