@@ -1,5 +1,9 @@
 import contextlib
 import functools
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -85,3 +89,20 @@ def count_compiles():
         yield compiles
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def start_program(program, *arguments):
+    """Start a script of `tests/programs` in a process of its own."""
+    command = [sys.executable, Path(__file__).parent / "programs" / program, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+
+
+def reports(*processes):
+    """Wait for the processes, and return the JSON that each printed on its last line."""
+    try:
+        outputs = [process.communicate(timeout=240)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes)
+    return [json.loads(output.splitlines()[-1]) for output in outputs]

@@ -12,7 +12,7 @@ import pytest
 import jqn
 from tests.helpers import NAMES, START, assert_close, rosenbrock
 
-STATES = Path(__file__).parent / "states" / "format-1"
+STATES = Path(__file__).parent.parent / "states" / "format-1"
 SOLVERS = {name: getattr(jqn, name).solver(rosenbrock) for name in NAMES} | {
     "cholesky": jqn.bfgs.solver(rosenbrock, form="cholesky"),
     "fixed-step": jqn.bfgs.solver(rosenbrock, line_search=jqn.linesearch.fixed(1e-3), max_iter=9),

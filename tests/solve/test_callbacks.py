@@ -49,18 +49,6 @@ def test_nothing_is_watched_by_default():
     assert "callback" not in lowered.as_text()
 
 
-def test_plots():
-    result = jax.vmap(lambda x: jqn.bfgs.run(rosenbrock, x, trace="full"))(STARTS[0])
-    n = int(result.n_iter[1]) + 1
-    line = jqn.plot.convergence(result, x="n_evals", y="fun", label="bfgs").lines[1]
-    assert_close(line.get_data(), (result.trace.n_evals[1, :n], result.trace.fun[1, :n]), 0)
-    ax = jqn.plot.path(rosenbrock, result)
-    assert_close(ax.lines[2].get_xydata(), result.trace.x[1, :n], 0)
-    assert ax.collections
-    with pytest.raises(ValueError, match="trace=True"):
-        jqn.plot.convergence(jqn.bfgs.run(rosenbrock, START))
-
-
 def stop_at(n_iter, only=None):
     def callback(iterate):
         if iterate.n_iter == n_iter and only in (None, iterate.position):

@@ -1,8 +1,4 @@
-import json
 import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import chex
 import jax
@@ -12,28 +8,14 @@ import pytest
 
 import jqn
 from jqn._interface import padding
-
-
-def start(program, *arguments):
-    command = [sys.executable, Path(__file__).parent / "programs" / program, *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
-
-
-def reports(*processes):
-    try:
-        outputs = [process.communicate(timeout=240)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0] * len(processes)
-    return [json.loads(output.splitlines()[-1]) for output in outputs]
+from tests.helpers import reports, start_program
 
 
 @pytest.mark.sampled("axis_type")
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 @pytest.mark.core
 def test_four_devices(axis_type):
-    (report,) = reports(start("devices.py", axis_type))
+    (report,) = reports(start_program("devices.py", axis_type))
     for batch in ["vmap", "shard_map"] if axis_type == "Auto" else ["vmap"]:
         assert report[batch]["error"] < 1e-8
         assert report[batch]["collectives"] == []
@@ -70,7 +52,9 @@ def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    for report in reports(start("process.py", port, 0), start("process.py", port, 1)):
+    for report in reports(
+        start_program("process.py", port, 0), start_program("process.py", port, 1)
+    ):
         for length, error in report:
             assert length == 32
             assert error < 1e-8

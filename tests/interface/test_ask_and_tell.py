@@ -46,7 +46,7 @@ def test_a_pending_solve_resumes_in_another_process(tmp_path):
     program = f"""
 import jqn, numpy as np, tests.conftest
 tests.conftest.quick_settings()
-from tests.test_ask_and_tell import finish
+from tests.interface.test_ask_and_tell import finish
 solver = jqn.lbfgsb.solver(None, bounds=(-2, 2))
 solve = jqn.load({str(tmp_path / "solve.npz")!r}, solver.start(np.zeros(2)))
 np.save({str(tmp_path / "asked.npy")!r}, finish(solver, solve)[1])"""

@@ -11,8 +11,7 @@ import pytest
 import jqn
 from jqn import Status
 from jqn._solve.chunks import program
-from tests.helpers import assert_close
-from tests.test_devices import reports, start
+from tests.helpers import assert_close, reports, start_program
 
 T = np.linspace(0, 2, 12)
 TRUTH = np.random.default_rng(0).uniform(0.5, 2, (103, 2))
@@ -226,7 +225,9 @@ def test_a_read_error_keeps_its_type_and_the_finished_rows(dtype):
 
 @pytest.mark.core
 def test_ctrl_c_and_two_devices():
-    stopped, spread = reports(start("batched.py", "interrupt"), start("batched.py", "devices"))
+    stopped, spread = reports(
+        start_program("batched.py", "interrupt"), start_program("batched.py", "devices")
+    )
     assert stopped == {"done": 30, "partial": list(range(0, 60, 2))}
     assert spread["devices"] == [0, 1] and spread["error"] < 1e-4
 
