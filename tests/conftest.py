@@ -98,7 +98,7 @@ def optimised():
 
 @pytest.fixture(autouse=True)
 def _quick_leak_checks():
-    """A leak check searches the heap at every trace; what the test did not make can be skipped."""
+    """Freeze the heap, so that JAX's tracer-leak check searches only the test's own objects."""
     gc.freeze()
     yield
     gc.unfreeze()

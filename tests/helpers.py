@@ -17,6 +17,7 @@ START = np.array([-1.2, 1.0])
 
 
 def over(*names):
+    """Parametrize `method` with the modules of these names."""
     return pytest.mark.parametrize("method", [getattr(jqn, name) for name in names], ids=names)
 
 
@@ -37,12 +38,16 @@ def random_quadratic(seed, n, condition=30.0):
     return (basis * np.geomspace(1, condition, n)) @ basis.T, rng.normal(size=n)
 
 
-def bowl(x, matrix, b):
-    """Strictly convex, and no quadratic."""
+def convex_quartic(x, matrix, b):
+    """A quadratic plus fourth powers, which is strictly convex but not solved in n steps."""
     return quadratic(x, matrix, b) + jnp.sum(x**4) / 4
 
 
+bowl = convex_quartic  # The name by which test_costs.py imports it.
+
+
 def lane(tree, index):
+    """Select one problem from the results of a batch."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
@@ -59,7 +64,7 @@ def central_difference(function, at, step=1e-5):
 
 
 class Recorder:
-    """`f`, noting on the host each point at which it is evaluated."""
+    """A wrapper of `f` that records on the host each point at which it is evaluated."""
 
     def __init__(self, f):
         self.f, self.points = f, []
@@ -75,7 +80,7 @@ class Recorder:
 
 @contextlib.contextmanager
 def count_compiles():
-    """A list that gains an entry for each program that XLA compiles."""
+    """Yield a list to which an entry is added for each program that XLA compiles."""
     compiles = []
 
     def listener(event, duration, **details):
@@ -85,7 +90,7 @@ def count_compiles():
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         jax.jit(lambda: 0)()
-        assert compiles.pop() is not None  # The listener hears.
+        assert compiles.pop() is not None  # Check that the listener is called.
         yield compiles
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)

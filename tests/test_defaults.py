@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.defaults, pytest.mark.sampled("method")]
 
 
 @over(*NAMES)
-def test_alone_batched_and_differentiated(method):
+def test_a_method_solves_alone_and_in_a_differentiated_batch(method):
     assert not jax.config.read("jax_disable_most_optimizations")
     assert not jax.config.jax_enable_x64
     mixing = np.eye(3) + np.diag([0.5, -0.3], 1)
@@ -32,7 +32,7 @@ def test_alone_batched_and_differentiated(method):
     assert_close(jacobians, inverse[None] / cs[:, None], 2e-3)
 
 
-def test_a_fit_with_errors_and_a_constrained_solve():
+def test_a_fit_its_errors_and_a_constrained_solve_are_accurate():
     t = np.arange(2000.0, 2020)
     y = 3 + 0.5 * (t - 2000) + np.sin(t)
     fit = jqn.least_squares.run(lambda p: p[0] * t + p[1] - y, np.zeros(2))

@@ -42,7 +42,7 @@ def test_orbax_resumes_a_solve(tmp_path):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("x64", "unit", "tolerance"), [(False, 1.0, 0.03), (True, 1e-5, 1e-5)])
-def test_a_derivative_through_an_ode_fit(x64, unit, tolerance):
+def test_a_fit_of_a_diffrax_ode_is_differentiated(x64, unit, tolerance):
     """Data that runs `k` times as fast is fitted by rates `k` times as large."""
     diffrax = pytest.importorskip("diffrax")
     rates, times = unit * np.array([1.1, 0.4, 0.4, 0.1]), np.linspace(0, 10 / unit, 12)

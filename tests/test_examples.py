@@ -1,3 +1,5 @@
+"""Each script in `examples/` runs and gives the result that it describes."""
+
 import jax
 import numpy as np
 import pytest
@@ -21,7 +23,7 @@ from tests.helpers import assert_close, central_difference, lane
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
-def test_logistic_regression(capsys):
+def test_logistic_regression_agrees_with_scikit_learn(capsys):
     example = logistic_regression
     example.main()
     printed = capsys.readouterr().out
@@ -34,40 +36,40 @@ def test_logistic_regression(capsys):
         model = LogisticRegression(C=1 / 2.0, solver="newton-cholesky", tol=1e-12)
         model.fit(*example.train, sample_weight=weights)
         assert_close(lane(fits.x, i), {"w": model.coef_[0], "b": model.intercept_[0]}, 1e-8)
-    slope = central_difference(lambda p: example.validation_loss(float(p)), 1.0, 1e-4)
-    assert_close(float(printed.split()[-1]), slope, 1e-6)
+    derivative = central_difference(lambda p: example.validation_loss(float(p)), 1.0, 1e-4)
+    assert_close(float(printed.split()[-1]), derivative, 1e-6)
 
 
-def test_tune_regularisation():
+def test_tune_regularisation_lowers_the_error():
     result, errors = tune_regularisation.main()
     assert result.success
     assert errors["after"] < errors["before"]
 
 
-def test_solve_as_layer():
+def test_solve_as_layer_learns_where_the_signals_jump():
     strengths, losses = solve_as_layer.main()
     assert losses[-1] < losses[0] / 2
     assert np.argmin(strengths) == 7  # where the signals jump
 
 
-def test_lasso_path(tmp_path):
+def test_lasso_path_runs_from_all_features_to_none(tmp_path):
     path = lasso_path.main(tmp_path / "path.png")
     assert path.success.all()
     assert np.count_nonzero(path.x["w"], axis=1)[[0, -1]].tolist() == [10, 0]
 
 
-def test_physics_informed(tmp_path, optimised):
+def test_physics_informed_ends_with_a_fifth_of_the_baselines_error(tmp_path, optimised):
     ours, theirs = physics_informed.main(tmp_path / "error.png", rounds=3).values()
     assert ours[-1, 1] < theirs[-1, 1] / 5
 
 
-def test_adam_then_lbfgs():
+def test_adam_then_lbfgs_improves_on_adam():
     (adam_loss, _), (loss, accuracy) = adam_then_lbfgs.main().values()
     assert loss < 0.8 * adam_loss
     assert accuracy > 0.9
 
 
-def test_outside_program(tmp_path):
+def test_outside_program_finds_scipys_fit_and_resumes_from_its_file(tmp_path):
     result = outside_program.main(tmp_path / "tea.npz")
     ticks, readings = np.array([500, 1000, 2000, 4000]), [72.4, 58.9, 41.7, 26.9]
     expected = scipy.optimize.curve_fit(
@@ -78,7 +80,7 @@ def test_outside_program(tmp_path):
     assert outside_program.main(tmp_path / "tea.npz").n_evals == result.n_evals
 
 
-def test_fit_with_errors(tmp_path):
+def test_fit_with_errors_agrees_with_curve_fit(tmp_path):
     example, found = fit_with_errors, fit_with_errors.main(tmp_path / "fit.png")
     popt, pcov = scipy.optimize.curve_fit(
         lambda t, a, b: a * (t / 1000) ** b, example.income, example.food, [500, 1], example.income
@@ -86,13 +88,13 @@ def test_fit_with_errors(tmp_path):
     assert_close((list(found.x.values()), found.covariance), (list(popt), pcov), 0, 1e-4)
 
 
-def test_learn_from_portfolios():
+def test_learn_from_portfolios_recovers_the_true_parameters():
     result = learn_from_portfolios.main()
     assert result.success
     assert_close(result.x, {"aversion": 2.0, "concentration": 0.25, "cap": 0.35}, 1e-4)
 
 
-def test_decay_maps(tmp_path):
+def test_decay_maps_agree_with_curve_fit_and_cover_the_truth(tmp_path):
     example = decay_maps
     with jax.enable_x64(False):
         maps = example.main(tmp_path, side=24)

@@ -55,21 +55,21 @@ def test_earlier_links_of_a_chain_take_effect():
 @pytest.mark.parametrize(
     "link", [optax.clip_by_global_norm(1.0), optax.clip(0.1)], ids=["norm", "entries"]
 )
-def test_a_link_that_rescales_does_not_hold_the_solve_back(link):
+def test_a_link_that_clips_the_gradient_does_not_prevent_convergence(link):
     def f(x):
         return np.array([1.0, 10, 100]) @ (x - 3) ** 2
 
     assert f(optax_loop(optax.chain(link, jqn.optax.lbfgs()), f, np.zeros(3), 100)[0][0]) < 1e-6
 
 
-def test_the_arguments_of_optax_and_injected_ones():
-    def bowl(x):
+def test_the_arguments_of_optax_apply_and_can_be_injected():
+    def half_square(x):
         return x @ x / 2
 
     injected = optax.inject_hyperparams(jqn.optax.lbfgs)(
         lambda count: 0.25, memory_size=3, gtol=1e-9
     )
-    (x, _), path = optax_loop(injected, bowl, np.array([3.0, 4]), 90)
+    (x, _), path = optax_loop(injected, half_square, np.array([3.0, 4]), 90)
     assert_close(path[2], 0.75 * path[1], 1e-12)
     assert_close(x, np.zeros(2), 1e-8)
     plain = jqn.optax.lbfgs(0.1, 3, scale_init_precond=False, linesearch=None)
@@ -98,7 +98,7 @@ def test_flaxs_optimizer_takes_the_transformation(name):
     assert loss(model) < 1e-10
 
 
-def test_a_warm_up_from_zero_and_flaxs_serialiser():
+def test_a_schedule_may_start_at_zero_and_flax_serialises_the_state():
     serialization = pytest.importorskip("flax.serialization")
     optimizer = jqn.optax.lbfgs(optax.linear_schedule(0.0, 1.0, 3))
     (x, state), path = optax_loop(optimizer, rosenbrock, START, 80)

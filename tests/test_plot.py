@@ -10,7 +10,7 @@ from tests.helpers import START, assert_close, rosenbrock
 STARTS = np.random.default_rng(0).uniform(-2, 2, (3, 2))
 
 
-def test_plots():
+def test_the_plots_draw_the_trace_and_refuse_a_result_without_one():
     result = jax.vmap(lambda x: jqn.bfgs.run(rosenbrock, x, trace="full"))(STARTS)
     n = int(result.n_iter[1]) + 1
     line = jqn.plot.convergence(result, x="n_evals", y="fun", label="bfgs").lines[1]

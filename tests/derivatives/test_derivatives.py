@@ -1,3 +1,5 @@
+"""Implicit and unrolled derivatives of a solve match formulas and finite differences."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,8 @@ import jqn
 from tests.helpers import (
     START,
     assert_close,
-    bowl,
     central_difference,
+    convex_quartic,
     core_methods,
     over,
     random_quadratic,
@@ -25,7 +27,7 @@ both_solvers = pytest.mark.parametrize("linear_solver", ["direct", "cg"])
 @pytest.mark.sampled("method")
 @core_methods
 @pytest.mark.core
-def test_a_closure_in_both_modes(method):
+def test_a_closed_over_value_is_differentiated_in_both_modes(method):
     def solve(theta):
         return method.run(lambda x: x @ x - x @ theta, np.ones(2)).x
 
@@ -35,7 +37,7 @@ def test_a_closure_in_both_modes(method):
 
 @pytest.mark.sampled("linear_solver")
 @both_solvers
-def test_three_orders_of_ridge_regression(linear_solver):
+def test_three_orders_of_derivatives_match_the_formulas_of_ridge_regression(linear_solver):
     def ridge(w, t):
         return (jnp.sum((ROWS @ w - TARGETS) ** 2) + t * w @ w) / 2, {"square": w @ w, "rows": 12}
 
@@ -53,7 +55,7 @@ def test_three_orders_of_ridge_regression(linear_solver):
     assert_close(third[:2], (w3, w1 @ w1 + w @ w2), 1e-8)
 
 
-def test_complex_values_and_args_of_every_kind():
+def test_derivatives_hold_for_complex_values_and_args_of_every_kind():
     def f(z, c, power, key, name, activation):
         noise = jax.random.uniform(key) * len(name)
         return jnp.sum(activation(jnp.abs(z - c * c) ** 2) + noise * jnp.abs(z) ** power)
@@ -66,9 +68,11 @@ def test_complex_values_and_args_of_every_kind():
     check_grads(solve, (np.array([0.5 + 0.7j]),), order=1)
 
 
-def test_under_scan_checkpoint_and_vmap():
+def test_derivatives_hold_under_scan_checkpoint_and_vmap():
     def layer(b, _):
-        return jax.vmap(lambda b: jqn.bfgs.run(bowl, np.zeros(3), (MATRIX, b)).x)(b) + b, None
+        return jax.vmap(lambda b: jqn.bfgs.run(convex_quartic, np.zeros(3), (MATRIX, b)).x)(
+            b
+        ) + b, None
 
     @jax.jit
     def loss(b):
@@ -78,7 +82,7 @@ def test_under_scan_checkpoint_and_vmap():
     assert_close(jax.grad(loss)(bs), central_difference(loss, bs), 1e-7)
 
 
-def test_a_solve_inside_the_objective_of_another():
+def test_a_solve_inside_the_objective_of_another_is_differentiated():
     def inner(t):
         return jqn.bfgs.run(lambda x: jnp.exp(x) - t * x, 0.0).x
 
@@ -108,7 +112,7 @@ opaque_exp.defvjp(
 
 @pytest.mark.sampled("linear_solver")
 @both_solvers
-def test_an_objective_with_only_a_first_derivative(linear_solver):
+def test_an_objective_with_only_a_gradient_gives_first_derivatives_only(linear_solver):
     def solve(t):
         result = jqn.bfgs.run(
             lambda x: jnp.sum(opaque_exp(t * x) - 2 * x), np.zeros(2), linear_solver=linear_solver
@@ -134,19 +138,19 @@ def test_a_large_derivative_forms_no_matrix():
 
 
 def test_a_linear_solver_of_the_users_own_is_checked():
-    def slope(solver):
+    def derivative(solver):
         return jax.grad(lambda a: jqn.bfgs.run(rosenbrock, START, (a,), linear_solver=solver).x[1])(
             1.0
         )
 
     assert_close(
-        slope(lambda matvec, b: jax.scipy.sparse.linalg.cg(matvec, b, tol=1e-12)[0]), 2.0, 1e-7
+        derivative(lambda matvec, b: jax.scipy.sparse.linalg.cg(matvec, b, tol=1e-12)[0]), 2.0, 1e-7
     )
-    assert np.isnan(slope(lambda matvec, b: b))
+    assert np.isnan(derivative(lambda matvec, b: b))
 
 
 @both_solvers
-def test_redundant_parameters(linear_solver):
+def test_redundant_parameters_have_derivatives_only_where_determined(linear_solver):
     def solve(t):
         x = jqn.bfgs.run(
             lambda x: (x[0] + 2 * x[1] - t**2) ** 2, START, linear_solver=linear_solver
@@ -183,13 +187,13 @@ def test_a_failed_lane_spoils_only_what_uses_it(linear_solver):
 
 @pytest.mark.sampled("method")
 @over("bfgs", "sr1", "lbfgsb")
-def test_unrolled_derivatives_of_a_solve_cut_short(method):
+def test_unrolled_derivatives_of_an_unfinished_solve_match_differences(method):
     own = {jqn.lbfgsb: {"bounds": (-0.1, 3.0)}}.get(method, {})
 
     @jax.jit
     def solve(p):
         options = {"derivative": "unrolled", "max_iter": 5, "max_evals": 16}
-        return method.run(bowl, p[:3], (MATRIX, p[3:]), **options, **own).x @ B
+        return method.run(convex_quartic, p[:3], (MATRIX, p[3:]), **options, **own).x @ B
 
     p = np.concatenate([[2.0, 1.3, 0.6], 3 * B])
     assert_close(jax.grad(solve)(p), central_difference(solve, p, 1e-6), 1e-6, 1e-5)
@@ -209,10 +213,10 @@ def test_unrolled_derivatives_survive_convergence_and_undefined_trials():
 
 
 @pytest.mark.thorough
-def test_reverse_mode_through_a_scan_of_steps():
+def test_reverse_mode_works_through_a_scan_of_steps():
     @jax.jit
     def solve(b, length=25):
-        solver = jqn.lbfgs.solver(lambda x: bowl(x, MATRIX, b))
+        solver = jqn.lbfgs.solver(lambda x: convex_quartic(x, MATRIX, b))
 
         def step(carry, _):
             state, x = solver.step(*carry)
@@ -241,10 +245,10 @@ def looping_root(a):
 
 
 @pytest.mark.core
-def test_forward_mode_for_an_objective_that_loops():
+def test_an_objective_with_a_while_loop_is_solved_in_forward_mode():
     def solve(t, **options):
         def f(x):
-            return x[0] - t * looping_root(x[0] * t) + (x[1] - x[0]) ** 2, {"trips": 3, "x": x[1]}
+            return x[0] - t * looping_root(x[0] * t) + (x[1] - x[0]) ** 2, {"passes": 3, "x": x[1]}
 
         result = jqn.bfgs.run(f, np.ones(2), has_aux=True, **options)
         return result.aux["x"]  # t³/4

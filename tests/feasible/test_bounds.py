@@ -1,3 +1,5 @@
+"""L-BFGS-B respects its bounds and agrees with SciPy."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +11,14 @@ from jqn._methods.quasi_newton.tournament import Tournament
 from tests.helpers import (
     Recorder,
     assert_close,
-    bowl,
     central_difference,
+    convex_quartic,
     random_quadratic,
     rosenbrock,
 )
 
 
-def test_bounded_least_squares_against_an_active_set_method():
+def test_bounded_least_squares_agrees_with_an_active_set_method():
     rng = np.random.default_rng(0)
     a, b, x0 = rng.normal(size=(40, 12, 6)), rng.normal(size=(40, 12)), rng.normal(size=(40, 6))
     lower, upper = -rng.random((40, 6)) / 3, rng.random((40, 6)) / 3
@@ -36,7 +38,7 @@ def test_bounded_least_squares_against_an_active_set_method():
 @pytest.mark.sampled("n")
 @pytest.mark.parametrize("n", [8, 300, 9001])
 def test_the_iterates_are_those_of_scipy(n):
-    """Both take the Cauchy point and the subspace step in full when the search accepts it."""
+    """Both take the full step to the subspace minimiser whenever the search accepts it."""
     rng, path = np.random.default_rng(1), []
     diagonal, mixing, b = rng.uniform(0.8, 1.2, n), rng.normal(size=(4, n)), rng.normal(size=n)
     mixing *= 0.4 / n**0.5
@@ -79,7 +81,7 @@ def test_breakpoints_are_passed_in_the_order_of_a_stable_sort(n):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_f_is_never_evaluated_outside(dtype):
+def test_f_is_never_evaluated_outside_the_bounds(dtype):
     f, rng = Recorder(rosenbrock), np.random.default_rng(0)
     for _ in range(20):
         lower, upper = np.sort(rng.uniform(-1, 1.5, (2, 5)).astype(dtype), axis=0)
@@ -96,16 +98,16 @@ def test_concave_variables_reach_their_bounds_together():
     assert result.n_evals < 60
 
 
-def test_an_ignored_variable():
+def test_a_variable_that_f_ignores_stays_at_its_start():
     for start in ([1.0, 0.0], [-0.3, 0.0]):
         result = jqn.lbfgsb.run(lambda x: -x[0], np.array(start), bounds=(-1, 1))
         assert (result.success, result.x.tolist()) == (True, [1, 0])
 
 
-def test_prefix_bounds_and_traced_crossed_bounds():
+def test_bounds_may_be_a_prefix_and_crossed_traced_bounds_give_a_status():
     def solve(upper):
-        x0 = {"free": 0.0, "held": [np.zeros(2), 0.0]}
-        bounds = {"free": None, "held": 1.0}, {"free": None, "held": [upper, np.inf]}
+        x0 = {"free": 0.0, "limited": [np.zeros(2), 0.0]}
+        bounds = {"free": None, "limited": 1.0}, {"free": None, "limited": [upper, np.inf]}
         return jqn.lbfgsb.run(
             lambda p: sum(jnp.sum((v - 3) ** 2) for v in jax.tree.leaves(p)), x0, bounds=bounds
         )
@@ -119,13 +121,15 @@ def test_prefix_bounds_and_traced_crossed_bounds():
 @pytest.mark.sampled("linear_solver", "method")
 @pytest.mark.parametrize("linear_solver", ["direct", "cg"])
 @pytest.mark.parametrize("method", [jqn.lbfgsb, jqn.owlqn], ids=["lbfgsb", "owlqn"])
-def test_derivatives_on_the_free_variables(method, linear_solver):
+def test_derivatives_match_differences_when_some_variables_are_active(method, linear_solver):
     matrix, b = random_quadratic(2, 6, 4.0)
 
     @jax.jit
     def solve(p):
         own = {"l1": 2 * p[6]} if method is jqn.owlqn else {"bounds": (-p[6], p[7])}
-        result = method.run(bowl, np.zeros(6), (matrix, p[:6]), linear_solver=linear_solver, **own)
+        result = method.run(
+            convex_quartic, np.zeros(6), (matrix, p[:6]), linear_solver=linear_solver, **own
+        )
         return jnp.concatenate([result.x, result.fun[None], result.grad])
 
     p = np.concatenate([b, [0.25, 0.2]])
@@ -145,7 +149,7 @@ def towards_three(x):
         ([[0, 1], [2, 4]], [2, 3], "[0, 2]), np.array([1, 4]"),
     ],
 )
-def test_bounds_that_read_two_ways_warn(bounds, answer, meant):
+def test_bounds_that_scipy_would_read_differently_warn(bounds, answer, meant):
     with pytest.warns(UserWarning, match="SciPy would read") as caught:
         assert_close(
             jqn.lbfgsb.run(towards_three, np.ones(2), bounds=bounds).x, np.array(answer), 1e-9
@@ -166,5 +170,5 @@ def test_bounds_that_read_two_ways_warn(bounds, answer, meant):
         (scipy.optimize.Bounds([0, 4], [1, np.inf]), [1, 4]),
     ],
 )
-def test_bounds_that_read_one_way_do_not(bounds, answer):
+def test_unambiguous_bounds_do_not_warn(bounds, answer):
     assert_close(jqn.lbfgsb.run(towards_three, np.ones(2), bounds=bounds).x, np.array(answer), 1e-9)

@@ -11,7 +11,7 @@ from tests.helpers import (
 )
 
 
-def test_a_lasso_path_against_scikit_learn():
+def test_a_lasso_path_agrees_with_scikit_learn():
     rows, y = datasets.load_diabetes(return_X_y=True)
     rows, y = preprocessing.scale(rows), y / y.std()
 
@@ -30,7 +30,7 @@ def test_a_lasso_path_against_scikit_learn():
         assert_close((w, b), (lasso.coef_, lasso.intercept_), 1e-7)
 
 
-def test_l1_logistic_regression_against_scikit_learn():
+def test_l1_logistic_regression_agrees_with_scikit_learn():
     rows, labels = datasets.load_breast_cancer(return_X_y=True)
     rows = preprocessing.scale(rows)
     model = linear_model.LogisticRegression(

@@ -1,3 +1,5 @@
+"""`start`, `ask` and `tell` solve a problem whose function the user evaluates."""
+
 import subprocess
 import sys
 
@@ -24,7 +26,7 @@ def finish(solver, solve, evaluate=lambda x: (rosen(x), rosen_der(x))):
 
 @pytest.mark.sampled("name")
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "newton"])
-def test_the_points_are_those_of_run(name):
+def test_ask_returns_the_points_that_run_evaluates(name):
     method, options, f = getattr(jqn, name), OWN.get(name, {}), Recorder(rosenbrock)
     solver, expected = method.solver(None, **options), method.run(f, START, **options)
     solve, asked = finish(solver, solver.start(START))
@@ -55,21 +57,21 @@ np.save({str(tmp_path / "asked.npy")!r}, finish(solver, solve)[1])"""
 
 
 @pytest.mark.core
-def test_tell_is_pure():
+def test_tell_works_under_jit_vmap_and_while_loop():
     solver = jqn.bfgs.solver(None, max_evals=70)
 
     def solve(x0, a):
-        def trip(solve):
+        def advance(solve):
             return solver.tell(solve, *jax.value_and_grad(rosenbrock)(solver.ask(solve), a))
 
-        return solver.result(jax.lax.while_loop(lambda s: ~s.done, trip, solver.start(x0)))
+        return solver.result(jax.lax.while_loop(lambda s: ~s.done, advance, solver.start(x0)))
 
     result = jax.jit(jax.vmap(solve))(np.stack([START, START, 300 * START]), np.array([1, 0.5, 1]))
     assert_close(result.x[:2], np.array([[1, 1], [0.5, 0.25]]), 1e-7)
     assert (result.status[2], result.n_evals[2]) == (jqn.Status.MAX_EVALS, 70)
 
 
-def test_pytrees_and_undefined_trials():
+def test_ask_and_tell_take_pytrees_and_recover_from_a_nan_value():
     solver = jqn.bfgs.solver(None)
     solve = solver.start({"r": 0.5, "z": np.ones(1, complex), "activation": jnp.tanh})
     while not solve.done:
@@ -82,7 +84,7 @@ def test_pytrees_and_undefined_trials():
     assert_close(x, {"r": 0.01, "z": np.array([1j])}, 1e-8)
 
 
-def test_misuse_is_an_error_that_loses_nothing():
+def test_misuse_raises_and_leaves_the_solve_usable():
     solver = jqn.bfgs.solver(None)
     solve = solver.start(START)
     for message, call in {

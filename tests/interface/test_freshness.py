@@ -19,13 +19,13 @@ pytestmark = pytest.mark.usefixtures("lenient")
 
 
 def notebook(source):
-    """A function of `x` that reads globals, and a way to run further cells."""
+    """Run `source` as a notebook cell, and return the globals in which later cells run."""
     cells = {"jax": jax, "jnp": jnp, "np": np, "pd": pd, "lax": lax, "types": types, "c": 0.0}
     exec(source, cells)
     return cells
 
 
-# Each is what is defined once, and the cell that moves the minimiser to `c`.
+# Each entry is a cell that defines `f` once, and a cell that moves its minimiser to `c`.
 CHANGES = {
     "helper": ("f = lambda x: ((x - g()) ** 2).sum()", "g = eval(f'lambda: {c}')"),
     "in place": ("a = np.zeros(2); f = lambda x: ((x - a) ** 2).sum()", "a[:] = c"),
@@ -125,10 +125,10 @@ def test_new_data_compiles_nothing(change):
 @pytest.mark.core
 def test_rules_that_differ_only_in_a_higher_derivative_are_told_apart():
     def with_curvature(k):
-        slope = jax.custom_jvp(lambda x: 2 * x)
-        slope.defjvp(lambda p, t: (slope(*p), k * t[0]))
+        gradient = jax.custom_jvp(lambda x: 2 * x)
+        gradient.defjvp(lambda p, t: (gradient(*p), k * t[0]))
         square = jax.custom_jvp(lambda x: x * x)
-        square.defjvp(lambda p, t: (square(*p), slope(*p) * t[0]))
+        square.defjvp(lambda p, t: (square(*p), gradient(*p) * t[0]))
         return jax.grad(lambda t: jqn.bfgs.run(lambda x: square(x) - t * x, 0.0).x)(1.0)
 
     assert_close([with_curvature(2.0), with_curvature(8.0)], [1 / 2, 1 / 8], 1e-9)
@@ -226,7 +226,7 @@ ON_TABLES = {
 
 
 @pytest.mark.parametrize("use", ON_TABLES)
-def test_frames_in_args_and_closures(use):
+def test_frames_in_args_and_closures_are_read_at_each_call(use):
     frame, f = pd.DataFrame(TABLE, index=[7, 5, 3, 1]), ON_TABLES[use]
     for _ in range(2):
         line = np.polyfit(frame.t, frame.y, 1)
@@ -245,7 +245,7 @@ def test_a_series_is_an_array_and_keeps_its_own_methods():
     assert_close(jqn.bfgs.run(lambda m, y: (m - y.std()) ** 2, 0.0, (y,)).x, y.std(), 1e-9)
 
 
-def test_python_may_look_at_args():
+def test_python_control_flow_may_depend_on_args():
     def f(x, data, weight):
         return jnp.sum((x - np.log(data[data > 0])) ** 2) + (x**2 if weight > 0 else 0)
 

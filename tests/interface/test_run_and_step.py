@@ -1,3 +1,5 @@
+"""The arguments of `run`, `init` and `step`, and the errors that their misuse raises."""
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -44,7 +46,7 @@ def test_a_supplied_gradient_is_used_as_given():
     assert_close((result.x, result.aux), (1 + 2j, 2.0), 1e-9)
 
 
-def test_each_tolerance_names_itself():
+def test_the_status_names_the_tolerance_that_was_met():
     for name, status in [("xtol", Status.CONVERGED_XTOL), ("ftol", Status.CONVERGED_FTOL)]:
         solve = jax.vmap(lambda tol, name=name: jqn.bfgs.run(rosenbrock, START, **{name: tol}))
         result = solve(np.array([1e-2, 1e-5]))

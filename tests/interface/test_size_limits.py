@@ -17,14 +17,14 @@ pytestmark = pytest.mark.usefixtures("lenient")
 WIDE = np.zeros(20_000)
 
 
-def told():
+def tell_a_large_jacobian():
     solver = jqn.least_squares.solver(None, jacobian_limit=100)
     solver.tell(solver.start(START), np.zeros(10**6), np.broadcast_to(0.0, (10**6, 2)))
 
 
-def many_rows():
-    rows = scipy.optimize.LinearConstraint(scipy.sparse.csr_array((10**5, 1000)), 0, 1)
-    minimize(np.sum, np.zeros(1000), constraints=rows)
+def many_constraints():
+    constraints = scipy.optimize.LinearConstraint(scipy.sparse.csr_array((10**5, 1000)), 0, 1)
+    minimize(np.sum, np.zeros(1000), constraints=constraints)
 
 
 REFUSED = [
@@ -36,8 +36,8 @@ REFUSED = [
     ),
     (lambda: jax.jit(lambda x: least_squares(lambda p: p - 1, x))(WIDE), "`jqn.scipy.minimize`"),
     (lambda: minimize(lambda x: float(x @ x), WIDE), 'Use method="L-BFGS-B"'),
-    (many_rows, "`jqn.sqp.run`"),
-    (told, "`jacobian_limit=None`"),
+    (many_constraints, "`jqn.sqp.run`"),
+    (tell_a_large_jacobian, "`jacobian_limit=None`"),
     (lambda: jqn.lbfgs.run(rosenbrock, START, history=10**6), "`history`=1,000,000.* GB"),
     (lambda: jqn.lbfgsb.solver(None, history=10**6).start(START), "`history`.* GB"),
     (lambda: jqn.owlqn.solver(rosenbrock, history=10**6).init(START), "`history`.* GB"),
@@ -59,11 +59,11 @@ def peak_bytes_of_refusal(call, message):
 
 
 @pytest.mark.parametrize(("call", "message"), REFUSED)
-def test_a_refusal_comes_first_and_its_advice_suits_the_entry(call, message):
+def test_a_refusal_precedes_allocation_and_its_advice_suits_the_caller(call, message):
     assert peak_bytes_of_refusal(call, message) < 1e8
 
 
-def test_a_file_is_judged_by_its_headers(tmp_path):
+def test_a_bad_file_is_refused_before_its_large_arrays_are_read(tmp_path):
     state, path = jqn.bfgs.solver(rosenbrock).init(START), tmp_path / "state.npz"
     jqn.save(path, state)
     with np.load(path) as file:

@@ -1,3 +1,5 @@
+"""Each line search ends, and the step that it accepts meets its conditions."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +87,7 @@ def test_a_fixed_step_shortens_only_where_f_is_not_finite():
 
 
 @pytest.mark.parametrize("name", SEARCHES)
-def test_hopeless_lines_end(name):
+def test_a_search_ends_when_phi_rises_is_undefined_or_never_turns(name):
     search = SEARCHES[name]
     uphill = linesearch.run(search, lambda t: t)
     assert (uphill.success, uphill.step, uphill.n_evals) == (False, 0, 1)
@@ -118,7 +120,7 @@ class NeverEnds(Thirds):
         return linesearch.Proposal(step * 0.999, state)
 
 
-def test_a_search_of_the_users_own():
+def test_a_search_of_the_users_own_works_alone_and_in_a_solve():
     assert linesearch.run(Thirds(), lambda t: (t - 0.1) ** 2).step == pytest.approx(1 / 9)
     result = jax.vmap(lambda x: jqn.bfgs.run(rosenbrock, x, line_search=Thirds()))(-np.eye(2))
     assert_close(result.x, np.ones((2, 2)), 1e-7)

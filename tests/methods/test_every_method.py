@@ -1,4 +1,4 @@
-"""What every method promises."""
+"""Every method gives the same answer by `run`, by `step` and in a batch."""
 
 import chex
 import jax
@@ -8,7 +8,15 @@ import pytest
 import scipy.optimize
 
 import jqn
-from tests.helpers import NAMES, Recorder, assert_close, bowl, lane, over, random_quadratic
+from tests.helpers import (
+    NAMES,
+    Recorder,
+    assert_close,
+    convex_quartic,
+    lane,
+    over,
+    random_quadratic,
+)
 
 every_method = over(*NAMES)
 MATRIX, B = random_quadratic(0, 3)
@@ -20,7 +28,7 @@ def minimiser(b):
 
 
 def f(x, b):
-    return bowl(x, MATRIX, b)
+    return convex_quartic(x, MATRIX, b)
 
 
 @pytest.mark.sampled("method")
@@ -49,7 +57,7 @@ def test_run_and_steps_take_the_same_path_and_repeat_nothing(method):
 
 @pytest.mark.sampled("method")
 @every_method
-def test_a_batch_and_its_derivatives(method):
+def test_a_batch_has_the_right_minimisers_and_derivatives(method):
     def solve(b):
         result = method.run(f, X0, (b,), gtol=1e-9)
         return (result.x, result.fun), result
@@ -65,9 +73,9 @@ def test_a_batch_and_its_derivatives(method):
 
 @pytest.mark.sampled("method")
 @every_method
-def test_float32_pytrees_budgets_and_warm_starts(method):
+def test_a_float32_pytree_stops_at_max_iter_and_resumes_from_its_state(method):
     def g(p, b):
-        return bowl(jnp.append(p["w"], p["c"]), MATRIX.astype(np.float32), b)
+        return convex_quartic(jnp.append(p["w"], p["c"]), MATRIX.astype(np.float32), b)
 
     def solve(x0, b, max_iter):
         cold = method.run(g, x0, (b,), max_iter=max_iter)

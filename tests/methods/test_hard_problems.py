@@ -11,7 +11,7 @@ from tests.helpers import START, Recorder, assert_close, core_methods, lane, ros
 pytestmark = pytest.mark.sampled("method", "x64")
 
 
-def three_ways(method, f, x0, **options):
+def alone_jitted_and_batched(method, f, x0, **options):
     def solve(x):
         return method.run(f, x, **options)
 
@@ -32,16 +32,16 @@ LOG_HALF = np.log(np.arange(1, 101)) / 2
 SOLVED = {
     "reversed bracket": (rosenbrock, [0, 0], 1, 1e-5),
     "steep start": (steep, [600, 700, 200, 100, 90, 1e4], 0, 1e-4),
-    "flat, then a wall": (lambda x: x + jnp.exp(-10 * x), 10, np.log(10) / 10, 1e-5),
+    "flat, then steep": (lambda x: x + jnp.exp(-10 * x), 10, np.log(10) / 10, 1e-5),
     "value zero at the start": (lambda x: x @ x - 2, [1, 1], 0, 1e-6),
     "small f": (lambda x: 1e-12 * rosenbrock(x), START, 1, 1e-5),
     "large f": (lambda x: 1e12 * (1 + rosenbrock(x)), START, 1, 1e-5),
     "value lost in rounding": (lost_in_rounding, np.ones(100), LOG_HALF, 1e-5),
 }
-FURTHER = {
+DEGENERATE = {
     "cancellation at zero": (lambda x: jnp.sum(jnp.exp(x) - 1 - x), [2, -1, 0.5], 0, 1e-6),
     "singular minimiser": (lambda x: jnp.sum((x - 1) ** 4), [3, -2], 1, 1e-4),
-    "a cliff, then a slope": (
+    "steep, then nearly flat": (
         lambda x: ((x[0] - 3) / 100) ** 2 - (x[0] - x[1]) + jnp.exp(20 * (x[0] - x[1])),
         [0.01, -1.05],
         [3, 3 + np.log(20) / 20],
@@ -54,17 +54,17 @@ FURTHER = {
 
 @core_methods
 @pytest.mark.parametrize("case", SOLVED)
-def test_solved(method, case):
+def test_hard_problems_are_solved_alone_under_jit_and_in_a_batch(method, case):
     f, x0, answer, tolerance = SOLVED[case]
-    for result in three_ways(method, f, np.asarray(x0, float)):
+    for result in alone_jitted_and_batched(method, f, np.asarray(x0, float)):
         assert result.success
         np.testing.assert_allclose(result.x, answer, atol=tolerance, rtol=0)
 
 
 @core_methods
-@pytest.mark.parametrize("case", FURTHER)
-def test_further_kinds(method, case):
-    f, x0, answer, tolerance = FURTHER[case]
+@pytest.mark.parametrize("case", DEGENERATE)
+def test_degenerate_and_badly_scaled_problems_are_solved(method, case):
+    f, x0, answer, tolerance = DEGENERATE[case]
     result = method.run(f, np.asarray(x0, float))
     assert result.success
     np.testing.assert_allclose(result.x, answer, atol=tolerance, rtol=0)
@@ -98,10 +98,10 @@ SOLVED_IN_FLOAT32 = {
 @core_methods
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("case", SOLVED_IN_FLOAT32)
-def test_solved_in_float32(method, case, x64):
+def test_hard_problems_are_solved_in_float32(method, case, x64):
     f, x0, answer, tolerance = SOLVED_IN_FLOAT32[case]
     with jax.enable_x64(x64):
-        for result in three_ways(method, f, np.asarray(x0, np.float32)):
+        for result in alone_jitted_and_batched(method, f, np.asarray(x0, np.float32)):
             assert result.success
             assert result.x.dtype == result.fun.dtype == np.float32
             assert (result.n_iter == 0) == (tolerance == 0)
@@ -109,16 +109,18 @@ def test_solved_in_float32(method, case, x64):
 
 
 @core_methods
-def test_a_gradient_tolerance_is_reached_after_the_value_is_lost(method):
-    for result in three_ways(method, lost_in_rounding, np.ones(100), gtol=1e-10):
+def test_gtol_is_reached_after_the_decrease_falls_below_rounding(method):
+    for result in alone_jitted_and_batched(method, lost_in_rounding, np.ones(100), gtol=1e-10):
         assert result.status == Status.CONVERGED_GTOL
         assert np.abs(jax.grad(lost_in_rounding)(result.x)).max() <= 1e-10
 
 
 @core_methods
-def test_nothing_finite(method):
+def test_a_start_that_is_not_finite_ends_after_one_evaluation(method):
     for value in (np.nan, np.inf):
-        for result in three_ways(method, lambda x, v: x.sum() + v, START, args=(value,)):
+        for result in alone_jitted_and_batched(
+            method, lambda x, v: x.sum() + v, START, args=(value,)
+        ):
             assert (result.status, result.n_evals) == (Status.NONFINITE_START, 1)
             assert not result.success
             assert_close(result.x, START, 0)
@@ -135,8 +137,8 @@ def test_nothing_finite(method):
     ],
     ids=["plane", "overflow", "saddle", "logarithm"],
 )
-def test_no_minimum(method, f, most_evals):
-    for result in three_ways(method, f, np.zeros(2)):
+def test_a_function_with_no_lower_bound_is_reported_as_unbounded(method, f, most_evals):
+    for result in alone_jitted_and_batched(method, f, np.zeros(2)):
         assert result.status == Status.UNBOUNDED
         assert np.isfinite(result.x).all()
         assert np.isfinite(result.fun)
@@ -163,7 +165,7 @@ def test_every_evaluation_budget_is_kept(method):
 
 
 @core_methods
-def test_the_state_keeps_one_type(method):
+def test_the_state_keeps_its_dtypes_through_a_scan(method):
     solver = method.solver(lambda x: jnp.sum(x.astype(jnp.float64) ** 2))
     x0 = jnp.array([1, 2, 3], jnp.float32)
     (state, x), _ = jax.lax.scan(
@@ -176,8 +178,10 @@ def test_the_state_keeps_one_type(method):
 
 
 @core_methods
-def test_complex_parameters(method):
+def test_complex_parameters_reach_the_minimiser(method):
     c = np.array([1 + 2j, -3j])
-    for result in three_ways(method, lambda z: jnp.sum(jnp.abs(z - c) ** 2), np.zeros(2, complex)):
+    for result in alone_jitted_and_batched(
+        method, lambda z: jnp.sum(jnp.abs(z - c) ** 2), np.zeros(2, complex)
+    ):
         assert result.success
         assert_close(result.x, c, 1e-9)

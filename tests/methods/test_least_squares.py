@@ -1,3 +1,5 @@
+"""`jqn.least_squares` solves hard fits and agrees with SciPy."""
+
 import functools
 
 import jax
@@ -33,7 +35,8 @@ def reference(y=Y, **options):
 YEARS, TEN, EIGHT = np.arange(1990.0, 2025), np.arange(1.0, 11), np.linspace(0, 0.9, 8)
 TREND = 350 + 2 * (YEARS - 1990) + np.sin(YEARS)
 SINE_ON_LINE = (np.sum(np.sin(EIGHT) ** 2) - (EIGHT @ np.sin(EIGHT)) ** 2 / (EIGHT @ EIGHT)) / 2
-# The residuals of (a, b, a cast for data), the start, and the least value or the status.
+# Each case has the residuals, the start, and the least value or the expected status. The residuals
+# take the parameters `a` and `b`, and a function `c` that casts data to the working dtype.
 CASES = {
     "valley": (lambda a, b, c: [10 * (b - a**2), 1 - a], (-1.2, 1), 0),
     "saddle": (lambda a, b, c: [a * b - 3], (0, 0), 0),
@@ -71,8 +74,8 @@ CASES = {
 def solved(dtype):
     def padded(residuals, x):
         parts = residuals(*x, lambda data: data.astype(dtype))
-        rows = jnp.concatenate([jnp.ravel(jnp.asarray(part, dtype)) for part in parts])
-        return jnp.pad(rows, (0, 40 - rows.size))
+        values = jnp.concatenate([jnp.ravel(jnp.asarray(part, dtype)) for part in parts])
+        return jnp.pad(values, (0, 40 - values.size))
 
     branches = [functools.partial(padded, case[0]) for case in CASES.values()]
     solve = jax.jit(lambda i, x0: run(lambda x: jax.lax.switch(i, branches, x), x0))
@@ -81,7 +84,7 @@ def solved(dtype):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", CASES)
-def test_hard_cases(name, dtype):
+def test_hard_cases_end_with_the_least_value_or_the_right_status(name, dtype):
     result, expected = solved(dtype)[name], CASES[name][2]
     assert result.x.dtype == result.fun.dtype == dtype
     if isinstance(expected, Status):
@@ -102,9 +105,9 @@ def test_a_step_in_the_ball_solves_the_damped_equations(n, rank):
     assert_close(matrix @ step(1e6), matrix @ shortest, 1e-9)
     radius = np.linalg.norm(shortest) / 5
     z = np.asarray(step(radius))
-    slope = matrix.T @ (matrix @ z + right)
+    gradient = matrix.T @ (matrix @ z + right)
     assert radius <= np.linalg.norm(z) <= 1.1 * radius
-    assert_close(slope / np.linalg.norm(slope), -z / np.linalg.norm(z), 1e-9)
+    assert_close(gradient / np.linalg.norm(gradient), -z / np.linalg.norm(z), 1e-9)
 
 
 def test_float32_factors_keep_what_the_normal_equations_lose():
@@ -128,7 +131,7 @@ def test_robust_losses_are_scipys(loss):
     assert_close((ours.x, ours.fun), (theirs.x, theirs.cost), 1e-6)
 
 
-def test_bounded_linear_problems_in_any_units():
+def test_bounded_linear_problems_are_solved_in_any_units():
     def solve(matrix, right, lower, upper):
         return run(lambda x: matrix @ x - right, jnp.zeros(6), bounds=(lower, upper))
 
@@ -152,7 +155,7 @@ def test_a_solve_stays_in_its_bounds_and_a_fixed_variable_may_be_infinitely_stee
     assert_close(result.x[:3], reference(bounds=[side[:3] for side in bounds]).x, 1e-6)
 
 
-def test_pytrees_complex_values_and_aux():
+def test_a_fit_takes_pytrees_complex_values_and_aux():
     data = (1.5 - 2j) * np.exp(0.8j * T)
 
     def residuals(p):
@@ -204,7 +207,7 @@ def test_a_batch_has_exact_derivatives_where_residuals_are_large():
     assert "xla_cpu_small_call" in program
 
 
-def test_derivatives_in_a_bound_and_in_the_scale_of_the_loss():
+def test_derivatives_in_a_bound_and_in_f_scale_match_differences():
     def bounds(v):
         return np.zeros(3), v[0] * np.array([9.0, 1, 9])
 

@@ -1,4 +1,4 @@
-"""Fits from the starts that people give: plateaus, blind columns, uneven rows and overflow."""
+"""Fits succeed despite plateaus, insensitive parameters, unequal residuals and overflow."""
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ DTYPES = [np.float64, np.float32]
 @pytest.mark.sampled("dtype")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("bounds", [None, (0, None)])
-def test_no_step_strands_a_range_on_its_bound_or_a_plateau(bounds, dtype):
+def test_no_step_makes_a_range_parameter_insensitive(bounds, dtype):
     h, truth = np.linspace(15e3, 285e3, 10, dtype=dtype), np.array([4, 8e4, 0.5], dtype)
 
     def model(p):
@@ -33,7 +33,7 @@ def test_no_step_strands_a_range_on_its_bound_or_a_plateau(bounds, dtype):
     assert_close(np.asarray(found.x) / truth, np.ones_like(starts), 1e-3)
 
 
-def test_the_angle_of_a_round_spot_stays_in_its_region():
+def test_the_undetermined_angle_of_a_round_spot_stays_small():
     i, j = np.indices((24, 24))
     truth = (5, 11, 13, 2, 4, 0.8)
 
@@ -54,13 +54,13 @@ def test_the_angle_of_a_round_spot_stays_in_its_region():
         assert_close(found.cost, least, 0, 1e-6)
 
 
-def test_small_rows_must_be_met_for_a_success_in_float32():
-    def balance(p, hot):
+def test_success_in_float32_needs_the_small_residuals_to_vanish_too():
+    def heat_equations(p, hot):
         a, b, q = p
         return jnp.stack([hot**4 - a**4 - 2e6 * q, a - b - 0.004 * q, b - 300 - 0.001 * q])
 
     hot, start = np.arange(1600, 3300, 200, np.float32), np.array([2000, 1000, 1e5], np.float32)
-    found = jax.jit(jax.vmap(lambda hot: run(balance, start, (hot,))))(hot)
+    found = jax.jit(jax.vmap(lambda hot: run(heat_equations, start, (hot,))))(hot)
     assert found.success.sum() >= 5
     for t, x in zip(hot[found.success].tolist(), found.x[found.success], strict=True):
         q = scipy.optimize.brentq(lambda q, t=t: t**4 - (300 + 0.005 * q) ** 4 - 2e6 * q, 0, 1e7)
@@ -89,13 +89,13 @@ def test_a_fit_goes_on_where_only_the_derivative_overflows():
         lambda z: jnp.exp(z) / (3 + jnp.exp(z / 2)),
     ],
 )
-def test_saturating_changes_no_value_and_no_finite_slope(f, dtype):
+def test_saturating_changes_no_value_and_no_finite_derivative(f, dtype):
     z = np.linspace(-1, 1, 401, dtype=dtype) * dtype(3 * np.log(np.finfo(dtype).max))
-    value, slope = jax.jvp(f, (z,), (np.ones_like(z),))
-    kept, mended = jax.jvp(
+    value, derivative = jax.jvp(f, (z,), (np.ones_like(z),))
+    kept, saturated = jax.jvp(
         lambda v: evaluate_saturating(Traced.of(f, z), v), (z,), (np.ones_like(z),)
     )
     np.testing.assert_array_equal(kept, value)
-    is_finite = np.isfinite(slope)
-    assert_close(mended[is_finite], slope[is_finite], 1e-12, 1e-6)
-    assert np.isfinite(mended[np.abs(value) < 10]).all()
+    is_finite = np.isfinite(derivative)
+    assert_close(saturated[is_finite], derivative[is_finite], 1e-12, 1e-6)
+    assert np.isfinite(saturated[np.abs(value) < 10]).all()

@@ -1,3 +1,5 @@
+"""`jqn.nonsmooth` finds minimisers at which the function has a kink."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,17 +22,17 @@ def test_the_dense_form_succeeds_at_a_kink(name):
     assert np.abs(result.fun - minimum).max() < 1e-6
 
 
-def test_the_limited_form_claims_success_only_at_the_minimum():
-    claims = []
+def test_the_limited_memory_form_reports_success_only_at_the_minimum():
+    successes = []
     for name in ("nonsmooth Rosenbrock", "L∞ regression"):
         f, x0, minimum = PROBLEMS[name]()
         result = jqn.nonsmooth.run(f, x0, history=4)
-        claims.append(bool(result.success))
+        successes.append(bool(result.success))
         assert not result.success or result.fun - minimum < 1e-6
-    assert any(claims)
+    assert any(successes)
 
 
-def test_the_shortest_vector_in_a_hull():
+def test_the_shortest_vector_in_a_convex_hull_agrees_with_nnls():
     rng, allowed = np.random.default_rng(0), np.arange(8) != 3
     for shift in (0, 0.2, 1):
         vectors = rng.uniform(-1, 1, (8, 3)) + shift
@@ -46,6 +48,6 @@ def test_the_implicit_derivative_at_a_kink_is_nan(kink):
         result = jqn.nonsmooth.run(lambda x: kink(x - t), np.array([2.0, -0.7]))
         return result.x, result.success
 
-    slope, success = jax.jacfwd(solve, has_aux=True)(0.3)
+    derivative, success = jax.jacfwd(solve, has_aux=True)(0.3)
     assert success
-    assert np.isnan(slope).all()
+    assert np.isnan(derivative).all()

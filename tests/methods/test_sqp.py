@@ -1,3 +1,5 @@
+"""`jqn.sqp` solves constrained problems, or says why it cannot."""
+
 import functools
 import itertools
 import re
@@ -106,12 +108,12 @@ LEAST_VIOLATIONS = {
 
 @functools.cache
 def program():
-    """All cases in one, padded with constraints that always hold."""
+    """One compiled solve for all cases, each padded with constraints that always hold."""
 
     def part(k, size, i, x, unit):
         def padded(function, x):
-            rows = [function(*x)] if k == 0 else function(*x)
-            return jnp.array([*rows, *[k - 1] * (size - len(rows))], x.dtype)
+            constraints = [function(*x)] if k == 0 else function(*x)
+            return jnp.array([*constraints, *[k - 1] * (size - len(constraints))], x.dtype)
 
         return unit * jax.lax.switch(
             i, [functools.partial(padded, c[k]) for c in CASES.values()], x
@@ -127,7 +129,7 @@ def program():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("units", [(1, 1, 1), (1e-7, 1e5, 1e-4), (1e7, 1e-6, 1e6)])
 @pytest.mark.parametrize("name", CASES)
-def test_hard_cases_in_any_units(name, units, dtype):
+def test_hard_cases_end_with_the_answer_or_the_right_status_in_any_units(name, units, dtype):
     *_, x0, bounds, expected = CASES[name]
     result = program()(list(CASES).index(name), *(np.array(v, dtype) for v in (x0, bounds, units)))
     if isinstance(expected, Status):
@@ -159,10 +161,10 @@ def test_the_nearest_point_meets_the_optimality_conditions_or_there_is_none():
         z, multipliers, _, is_empty = map(
             np.asarray, nearest(start, Polyhedron(normals, low, high, np.zeros(9)))
         )
-        rows = scipy.optimize.LinearConstraint(normals, low, high)
+        constraints = scipy.optimize.LinearConstraint(normals, low, high)
         assert (
             is_empty
-            != scipy.optimize.milp(np.zeros(5), constraints=rows, bounds=(-INF, INF)).success
+            != scipy.optimize.milp(np.zeros(5), constraints=constraints, bounds=(-INF, INF)).success
         )
         empty += is_empty
         if not is_empty:
@@ -179,12 +181,12 @@ def test_the_nearest_point_meets_the_optimality_conditions_or_there_is_none():
 
 
 RISK = (lambda a: a @ a.T / 6 + 0.1 * np.eye(6))(np.random.default_rng(0).normal(size=(6, 6)))
-GAINS = np.array([0.9, 0.1, 0.5, -0.6, 0.7, 0.3])
+RETURNS = np.array([0.9, 0.1, 0.5, -0.6, 0.7, 0.3])
 EVEN = np.full(6, 1 / 6)
 
 
 def cost(w, v):
-    return w @ RISK @ w / 2 - v[0] * GAINS @ w
+    return w @ RISK @ w / 2 - v[0] * RETURNS @ w
 
 
 def budget(w, v):
@@ -200,12 +202,12 @@ def portfolio(v, **options):
 
 
 def reference(v):
-    rows = [
+    constraints = [
         {"type": "eq", "fun": budget, "args": (v,)},
         {"type": "ineq", "fun": lambda w: spread(w, v)["norm"]},
     ]
     found = scipy.optimize.minimize(
-        cost, EVEN, (v,), "SLSQP", "cs", bounds=[(0, v[3])] * 6, constraints=rows, tol=1e-15
+        cost, EVEN, (v,), "SLSQP", "cs", bounds=[(0, v[3])] * 6, constraints=constraints, tol=1e-15
     )
     return np.concatenate([found.x, [found.fun], found.multipliers])
 
@@ -215,7 +217,7 @@ V = np.array([2.0, 1.0, 0.27, 0.34])
 
 @pytest.mark.sampled("mode")
 @pytest.mark.parametrize("mode", [pytest.param(jax.jacrev, marks=pytest.mark.core), jax.jacfwd])
-def test_a_batch_and_its_derivatives_in_the_objective_constraints_and_bounds(mode):
+def test_a_batch_is_differentiated_in_its_objective_constraints_and_bounds(mode):
     def outputs(v):
         found = portfolio(v)
         rest = jnp.stack([found.fun, found.multipliers.eq, found.multipliers.ineq["norm"]])
@@ -231,7 +233,7 @@ def test_a_batch_and_its_derivatives_in_the_objective_constraints_and_bounds(mod
 
 
 @pytest.mark.thorough
-def test_second_derivatives_and_none_at_a_kink():
+def test_derivatives_are_right_to_second_order_and_nan_at_a_kink():
     def solve(t):
         found = run(lambda x: jnp.sum((x - t) ** 2), np.zeros(2), ineq=lambda x: 2 - x @ x)
         return jnp.stack([found.fun, found.multipliers.ineq, found.x[0]])
@@ -243,15 +245,15 @@ def test_second_derivatives_and_none_at_a_kink():
 
 
 def test_nothing_is_evaluated_outside_the_bounds_or_twice():
-    f, rows = Recorder(rosenbrock), Recorder(lambda x: 1.5 - x @ x)
-    result = run(f, np.array([-3.0, 2, 0]), ineq=rows, bounds=(-0.5, 0.8))
+    f, constraints = Recorder(rosenbrock), Recorder(lambda x: 1.5 - x @ x)
+    result = run(f, np.array([-3.0, 2, 0]), ineq=constraints, bounds=(-0.5, 0.8))
     points = f.seen()
-    assert_close(rows.seen(), points, 0)
+    assert_close(constraints.seen(), points, 0)
     assert result.success and result.multipliers.eq is None
     assert len(points) == result.n_evals and points.min() >= -0.5 and points.max() <= 0.8
 
 
-def test_steps_tells_traces_warm_starts_and_files(tmp_path):
+def test_steps_follow_run_through_files_and_a_warm_start_saves_evaluations(tmp_path):
     result, path = portfolio(V, trace="full"), tmp_path / "state.npz"
     assert result.success and result.violation < 1e-13 and "violation" in str(result)
     assert result.trace.grad_norm[-1] < 1e-7
@@ -271,7 +273,7 @@ def test_steps_tells_traces_warm_starts_and_files(tmp_path):
     assert warm.success and warm.n_evals < result.n_evals
 
 
-def test_given_tolerances_and_budgets():
+def test_given_tolerances_and_max_evals_are_honoured():
     solve = jax.jit(
         lambda tolerance, most: portfolio(V, gtol=tolerance, ctol=tolerance, max_evals=most)
     )
@@ -299,7 +301,7 @@ def test_bad_input_is_named(x0, options, message):
 
 @pytest.mark.thorough
 @pytest.mark.usefixtures("optimised")
-def test_degenerate_linear_programs():
+def test_degenerate_linear_programs_agree_with_linprog():
     def solve(c, matrix, b):
         return run(lambda x: c @ x, 0 * c, ineq=lambda x: b - matrix @ x, bounds=(-5.0, 5.0))
 
@@ -351,14 +353,14 @@ def test_no_result_is_worse_than_a_feasible_point_that_was_evaluated(seed):
     rng = np.random.default_rng(seed)
     c, centre = rng.normal(size=(2, 3))
 
-    def told(x):
+    def evaluate(x):
         values = [c @ x + np.sin(3 * x).sum(), 4 - x @ x, (x - centre) @ (x - centre) - 1]
         return np.array(values), np.array([c + 3 * np.cos(3 * x), -2 * x, 2 * (x - centre)])
 
     solver, lowest = jqn.sqp.solver(None, ineq=2), INF
     solve = solver.start(rng.normal(size=3))
     while not solve.done:
-        values, jacobian = told(np.asarray(solver.ask(solve)))
+        values, jacobian = evaluate(np.asarray(solver.ask(solve)))
         lowest = min(lowest, values[0] if values[1:].min() >= 0 else INF)
         before, solve = solve.state.n_evals, solver.tell(solve, values, jacobian)
         if solve.state.n_evals > before and lowest < INF:
@@ -368,7 +370,7 @@ def test_no_result_is_worse_than_a_feasible_point_that_was_evaluated(seed):
 
 
 def test_a_solve_that_ends_above_a_feasible_point_goes_back_to_it():
-    """The first step crosses the hole, and the far side has only a higher minimiser."""
+    """The first step jumps over an infeasible interval, beyond which the minimum is higher."""
 
     def solve(x0):
         def f(x):
@@ -384,20 +386,20 @@ def test_a_solve_that_ends_above_a_feasible_point_goes_back_to_it():
 @pytest.mark.sampled("dtype")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_targets_just_beyond_a_frontier_end_quickly(dtype):
-    gains = np.array([0.05, 0.08, 0.12], dtype)
+    returns = np.array([0.05, 0.08, 0.12], dtype)
 
     def solve(target):
-        def rows(w):
-            return {"budget": w.sum() - 1, "gain": w @ gains - target}
+        def constraints(w):
+            return {"budget": w.sum() - 1, "return": w @ returns - target}
 
-        return run(lambda w: w @ w, np.full(3, 1 / 3, dtype), eq=rows, bounds=(0, 1))
+        return run(lambda w: w @ w, np.full(3, 1 / 3, dtype), eq=constraints, bounds=(0, 1))
 
     excess = np.r_[-1e-2, -1e-4, np.geomspace(1e-7, 1e-2, 40), 1e-5]
     found = jax.jit(jax.vmap(solve))((0.12 + excess).astype(dtype))
     assert found.n_evals.max() < 300 and found.success[:2].all()
     assert (found.status[excess >= 1e-5] == Status.INFEASIBLE.value).all()
     assert_close(found.x[2:], np.broadcast_to([0.0, 0, 1], (41, 3)), 2e-2, 2e-2)
-    assert "The most violated is `eq['gain']`" in found.message
+    assert "The most violated is `eq['return']`" in found.message
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Each curvature model against the formula as printed, in plain NumPy."""
+"""Each quasi-Newton update matches its published formula, written in plain NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,15 @@ from numpy.linalg import inv
 
 import jqn
 from jqn.linesearch import fixed, more_thuente
-from tests.helpers import START, assert_close, bowl, over, quadratic, random_quadratic, rosenbrock
+from tests.helpers import (
+    START,
+    assert_close,
+    convex_quartic,
+    over,
+    quadratic,
+    random_quadratic,
+    rosenbrock,
+)
 
 N = 6
 
@@ -58,7 +66,9 @@ def sr1(h, s, y):
 def steps(method, seed, count, n=N, **options):
     """For each of the first iterations: the matrices before and after, s, y and the results."""
     args, x0 = random_quadratic(seed, n, 8.0), np.random.default_rng(seed).normal(size=n)
-    results = [method.run(bowl, x0, args, max_iter=k, **options) for k in range(count + 1)]
+    results = [
+        method.run(convex_quartic, x0, args, max_iter=k, **options) for k in range(count + 1)
+    ]
     matrices = [np.asarray(jax.jit(lambda r: r.hess_inv.todense())(r)) for r in results]
     for k in range(count):
         s, y = results[k + 1].x - results[k].x, results[k + 1].grad - results[k].grad
@@ -80,7 +90,7 @@ DENSE = {
 
 
 @pytest.mark.parametrize("name", DENSE)
-def test_dense_updates(name):
+def test_each_dense_update_matches_its_formula(name):
     method, options, formula = DENSE[name]
     for seed in range(3):
         for before, after, s, y, (old, new) in steps(method, seed, 4, hess_inv0=0.1, **options):
@@ -96,7 +106,7 @@ def test_dense_updates(name):
 def test_the_factored_form_of_single_precision_follows_the_plain_one():
     def path(dtype):
         args = [np.asarray(part, dtype) for part in random_quadratic(2, N)]
-        result = jqn.bfgs.run(bowl, np.ones(N, dtype), args, trace="full", max_iter=7)
+        result = jqn.bfgs.run(convex_quartic, np.ones(N, dtype), args, trace="full", max_iter=7)
         return result.trace.x, result.hess_inv.todense()
 
     assert_close(path(np.float32), path(np.float64), 1e-3)
@@ -108,7 +118,13 @@ def test_a_large_matrix_gets_the_same_updates_in_bulk(name):
     options = {"scaling": "none"} | options
     n, (matrix, b) = 400, random_quadratic(0, 400, 1e3)
     result = method.run(
-        bowl, np.ones(n), (matrix, b), hess_inv0=0.01, max_iter=40, trace="full", **options
+        convex_quartic,
+        np.ones(n),
+        (matrix, b),
+        hess_inv0=0.01,
+        max_iter=40,
+        trace="full",
+        **options,
     )
     path, expected = np.asarray(result.trace.x), 0.01 * np.eye(n)
     grads = path @ matrix - b + path**3
@@ -119,8 +135,8 @@ def test_a_large_matrix_gets_the_same_updates_in_bulk(name):
     assert_close(result.hess_inv.todense(), expected, 1e-9)
 
 
-def test_matrices_are_over_the_leaves_end_to_end():
-    """Inside, leaves whose first axes have a common factor are interleaved."""
+def test_public_matrices_are_ordered_like_the_concatenated_leaves():
+    """Internally, leaves whose first axes have a common factor are interleaved."""
     matrix, b = random_quadratic(0, 14)
 
     def f(p):
@@ -148,7 +164,7 @@ def test_the_ring_buffer_equals_the_last_updates(n, history):
         assert_close(after, expected, 1e-8)
 
 
-def test_first_matrices():
+def test_the_initial_matrix_follows_scaling_and_hess_inv0():
     def first(method, **options):
         return next(steps(method, 0, 1, **options))
 
@@ -165,7 +181,7 @@ def test_first_matrices():
     assert_close(first(jqn.lbfgs, hess_inv0=lambda v: matrix @ v)[0], matrix, 1e-12)
 
 
-def test_one_step_on_a_quadratic_with_the_exact_hessian():
+def test_the_exact_hessian_solves_a_quadratic_in_one_step():
     matrix, b = random_quadratic(0, N, 1e3)
     for method, options in [
         (jqn.newton, {}),
@@ -202,7 +218,7 @@ def test_exact_searches_finish_a_quadratic_in_n_steps(phi):
 def test_the_cholesky_form_follows_the_inverse_form():
     args = random_quadratic(2, N)
     paths = [
-        jqn.bfgs.run(bowl, np.ones(N), args, form=form, trace="full", max_iter=15).trace.x
+        jqn.bfgs.run(convex_quartic, np.ones(N), args, form=form, trace="full", max_iter=15).trace.x
         for form in ("inverse", "cholesky")
     ]
     assert_close(*paths, 1e-9)

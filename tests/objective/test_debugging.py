@@ -28,14 +28,14 @@ def with_if(x):
 @pytest.mark.parametrize(
     ("f", "advice"), [(with_numpy, "`jax.numpy`"), (with_math, "`math`"), (with_if, "`jnp.where`")]
 )
-def test_a_broken_trace_names_the_function_the_line_and_the_cure(f, advice):
+def test_a_tracing_error_names_the_function_the_line_and_the_remedy(f, advice):
     with pytest.raises(TypeError) as caught:
         jqn.bfgs.run(f, START)
     message = str(caught.value)
     assert f"`{f.__name__}`" in message
     assert f"test_debugging.py:{f.__code__.co_firstlineno + 1}" in message
     assert advice in message
-    assert "_reading" not in message
+    assert "_objective" not in message
 
 
 @pytest.mark.parametrize("f", [lambda x: ((x - 1) ** 2).sum(), jnp.sum, lambda x: x.sum()])
@@ -83,7 +83,7 @@ T = np.arange(4.0)
 
 
 def stretched(p):
-    """The loop hides the power from jqn, which would otherwise know that its slope is zero."""
+    """The loop hides the power from jqn, which would otherwise know that its derivative is zero."""
     powers = jax.lax.map(lambda t: (t / p["tau"]) ** p["power"], T)
     return {"decay": p["height"] * jnp.exp(-powers) - 0.6**T**0.5}
 
@@ -120,7 +120,7 @@ def test_a_derivative_that_is_not_finite_is_named(solve, named):
     assert re.search(named, result.message), result.message
 
 
-def test_a_value_that_is_not_finite_is_not_blamed_on_the_derivative():
+def test_a_value_that_is_not_finite_gets_advice_about_x0():
     assert "Check `x0`" in jqn.bfgs.run(jnp.sqrt, -1.0).message
 
 

@@ -270,8 +270,8 @@ def evaluated(sources, frame):
         return outputs
 
     with pandas_meeting_jax():
-        outputs, slopes = jax.jit(lambda p: jax.jvp(f, (p,), (DIRECTION,)))(P)
-    return [(a, *b, c[0]) for a, b, c in zip(labels, outputs, slopes, strict=True)]
+        outputs, derivatives = jax.jit(lambda p: jax.jvp(f, (p,), (DIRECTION,)))(P)
+    return [(a, *b, c[0]) for a, b, c in zip(labels, outputs, derivatives, strict=True)]
 
 
 def numbers(found):
@@ -282,7 +282,7 @@ def numbers(found):
 def assert_as_in_pandas(sources, frame):
     scopes = [names(P + step * DIRECTION, frame) for step in (0, -1e-6, 1e-6)]
     for source, found in zip(sources, evaluated(sources, frame), strict=True):
-        labels, values, missing, slopes = found
+        labels, values, missing, derivatives = found
         with np.errstate(all="ignore"):
             wanted, below, above = (eval(source, scope) for scope in scopes)
             differences = (numbers(above) - numbers(below)) / 2e-6
@@ -297,9 +297,11 @@ def assert_as_in_pandas(sources, frame):
                 np.testing.assert_array_equal(missing, np.isnan(wanted_values), source)
         values = np.where(missing, np.nan, values).astype(complex)
         np.testing.assert_allclose(values, wanted_values, 1e-6, 1e-12, err_msg=source, strict=True)
-        if np.asarray(slopes).dtype.kind in "fc" and "float32" not in source:
-            smooth = np.isfinite(slopes) & (abs(differences) < 1e3)
-            assert np.allclose(np.asarray(slopes)[smooth], differences[smooth], 1e-4, 1e-5), source
+        if np.asarray(derivatives).dtype.kind in "fc" and "float32" not in source:
+            smooth = np.isfinite(derivatives) & (abs(differences) < 1e3)
+            assert np.allclose(np.asarray(derivatives)[smooth], differences[smooth], 1e-4, 1e-5), (
+                source
+            )
 
 
 @pytest.mark.sampled("data")
@@ -372,9 +374,9 @@ def test_gaps_leave_the_gradient_of_a_chain_of_operations_finite(takes_logarithm
 
     for frame in (SAMPLES["gaps"], SAMPLES["nullable"]):
         value, grad = traced(f, frame)
-        slopes = [(f(P + h, frame) - f(P - h, frame)) / 2e-6 for h in 1e-6 * np.eye(2)]
+        derivatives = [(f(P + h, frame) - f(P - h, frame)) / 2e-6 for h in 1e-6 * np.eye(2)]
         np.testing.assert_allclose(value, f(P, frame), 1e-12)
-        np.testing.assert_allclose(grad, slopes, 1e-6)
+        np.testing.assert_allclose(grad, derivatives, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -440,7 +442,7 @@ def test_columns_in_another_order_are_refused_by_their_labels(f):
         jqn.bfgs.run(f, P)
 
 
-def test_the_listed_cases():
+def test_std_of_a_column_has_pandas_meaning_in_a_solve():
     found = jqn.bfgs.run(lambda p: ((p[0] * X).std() - 1) ** 2 + p[1] ** 2, P)
     assert_close(found.x, np.array([1 / X.std(), 0]), 1e-8)
     frame = pd.DataFrame({"z": [1.0, 5, 2, 9]})
@@ -498,7 +500,7 @@ def test_arithmetic_on_data_alone_never_changes(source):
 
 
 def test_another_thread_sees_pandas_as_it_is():
-    def look():
+    def record_pandas():
         methods = pd.Series.__mul__, pd.DataFrame.__getitem__, pd.Index.__radd__
         hooks = (
             hasattr(X, "__jax_array__"),
@@ -508,13 +510,13 @@ def test_another_thread_sees_pandas_as_it_is():
         seen.append((methods, hooks, type(FRAME["t"]), type(X * jnp.ones(4))))
 
     def f(p):
-        thread = threading.Thread(target=look)
+        thread = threading.Thread(target=record_pandas)
         thread.start()
         thread.join()
         return jnp.sum(p[0] * jnp.log(FRAME["t"]))
 
     seen = []
-    look()
+    record_pandas()
     traced(f)
-    look()
+    record_pandas()
     assert len(seen) > 4 and all(view == seen[0] for view in seen)

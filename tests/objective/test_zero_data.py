@@ -46,7 +46,7 @@ def guarded(model):
 
 @pytest.mark.core
 @pytest.mark.parametrize("name", MODELS)
-def test_derivatives_match_differences_and_values_stay(name):
+def test_derivatives_match_differences_and_values_are_unchanged(name):
     plain, function = guarded(MODELS[name])
     modes = jax.jacfwd, jax.jacrev, jax.hessian, lambda f: jax.jacrev(jax.jacrev(f))
     derivatives = jax.jit(lambda p: [mode(function)(p, TIMES) for mode in modes])
@@ -61,7 +61,7 @@ def test_derivatives_match_differences_and_values_stay(name):
 
 
 @pytest.mark.parametrize("power", [1.0, 2.0, 2.5])
-def test_finite_derivatives_in_the_data_stay(power):
+def test_finite_derivatives_in_the_data_are_unchanged(power):
     def derivatives(function):
         p = np.array([1.3, power])
         mixed = jax.jacfwd(jax.jacrev(function), 1)
@@ -77,10 +77,10 @@ def test_finite_derivatives_in_the_data_stay(power):
         assert_close(found[finite], expected[finite], 1e-14)
 
 
-def test_a_zero_that_the_parameters_make_keeps_its_infinite_slope():
+def test_a_zero_that_the_parameters_make_keeps_its_infinite_derivative():
     _, function = guarded(lambda k, h, t: jnp.sqrt(k * t))
-    slopes = jax.jacfwd(lambda k: function(jnp.stack([k, 1.0]), TIMES))(0.0)
-    np.testing.assert_array_equal(slopes, np.where(TIMES == 0, 0, np.inf))
+    derivatives = jax.jacfwd(lambda k: function(jnp.stack([k, 1.0]), TIMES))(0.0)
+    np.testing.assert_array_equal(derivatives, np.where(TIMES == 0, 0, np.inf))
 
 
 @pytest.mark.parametrize(
@@ -124,12 +124,12 @@ def test_a_hill_curve_with_a_dose_of_zero_has_scipys_fit_and_errors(dtype):
 
 @pytest.mark.sampled("method")
 @over("bfgs", "lbfgsb", "newton", "sqp")
-def test_the_minimisers_fit_it_and_can_be_differentiated(method):
+def test_the_minimisers_fit_the_hill_curve_and_can_be_differentiated(method):
     def fitted(y):
         return method.run(lambda p, d: jnp.sum((hill(p, d) - y) ** 2), START, (DOSES,)).x
 
     change = np.cos(np.arange(DOSES.size))
-    x, slope = jax.jvp(fitted, (RESPONSES,), (change,))
+    x, derivative = jax.jvp(fitted, (RESPONSES,), (change,))
     assert_close(x, by_scipy(RESPONSES).x, 0, 1e-6)
     expected = central_difference(lambda t: by_scipy(RESPONSES + t * change).x, 0.0, 0.1)
-    assert_close(slope, expected, 1e-4, 1e-3)
+    assert_close(derivative, expected, 1e-4, 1e-3)

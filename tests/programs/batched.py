@@ -27,7 +27,7 @@ def on_two_devices():
 
 
 def interrupted():
-    """The signal comes while a chunk is stuck, and that must not delay it."""
+    """Send SIGINT while a chunk is blocked. The interrupt must not wait for that chunk."""
     # A background job inherits an ignored SIGINT, and Python then installs no handler.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     released = threading.Event()

@@ -35,7 +35,7 @@ def valley(x, a):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2
 
 
-def bowl(x, weights):
+def weighted_cosh(x, weights):
     return sum(jnp.sum(w * jnp.cosh(v - 1)) for v, w in zip(x, weights, strict=True))
 
 
@@ -50,14 +50,14 @@ for name, function in batches.items():
     report[name] = {"error": np.abs(np.asarray(x) - centres**2).max(), "collectives": collectives}
 with jax.checking_leaks():
     jax.eval_shape(jax.vmap(lambda a: jqn.bfgs.run(lambda x: (x - a) ** 2, 0.0).x), centres)
-slopes = jax.jit(jax.grad(lambda a: batched(a).sum()))(spread(centres))
-report["derivative error"] = np.abs(np.asarray(slopes) - 2 * centres).max()
+derivatives = jax.jit(jax.grad(lambda a: batched(a).sum()))(spread(centres))
+report["derivative error"] = np.abs(np.asarray(derivatives) - 2 * centres).max()
 
 # One vector, and a tree whose leaves are each split along the first axis.
 for history, shapes in [(3, [(4000,)]), (12, [(20, 100), (2000,)])]:
     weights = [spread(np.linspace(1, 9, np.prod(shape)).reshape(shape)) for shape in shapes]
     result, collectives = run(
-        lambda x, w, history=history: jqn.lbfgs.run(bowl, x, (w,), history=history),
+        lambda x, w, history=history: jqn.lbfgs.run(weighted_cosh, x, (w,), history=history),
         [spread(np.zeros(shape)) for shape in shapes],
         weights,
     )
@@ -72,7 +72,7 @@ for history, shapes in [(3, [(4000,)]), (12, [(20, 100), (2000,)])]:
 shapes = [(4000,), (20, 100), (3,)]
 whole = [np.linspace(1, 9, np.prod(shape)).reshape(shape) for shape in shapes]
 weights = [*map(spread, whole[:2]), jax.device_put(whole[2], NamedSharding(mesh, P()))]
-x, collectives = run(lambda w: jqn.lbfgs.run(bowl, w, (w,)).x, weights)
+x, collectives = run(lambda w: jqn.lbfgs.run(weighted_cosh, w, (w,)).x, weights)
 report["ragged"] = {
     "error": max(np.abs(np.asarray(leaf) - 1).max() for leaf in x),
     "collectives": collectives,

@@ -109,7 +109,7 @@ def test_minimize_takes_columns_and_rows_as_vectors(turn):
         assert_close(minimize(distance, x0, **options).x.ravel(), np.minimum(TARGET, upper), 1e-5)
 
 
-def test_col_deriv_says_how_the_jacobian_lies():
+def test_col_deriv_says_whether_the_jacobian_is_transposed():
     def transposed(*arguments):
         return jacobian(*arguments).T
 

@@ -47,7 +47,7 @@ def jacobian(t, a, k, c):
         (on_host, (T, Y), {"method": "trf", "loss": "soft_l1", "f_scale": 0.05}),
     ],
 )
-def test_curve_fit_agrees(model, data, options):
+def test_curve_fit_agrees_with_scipy(model, data, options):
     ours = jqn.scipy.curve_fit(model, *data, **options)
     assert all(type(v) is np.ndarray for v in ours)
     assert_close(ours, scipy.optimize.curve_fit(on_host, *data, **options), 1e-7, 1e-3)
@@ -87,15 +87,15 @@ def test_least_squares_has_scipys_fields(xp, path):
         return p[0] * xp.exp(-p[1] * t) + p[2] - y
 
     call = {"args": (T,), "bounds": (0, [5, 1.1, 5]), "loss": "cauchy", "f_scale": 0.1}
-    heard = []
+    received = []
     ours = jqn.scipy.least_squares(
-        residuals, [1, 1, 1], kwargs={"y": Y, "xp": xp}, callback=heard.append, **call
+        residuals, [1, 1, 1], kwargs={"y": Y, "xp": xp}, callback=received.append, **call
     )
     theirs = scipy.optimize.least_squares(
         residuals, [1, 1, 1], kwargs={"y": Y, "xp": np}, ftol=1e-15, xtol=1e-15, gtol=1e-15, **call
     )
     assert ours.success is True and ours.status > 0 and ours.evaluated_by == path
-    assert_close(heard[-1], ours.x, 0)
+    assert_close(received[-1], ours.x, 0)
     for name in ("x", "cost", "fun", "jac", "grad", "optimality", "active_mask"):
         assert_close(ours[name], theirs[name], 1e-5)
 
@@ -105,12 +105,12 @@ def test_slsqp_takes_every_kind_of_constraint(xp, path):
     def f(x):
         return x[0] * x[3] * xp.sum(xp.asarray(x[:3])) + x[2]
 
-    rows = [
+    constraints = [
         {"type": "ineq", "fun": lambda x, least: x.prod() - least, "args": (25,)},
         NonlinearConstraint(lambda x: [x @ x, x[1]], [40, -np.inf], [40, 4.6]),
         LinearConstraint([[1, 1, 0, 0], [0, 0, 1, -1]], -9, [9, 2.5]),
     ]
-    call = {"x0": [1, 5, 5, 1], "bounds": [(1, 5)] * 4, "constraints": rows}
+    call = {"x0": [1, 5, 5, 1], "bounds": [(1, 5)] * 4, "constraints": constraints}
     ours = jqn.scipy.minimize(f, **call)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="same element"):
         theirs = scipy.optimize.minimize(lambda x: float(f(x)), tol=1e-12, **call)
@@ -119,15 +119,15 @@ def test_slsqp_takes_every_kind_of_constraint(xp, path):
     assert_close(np.sort(ours.multipliers), np.sort(theirs.multipliers), 1e-4)
 
 
-def test_slsqp_reports_what_it_cannot_do():
+def test_slsqp_reports_infeasibility_and_refuses_unsupported_constraints():
     apart = [{"type": "ineq", "fun": lambda x: x - 1}, {"type": "ineq", "fun": lambda x: -x}]
     found = jqn.scipy.minimize(
         lambda x: np.asarray(x) ** 2, [3.0], method="SLSQP", constraints=apart
     )
     assert (found.success, found.status) == (False, 4)
-    for rows, message in [
+    for constraints, message in [
         (LinearConstraint([[1]], 0, 1, keep_feasible=True), "keep_feasible"),
         ({"type": "le", "fun": np.sum}, "type"),
     ]:
         with pytest.raises(ValueError, match=message):
-            jqn.scipy.minimize(np.sum, [1.0], constraints=rows)
+            jqn.scipy.minimize(np.sum, [1.0], constraints=constraints)

@@ -26,7 +26,7 @@ theirs = functools.partial(scipy.optimize.curve_fit, nan_policy="omit", ftol=1e-
 
 
 def decay(t, a, k, xp=jnp):
-    """It starts at the first point that is kept."""
+    """A decay from `t[0]`, so that its value depends on which point is the first to be kept."""
     return a * xp.exp(-k * (t - t[0]))
 
 

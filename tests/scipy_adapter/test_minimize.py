@@ -1,4 +1,4 @@
-"""The SciPy adapter, against SciPy."""
+"""`jqn.scipy.minimize` takes SciPy's arguments and agrees with its results."""
 
 import pickle
 
@@ -30,7 +30,7 @@ def in_numpy(x):
         {"method": "L-BFGS-B", "bounds": scipy.optimize.Bounds(-1, 0.7), "tol": 1e-12},
     ],
 )
-def test_scipys_call_under_jit(call):
+def test_a_call_under_jit_agrees_with_scipy(call):
     theirs = scipy.optimize.minimize(rosenbrock, [0, 0], **{"jac": jax.grad(rosenbrock), **call})
     ours = jax.jit(lambda: minimize(rosenbrock, [0, 0], **call))()
     assert (ours.success, ours["status"], ours.evaluated_by) == (True, 0, "jax")
@@ -79,12 +79,15 @@ def test_differences_stay_within_the_bounds(jac):
 
 
 def test_a_given_step_is_used():
-    for options, slope in [({"eps": 0.5}, 4.5), ({"finite_diff_rel_step": 0.5}, 5.0)]:
-        assert minimize(lambda x: x @ x, [2.0, 2], options=options | {"maxiter": 0}).jac[0] == slope
+    for options, derivative in [({"eps": 0.5}, 4.5), ({"finite_diff_rel_step": 0.5}, 5.0)]:
+        assert (
+            minimize(lambda x: x @ x, [2.0, 2], options=options | {"maxiter": 0}).jac[0]
+            == derivative
+        )
 
 
 @pytest.mark.parametrize("fun", [rosenbrock, in_numpy])
-def test_callbacks_and_budgets(fun):
+def test_callbacks_and_maxiter_act_as_in_scipy(fun):
     points = []
 
     def stop(intermediate_result):
@@ -109,7 +112,7 @@ def test_the_result_is_a_mutable_mapping_and_a_pytree():
     assert_close(batch.x[:, 0], np.array([1.0, 2]), 1e-7)
 
 
-def test_scipys_own_drivers_accept_it():
+def test_scipys_own_drivers_accept_minimize_as_their_method():
     direct = scipy.optimize.minimize(in_numpy, START, method=minimize, options={"maxiter": 99})
     hopped = scipy.optimize.basinhopping(
         in_numpy, START, 1, minimizer_kwargs={"method": minimize}, rng=0
@@ -124,7 +127,7 @@ def test_xrtol_is_relative_to_x():
     assert result.fun < 1e-5
 
 
-def test_warnings_refusals_and_the_users_own_errors():
+def test_unsupported_arguments_warn_or_raise_and_the_users_errors_propagate():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="ftol, maxfun"):
         assert minimize(rosenbrock, START, options={"ftol": 1, "maxfun": 2}).fun < 1e-15
     with pytest.warns(RuntimeWarning, match="`hess`"):
@@ -147,7 +150,7 @@ def test_a_reading_from_outside_is_not_frozen_into_a_constant():
     assert found.evaluated_by == "host" and not found.success
 
 
-def test_a_fixed_variable_has_no_differenced_slope_and_disp_warns_of_a_failure():
+def test_a_fixed_variable_is_not_differenced_and_disp_warns_of_a_failure():
     def fun(x):
         return np.sum(np.cosh(np.asarray(x) - 3))
 

@@ -1,4 +1,4 @@
-"""Through `jqn.scipy`, a function means what it means when SciPy calls it."""
+"""A user's function behaves under `jqn.scipy` as it does when SciPy calls it."""
 
 import collections
 import dataclasses
@@ -33,7 +33,7 @@ def sample(names, every):
 
 
 @pytest.mark.parametrize("name", sample(CASES, 9))
-def test_code_as_scientists_write_it(name):
+def test_code_written_for_scipy_gives_an_acceptable_result(name):
     assert (found := Comparison.of(name, seed=7)).verdict in ACCEPTABLE, found
 
 
@@ -109,7 +109,7 @@ def only_in_float32(x, data):
         (only_in_float32, "jax", np.float32),
     ],
 )
-def test_functions_written_for_jax_alone(f, path, dtype):
+def test_functions_written_for_jax_alone_are_solved(f, path, dtype):
     found = minimize(f, [0, 0], args=(np.array([1.0, 2]),))
     assert (found.success, found.evaluated_by, found.x.dtype) == (True, path, dtype)
     assert_close(found.x, np.array([1.0, 2]), 1e-6)
@@ -204,7 +204,7 @@ def test_args_are_computed_on_as_numpy_does():
         (lambda x, a, b: a * x.reshape(-1) + b, 1),
     ],
 )
-def test_a_series_as_xdata(model, scale):
+def test_xdata_may_be_a_series(model, scale):
     x = pd.Series([1.0, 2, 4, 9], index=list("abcd"))
     y = 3 * x + 1 + np.array([0.1, -0.1, 0, 0])
     assert_close(curve_fit(model, x, y)[0], np.polyfit(x, y, 1) * [scale, 1], 1e-6)
@@ -215,7 +215,7 @@ def test_fits_go_on_where_autodiff_is_not_finite():
         return (low - high) / (1 + (x / half) ** slope) + high
 
     x, truth = np.array([0, 0.1, 0.3, 1, 3, 10, 30]), np.array([0.1, 0.7, 1.5, 2])
-    for slope in (0.5, 1.4):  # From the second, that happens on the way.
+    for slope in (0.5, 1.4):  # From 1.4, the derivative fails only after the start.
         assert_close(curve_fit(logistic, x, logistic(x, *truth), (0, slope, 1, 1))[0], truth, 1e-7)
 
     def stretched(t, a, tau, b):
@@ -225,13 +225,13 @@ def test_fits_go_on_where_autodiff_is_not_finite():
     assert_close(curve_fit(stretched, t, stretched(t, *truth))[0], truth, 1e-7)
 
 
-def test_a_norm_at_zero():
+def test_a_solve_may_start_where_a_norm_is_zero():
     found = minimize(lambda x: ((x - 1) ** 2).sum() + 0.1 * (x**2).sum() ** 0.5, np.zeros(2))
     assert found.success
     assert_close(found.x, np.full(2, 1 - 0.05 / 2**0.5), 1e-7)
 
 
-def test_the_differences_of_the_listed_fits():
+def test_differences_fit_a_tiny_rate_and_a_huge_coefficient():
     t = np.arange(1.0, 6)
     y = np.exp(-0.9 * t) + 0.01 * np.cos(3 * t)
     wanted = scipy.optimize.curve_fit(lambda t, k: np.exp(-k * t), t, y, ftol=1e-14)[0] * 1e-12
@@ -261,11 +261,11 @@ def test_differences_suit_parameters_of_any_size(seed):
     def f(p):
         return 7 + sum(math.cosh(v) for v in p / sizes - truth)
 
-    slopes = minimize(f, start * sizes, options={"maxiter": 0}, jac="3-point").jac * sizes
-    assert_close(slopes[:2], np.sinh(start - truth)[:2], 1e-6)
+    gradient = minimize(f, start * sizes, options={"maxiter": 0}, jac="3-point").jac * sizes
+    assert_close(gradient[:2], np.sinh(start - truth)[:2], 1e-6)
 
 
-def test_a_start_at_zero_of_a_function_that_is_a_parabola_from_afar():
+def test_differences_find_the_scale_of_a_parameter_that_starts_at_zero():
     def f(p, size):
         u, v = p / size
         return (u - 2) ** 2 + (v - u) ** 2 + math.log1p(u**2) + 1
@@ -275,7 +275,7 @@ def test_a_start_at_zero_of_a_function_that_is_a_parabola_from_afar():
         assert_close(minimize(f, [0, 0], args=size).x / size, wanted, 1e-5)
 
 
-def test_a_parameter_that_is_large_beside_its_effect():
+def test_differences_fit_a_timestamp_to_a_small_fraction_of_its_size():
     t = 1.7e9 + np.arange(40.0)
     y = np.exp(-(((t - t[22]) / 5) ** 2))
     found = curve_fit(lambda t, c, w: np.exp(-(((t - c) / w) ** 2)), t, y, (t[19], 6))[0]
@@ -292,25 +292,28 @@ def test_workers_compute_in_float64():
 @pytest.mark.sampled("convert")
 @pytest.mark.parametrize("convert", [lambda v: v, float])
 def test_multipliers_come_in_scipys_order(convert):
-    rows = [LinearConstraint(np.eye(3)[:2], [1, -np.inf], 1), LinearConstraint([0, 0, 1], ub=1)]
+    constraints = [
+        LinearConstraint(np.eye(3)[:2], [1, -np.inf], 1),
+        LinearConstraint([0, 0, 1], ub=1),
+    ]
     found = minimize(
-        lambda x: convert((x - 3) ** 2 @ np.array([1, 2, 5])), [0] * 3, constraints=rows
+        lambda x: convert((x - 3) ** 2 @ np.array([1, 2, 5])), [0] * 3, constraints=constraints
     )
     assert_close(found.multipliers, np.array([-4.0, 20, 8]), 1e-5)
 
 
 @pytest.mark.parametrize("library", [np, jnp])
 def test_a_fits_callback_has_scipys_fields(library):
-    heard = []
+    received = []
 
     def residuals(p):
         return library.exp(p) - np.array([2, 3])
 
     found = least_squares(
-        residuals, [0, 0], callback=lambda intermediate_result: heard.append(intermediate_result)
+        residuals, [0, 0], callback=lambda intermediate_result: received.append(intermediate_result)
     )
-    assert [step.nit for step in heard] == list(range(1, len(heard) + 1))
-    for step in heard:
+    assert [step.nit for step in received] == list(range(1, len(received) + 1))
+    for step in received:
         assert step.nit < step.nfev <= found.nfev
         assert_close(step.fun, np.exp(step.x) - [2, 3], 1e-12)
         assert_close(step.cost, step.fun @ step.fun / 2, 1e-12)

@@ -1,3 +1,5 @@
+"""A `vmap` of solves gives the answers of single solves, in bounded memory."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import jqn
 from tests.helpers import (
     START,
     assert_close,
-    bowl,
+    convex_quartic,
     core_methods,
     lane,
     random_quadratic,
@@ -25,7 +27,9 @@ def test_a_batch_gives_the_single_answers(method, lanes):
     bs = np.random.default_rng(0).normal(size=(71, 4))
 
     def solve(b):
-        return method.run(bowl, np.ones(4), (matrix, b), gtol=1e-7, lanes=lanes, trace=True)
+        return method.run(
+            convex_quartic, np.ones(4), (matrix, b), gtol=1e-7, lanes=lanes, trace=True
+        )
 
     batch = jax.device_get(jax.jit(jax.vmap(solve))(bs))
     dense = batch.hess_inv.todense()
@@ -36,7 +40,7 @@ def test_a_batch_gives_the_single_answers(method, lanes):
         assert_close(dense[i], one.hess_inv.todense(), 1e-5)
 
 
-def test_bulky_problems_take_turns():
+def test_problems_with_large_states_are_solved_one_at_a_time():
     def f(x, centre):
         return np.linspace(1, 50, 400) @ jnp.cosh(x - centre)
 
@@ -50,7 +54,7 @@ def test_bulky_problems_take_turns():
 @pytest.mark.sampled("lanes")
 @both_loops
 @pytest.mark.core
-def test_nested_batches_of_starts_and_closures(lanes):
+def test_nested_vmaps_over_starts_and_closures_solve_each_problem(lanes):
     def solve(x0, a):
         return jqn.bfgs.run(lambda x: rosenbrock(x, a), x0, lanes=lanes).x
 
@@ -61,7 +65,7 @@ def test_nested_batches_of_starts_and_closures(lanes):
 
 @both_loops
 @pytest.mark.parametrize("size", [0, 1])
-def test_the_smallest_batches(lanes, size):
+def test_a_batch_may_hold_one_problem_or_none(lanes, size):
     result = jax.vmap(lambda x: jqn.bfgs.run(rosenbrock, x, lanes=lanes))(np.zeros((size, 2)))
     assert_close(result.x, np.ones((size, 2)), 1e-7)
     assert f"{size} problems" in repr(result)
@@ -70,10 +74,12 @@ def test_the_smallest_batches(lanes, size):
 @pytest.mark.sampled("lanes")
 @both_loops
 def test_working_memory_does_not_grow_with_the_batch(lanes):
-    """It would if shared data were copied, or if each problem's unused matrix were kept."""
+    """Memory would grow if shared data were copied, or if unused matrices were kept."""
 
     def working_bytes(size):
-        solve = jax.vmap(lambda *a: jqn.bfgs.run(bowl, np.ones(30), a, lanes=lanes).x, (None, 0))
+        solve = jax.vmap(
+            lambda *a: jqn.bfgs.run(convex_quartic, np.ones(30), a, lanes=lanes).x, (None, 0)
+        )
         shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(30, 30), (size, 30)]]
         return jax.jit(solve).lower(*shapes).compile().memory_analysis().temp_size_in_bytes
 

@@ -1,3 +1,5 @@
+"""Callbacks, traces and progress bars report a solve, and a callback or Ctrl-C stops it."""
+
 import signal
 import threading
 
@@ -44,7 +46,7 @@ def test_a_batch_has_one_bar_and_reports_every_problem(lanes, capsys):
     assert "Results for 6 problems\n  CONVERGED" in repr(result)
 
 
-def test_nothing_is_watched_by_default():
+def test_a_solve_has_no_host_callback_by_default():
     lowered = jax.jit(lambda x: jqn.bfgs.run(rosenbrock, x)).lower(START)
     assert "callback" not in lowered.as_text()
 

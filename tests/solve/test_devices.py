@@ -1,3 +1,5 @@
+"""Solves are sharded over several devices and processes."""
+
 import socket
 
 import chex
@@ -14,7 +16,7 @@ from tests.helpers import reports, start_program
 @pytest.mark.sampled("axis_type")
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 @pytest.mark.core
-def test_four_devices(axis_type):
+def test_sharded_solves_on_four_devices_communicate_only_what_they_must(axis_type):
     (report,) = reports(start_program("devices.py", axis_type))
     for batch in ["vmap", "shard_map"] if axis_type == "Auto" else ["vmap"]:
         assert report[batch]["error"] < 1e-8
@@ -48,7 +50,7 @@ def test_a_padded_run_resumes_as_a_plain_one(monkeypatch):
 
 
 @pytest.mark.thorough
-def test_two_processes():
+def test_a_solve_may_be_sharded_over_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

@@ -1,4 +1,4 @@
-"""The verdict does not depend on units, and is a success only at a minimiser."""
+"""The default stopping rule does not depend on units, and succeeds only at a minimiser."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from tests.helpers import (
     START,
     Recorder,
     assert_close,
-    bowl,
+    convex_quartic,
     core_methods,
     quadratic,
     random_quadratic,
@@ -27,7 +27,7 @@ UNITS = np.array(
 
 @core_methods
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 2e-3)])
-@pytest.mark.parametrize("family", ["valley", "bowl"])
+@pytest.mark.parametrize("family", ["valley", "quartic"])
 def test_units_and_constants_change_nothing(method, dtype, tolerance, family):
     rng = np.random.default_rng(0)
     matrix, b = random_quadratic(1, 5)
@@ -38,7 +38,7 @@ def test_units_and_constants_change_nothing(method, dtype, tolerance, family):
         starts = np.concatenate([np.zeros((1, 5)), 3 * rng.normal(size=(19, 5))])
 
         def plain(x):
-            return bowl(x, matrix.astype(dtype), b.astype(dtype))
+            return convex_quartic(x, matrix.astype(dtype), b.astype(dtype))
 
     def solve(units, start):
         of_f, of_x, constant = units
@@ -94,7 +94,7 @@ def test_easy_problems_end_soon(method, dtype):
 
 
 @core_methods
-def test_an_unreachable_tolerance_ends_in_rounding(method):
+def test_an_unreachable_tolerance_ends_with_the_status_rounding(method):
     matrix, b = random_quadratic(0, 20)
     result = method.run(quadratic, np.zeros(20), (matrix, b), gtol=1e-30)
     assert result.status == Status.ROUNDING
@@ -126,19 +126,19 @@ def test_a_stall_is_no_success_and_keeps_the_best_point(method, case):
 @core_methods
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_valley_that_falls_for_ever_is_no_success(method, dtype):
-    def f(x, wall):
+    def f(x, quartic):
         across = x[0] - 3 * x[1]
-        return across**2 + wall * across**4 + (x[2] - x[0] / 7) ** 2 - x[0]
+        return across**2 + quartic * across**4 + (x[2] - x[0] / 7) ** 2 - x[0]
 
     starts = np.random.default_rng(0).normal(size=(20, 3)).astype(dtype)
-    walls = np.tile([0, 1], 10).astype(dtype)
-    result = jax.vmap(lambda x, wall: method.run(f, x, (wall,)))(starts, walls)
+    quartics = np.tile([0, 1], 10).astype(dtype)
+    result = jax.vmap(lambda x, quartic: method.run(f, x, (quartic,)))(starts, quartics)
     assert not result.success.any()
     assert set(result.status.tolist()) - {Status.MAX_ITER} == {Status.UNBOUNDED}
 
 
 @core_methods
-def test_a_far_minimiser_below_zero_is_not_taken_for_a_runaway(method):
+def test_a_distant_minimiser_with_a_negative_value_is_not_called_unbounded(method):
     problems = [random_quadratic(seed, 5, 3e4) for seed in range(30)]
     matrices, bs = (np.stack(part).astype(np.float32) for part in zip(*problems, strict=True))
 
@@ -150,7 +150,7 @@ def test_a_far_minimiser_below_zero_is_not_taken_for_a_runaway(method):
 
 @core_methods
 def test_float32_finds_a_valley_below_the_rounding_of_the_gradient(method):
-    """The first steps see only the walls, and the floor's slope is 1e-6 of theirs."""
+    """The derivative along the valley is 1e-6 of that across it, so the first steps miss it."""
 
     def f(x, turn):
         u = x - 1
@@ -167,14 +167,14 @@ def test_float32_finds_a_valley_below_the_rounding_of_the_gradient(method):
 
 
 @core_methods
-def test_a_poisoned_matrix_is_reset(method):
+def test_a_nearly_singular_initial_matrix_is_reset(method):
     result = method.run(rosenbrock, START, hess_inv0=np.array([1e-40, 1.0]))
     assert result.success
     assert_close(result.x, np.ones(2), 1e-7)
 
 
 @core_methods
-def test_bad_lanes_leave_the_others_alone(method):
+def test_failing_problems_do_not_change_the_others_in_a_batch(method):
     def f(x, weight, tilt):
         return weight * rosenbrock(x) - tilt * x[0]
 

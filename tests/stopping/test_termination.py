@@ -102,7 +102,7 @@ def test_a_trust_region_shrinks_after_a_trial_outside_the_domain():
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
 
 
-class Dawdling:
+class SlowSearch:
     """A line search that takes 190 trials over each short step."""
 
     def start(self, value, slope, step, max_step):
@@ -138,7 +138,7 @@ DRIVERS = {
 
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_solve_has_a_limit_on_evaluations_by_default(driver):
-    result = DRIVERS[driver](line_search=Dawdling())
+    result = DRIVERS[driver](line_search=SlowSearch())
     assert np.all(result.status == Status.MAX_EVALS) and np.all(result.n_evals == DEFAULT_LIMIT)
 
 
@@ -155,8 +155,8 @@ def test_a_huge_max_iter_does_not_overflow_the_default_limit():
 
 
 def test_one_step_has_a_limit_on_evaluations(monkeypatch):
-    """No known step reaches the true limit, so this lowers it."""
+    """No known problem reaches the real limit, so the test lowers it."""
     monkeypatch.setattr("jqn._stopping.limits.EVALUATIONS_PER_STEP", 50)
-    solver = jqn.bfgs.solver(lambda x: rosenbrock(x) + x[0], line_search=Dawdling())
+    solver = jqn.bfgs.solver(lambda x: rosenbrock(x) + x[0], line_search=SlowSearch())
     state, _ = solver.step(solver.init(START), START)
     assert state.status == Status.MAX_EVALS and state.n_evals == 1 + 50

@@ -1,4 +1,7 @@
-"""Success means a minimiser: no saddle, plateau, valley's wall or root of a wrong gradient."""
+"""Verification reports success at a minimiser only.
+
+Saddles, plateaus, unfinished descents along a valley and zeros of a wrong gradient do not pass.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +41,7 @@ def network(p):
     return jnp.sum((p[0] + p[1] * jnp.tanh(p[2] * T) - 1 - 2 * np.tanh(T)) ** 2)
 
 
-# Each is `f`, a start on a saddle or on its way there, and the least value.
+# Each entry is `f`, a start that is a saddle or leads to one, and the least value.
 SADDLES = {
     "product": (lambda x: (x[0] * x[1] - 3) ** 2, [0, 0], 0),
     "symmetric": (lambda x: (x[0] + x[1] - 2) ** 2 + ((x[0] - x[1]) ** 2 - 4) ** 2, [3, 3], 0),
@@ -88,12 +91,12 @@ def test_a_saddle_on_the_bounds_is_left():
     assert result.fun < 1e-12
 
 
-def test_a_given_tolerance_is_of_first_order():
+def test_a_given_gtol_accepts_a_saddle():
     result = jqn.bfgs.run(SADDLES["product"][0], np.zeros(2), gtol=1e-6)
     assert (result.status, result.n_evals, result.fun) == (Status.CONVERGED_GTOL, 1, 9)
 
 
-def test_a_plain_minimiser_takes_few_evaluations_to_confirm():
+def test_a_plain_minimiser_takes_few_evaluations_to_verify():
     result = jqn.bfgs.run(lambda x: rosenbrock(x, 0.3) + 1, START, trace=True)
     assert 1 <= result.n_evals - result.trace.n_evals[-1] <= 3
 
@@ -135,19 +138,19 @@ def test_a_minimiser_behind_a_long_tail_is_found(method, dtype):
     assert_close(result.x, np.log(1e20), 1e-4)
 
 
-SLOPES = {
+SINGULAR_AT_ZERO = {
     "fixed": (lambda b: jnp.sqrt(b), 0, 0),
-    "pressed": (lambda b: jnp.sqrt(b), 5, 0),
+    "active": (lambda b: jnp.sqrt(b), 5, 0),
     "undefined": (lambda b: jnp.sqrt(b**2), 5, 0),
     "undefined, but downhill": (lambda b: (jnp.sqrt(b**2) - 2) ** 2, 5, 2),
 }
 
 
 @pytest.mark.sampled("gtol")
-@pytest.mark.parametrize("case", SLOPES)
+@pytest.mark.parametrize("case", SINGULAR_AT_ZERO)
 @pytest.mark.parametrize("gtol", [None, 1e-4])
-def test_a_slope_at_a_bound_need_not_be_finite(case, gtol):
-    term, upper, answer = SLOPES[case]
+def test_a_derivative_at_a_bound_need_not_be_finite(case, gtol):
+    term, upper, answer = SINGULAR_AT_ZERO[case]
 
     def solve(t, b0):
         bounds = np.array([-9, 0]), np.array([9, upper])
@@ -160,7 +163,7 @@ def test_a_slope_at_a_bound_need_not_be_finite(case, gtol):
         result = solve(3.0, b0)
         assert result.success
         assert_close(result.x, np.array([3, answer]), 1e-4)
-    if case == "pressed" and gtol is None:
+    if case == "active" and gtol is None:
         assert result.grad[1] == np.inf
         assert_close(jax.grad(lambda t: solve(t, 0.0).x[0])(3.0), 1.0, 1e-9)
 
@@ -192,7 +195,7 @@ def test_a_wrong_gradient_is_no_success(method, gtol, dtype):
     assert all("disagree" in lane(result, i).message for i in range(3))
 
 
-def test_noisy_values_do_not_convict_a_right_gradient(dtype):
+def test_noisy_values_do_not_make_a_right_gradient_a_mismatch(dtype):
     def solve(centre):
         def f(x):
             return jnp.sum(jnp.exp(x - centre) + 100 - (x - centre) - 101)
@@ -219,7 +222,7 @@ def test_float32_gets_the_float64_answer_as_cheaply(method, name, request):
 
 
 @core_methods
-def test_parameters_of_any_sizes_in_float32(method):
+def test_parameters_of_any_sizes_are_fitted_in_float32(method):
     rng, t = np.random.default_rng(1), np.linspace(0, 0.9, 12)
     y = 5 + 2.4 * np.exp(-2 * t) + 0.06 * np.sin(9 * t)
 
@@ -256,7 +259,7 @@ def test_a_long_vector_leaves_a_saddle():
 
 
 @core_methods
-def test_a_parameter_that_symmetry_keeps_at_zero_is_no_runaway(method, dtype):
+def test_a_parameter_that_symmetry_keeps_at_zero_does_not_prevent_success(method, dtype):
     def solve(width, t):
         def f(p):
             return jnp.sum((p[0] * jnp.exp(-p[1] * (t - p[2]) ** 2) - 1 / jnp.cosh(t / width)) ** 2)
@@ -267,7 +270,7 @@ def test_a_parameter_that_symmetry_keeps_at_zero_is_no_runaway(method, dtype):
     assert jax.vmap(solve, (0, None))(widths, np.linspace(-3, 3, 15, dtype=dtype)).success.all()
 
 
-def test_a_slope_far_below_its_start_is_not_taken_for_zero(dtype):
+def test_a_coefficient_far_below_its_start_is_not_taken_for_zero(dtype):
     y = np.array([5.1, 7.9, 11, 14.1, 16.9], dtype)
 
     def solve(unit):
@@ -299,7 +302,7 @@ def test_a_parameter_that_starts_at_zero_may_be_of_any_size(method, dtype):
 
 
 @core_methods
-def test_a_float32_likelihood_on_an_unscaled_column(method):
+def test_a_float32_likelihood_with_an_unscaled_column_is_fitted(method):
     rng = np.random.default_rng(5)
     z = rng.uniform(1e3, 2e5, 200)
     y = rng.poisson(np.exp(4 + 1.5e-5 * z))
@@ -336,7 +339,7 @@ def test_sqp_leaves_a_maximum_for_a_near_minimiser():
 
 
 @pytest.mark.parametrize("name", ["bfgs", "least_squares"])
-def test_a_date_is_large_beside_its_effect(name):
+def test_a_timestamp_is_fitted_to_a_small_fraction_of_its_size(name):
     t = 1.7e9 + np.arange(40.0)
     y = np.exp(-(((t - t[22]) / 5) ** 2)) + 0.01 * np.sin(np.arange(40.0) ** 2)
 

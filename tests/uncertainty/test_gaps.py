@@ -1,4 +1,4 @@
-"""Gaps and padding that are masked to zero are no data."""
+"""Residuals that are masked to zero, for gaps or padding, do not count as data."""
 
 import pickle
 
@@ -31,7 +31,7 @@ def test_masked_gaps_give_the_errors_of_the_data_alone():
     assert "No degrees of freedom" in str(jax.tree.map(lambda leaf: leaf[1], found))
 
 
-def test_a_residual_with_a_value_or_a_slope_is_a_datum():
+def test_a_residual_with_a_nonzero_value_or_derivative_counts_as_data():
     def residuals(p):
         return jnp.stack([p[0] - 1, p[0] - 3, p[0] - 2, p[1], jnp.ones(()), jnp.zeros(())])
 

@@ -27,7 +27,7 @@ def line(x, units, size):
 
 @pytest.mark.sampled("dtype")
 @dtypes
-def test_parameters_and_residuals_of_any_size(dtype, optimised):
+def test_errors_are_right_for_parameters_and_residuals_of_any_size(dtype, optimised):
     shares = [-0.9, -0.7, -0.5, -0.3, 0, 0.3, 0.5, 0.7, 0.9]
     grid = np.stack(np.meshgrid(shares, shares, shares), axis=-1).reshape(-1, 3)
     units, size = extremes(dtype, grid[:, :2]), extremes(dtype, grid[:, 2])
@@ -46,7 +46,7 @@ def test_parameters_and_residuals_of_any_size(dtype, optimised):
         assert_close(np.asarray(found.stderr) / units / ERRORS, scatter, 0, 1e-5)
 
 
-def test_a_faint_spectral_line_in_float32():
+def test_a_faint_spectral_line_has_the_right_errors_in_float32():
     t = np.linspace(-5, 5, 60)
     shape = np.exp(-(t**2) / 2)
     columns = np.column_stack([shape, 5 * t * shape, np.ones(60)]) * 10
@@ -65,7 +65,7 @@ def test_a_faint_spectral_line_in_float32():
 
 @pytest.mark.sampled("dtype")
 @dtypes
-def test_a_scale_parameter_of_any_size(dtype):
+def test_errors_are_right_for_a_scale_parameter_of_any_size(dtype):
     def by_variance(p, y):
         return -jax.scipy.stats.norm.logpdf(y, p[0], p[1]).sum()
 

@@ -1,3 +1,5 @@
+"""Covariances and standard errors agree with the textbook formulas and with statsmodels."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +38,7 @@ def both(x, design, y=Y, bounds=(np.full(3, -np.inf), np.full(3, np.inf))):  # n
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
-def test_a_linear_model_in_any_units(dtype, tolerance):
+def test_a_linear_model_has_the_textbook_covariance_in_any_units(dtype, tolerance):
     x, inverse, _ = textbook(DESIGN, Y)
     units = np.array([1e-9, 1, 1e9])
     for found in both((x * units).astype(dtype), DESIGN / units):
@@ -100,7 +102,7 @@ def test_held_parameters_are_taken_as_known():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_only_what_a_singular_matrix_leaves_open_is_infinite(dtype):
+def test_only_undetermined_parameters_have_infinite_errors(dtype):
     for columns, is_open in (
         ([1, 1, 2], [1, 1, 0]),
         ([1, 0, 1], [1, 0, 1]),

@@ -33,7 +33,7 @@ def test_a_batch_is_exported_with_the_choices_of_its_platform():
     assert "stablehlo.tan" not in text and ("xla_cpu_small_call" in text) == kernel.is_available()
 
 
-def test_the_plain_version_solves(monkeypatch):
+def test_the_version_for_other_platforms_solves_without_a_kernel(monkeypatch):
     monkeypatch.setattr(platforms, "_for_cpu", NeverTheCpu())
     centres = np.linspace(0.5, 1.5, 40)
     lowered = jax.jit(jax.vmap(solve)).lower(centres)
@@ -50,13 +50,13 @@ class NeverTheCpu:
 
 def test_a_cpu_that_is_not_the_default_platform_still_gets_its_version(monkeypatch):
     monkeypatch.setattr(platforms, "cpu_is_default", lambda: False)
-    queued, heard, centres, queue = [], [], np.linspace(0.5, 1.5, 3), dispatch.solve_queued
+    queued, received, centres, queue = [], [], np.linspace(0.5, 1.5, 3), dispatch.solve_queued
     monkeypatch.setattr(dispatch, "solve_queued", lambda *a: queued.append(a) or queue(*a))
     assert_close(jax.jit(jax.vmap(solve))(centres), centres, 1e-8)
     assert bool(queued) == kernel.is_available()
-    assert_close(jax.jit(lambda a: solve(a, callback=heard.append))(2.0), 2, 1e-8)
+    assert_close(jax.jit(lambda a: solve(a, callback=received.append))(2.0), 2, 1e-8)
     jax.effects_barrier()
-    assert_close(heard[-1].x[0], 2, 1e-8)
+    assert_close(received[-1].x[0], 2, 1e-8)
 
 
 def test_a_batch_of_symbolic_size_and_a_scipy_result_are_exported():
@@ -78,7 +78,7 @@ def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     assert len(compiling._accepted(efforts)) == len(efforts) - 1
 
 
-def test_a_sharded_batch_under_the_older_partitioner():
+def test_a_sharded_batch_is_solved_under_the_older_partitioner():
     if not hasattr(jax.config, "jax_use_shardy_partitioner"):
         pytest.skip("This JAX has only one partitioner.")
     program = """

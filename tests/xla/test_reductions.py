@@ -1,3 +1,5 @@
+"""The maximum norm finds the largest entry and keeps a NaN, at any length."""
+
 import jax
 import numpy as np
 import pytest

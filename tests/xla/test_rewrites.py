@@ -154,7 +154,7 @@ def test_an_unknown_parameter_leaves_the_primitive_alone(monkeypatch):
     assert_close(found.x, np.array([2.0, 1]), 1e-9)
 
 
-def test_the_listed_cases():
+def test_fits_are_right_with_scatter_apply_bfloat16_products_and_uint8_indices():
     t, run = np.arange(6.0), jqn.least_squares.run
     found = run(
         lambda p, y: p[0] * t + p[1] - y.at[jnp.arange(6)].apply(jnp.log),

@@ -17,7 +17,10 @@ pytestmark = pytest.mark.usefixtures("lenient")
 
 
 class Notebook:
-    """Each solve has the minimiser `a`, and says whether it must find it in float64."""
+    """A user's session, in which the array `a` is edited in place between calls.
+
+    Each solve returns its answer, which should be `a`, and whether it must be accurate to float64.
+    """
 
     def __init__(self, rng):
         self.rng, self.a, self.alive = rng, np.ones(2), []
@@ -27,7 +30,7 @@ class Notebook:
 
     def own_jit(self):
         self.alive.append(jax.jit(lambda x: x * self.a))
-        with contextlib.suppress(ValueError):  # JAX itself trips over a copy of the other dtype.
+        with contextlib.suppress(ValueError):  # JAX itself fails on a copy of the other dtype.
             self.alive[-1](jnp.ones(2))
 
     def own_jaxpr(self):
@@ -65,7 +68,7 @@ class Notebook:
         return minimize(f, [0, 0], jac="3-point").x, True
 
 
-def test_random_sequences_of_calls_and_edits():
+def test_no_sequence_of_calls_and_edits_leaves_a_stale_copy():
     rng = np.random.default_rng(0)
     book = Notebook(rng)
     others = [book.edit, book.edit, book.own_jit, book.own_jaxpr, book.failed_trace]
@@ -79,7 +82,7 @@ def test_random_sequences_of_calls_and_edits():
         assert_close(np.asarray(found, float), book.a, 1e-9 if x64 or in_float64 else 1e-5)
 
 
-def test_the_listed_cases():
+def test_scipy_calls_get_float64_data_even_after_jax_has_made_a_float32_copy():
     t = np.linspace(0, 1, 30)
     y = 1e6 + 2.123456789 * t
     with jax.enable_x64(False):

@@ -1,4 +1,4 @@
-"""`jqn.batched`: what `jax.vmap` returns, in chunks."""
+"""`jqn.batched` returns what `jax.vmap` does, and computes it in chunks."""
 
 import pickle
 import tracemalloc
@@ -31,7 +31,7 @@ def programs():
 
 
 @pytest.mark.core
-def test_a_result_has_numpy_leaves_and_a_row_of_nan_costs_only_its_own(capsys):
+def test_a_result_has_numpy_leaves_and_a_row_of_nan_fails_alone(capsys):
     curves = CURVES.copy()
     curves[40] = np.nan
     found = jqn.batched(fit, batch_size=16, progress=True)(curves)
@@ -66,7 +66,7 @@ def test_one_program_serves_all_chunks_and_calls_yet_each_call_reads_the_data_an
 
 
 @pytest.mark.parametrize("size", [0, 1, 7, 103])
-def test_it_returns_what_vmap_does(size):
+def test_batched_returns_what_vmap_does(size):
     def mixed(pair, shared, name, *, key):
         noise = jax.random.normal(key, dtype=float)
         return {name: pair["y"] @ shared * pair["scale"] + noise, "same": 3, "none": None}
@@ -90,19 +90,21 @@ def test_the_callers_settings_hold_in_the_workers(x64):
         jqn.batched(jnp.log, batch_size=2)(np.arange(12.0)[::-1])
 
 
-def test_under_a_transformation_it_is_vmap():
+def test_batched_acts_as_vmap_under_a_transformation():
     means = jqn.batched(jnp.mean)
     assert_close(jax.jit(means)(CURVES), CURVES.mean(1), 1e-14)
     assert_close(jax.jit(lambda: means(CURVES))(), CURVES.mean(1), 1e-14)
     assert_close(jax.vmap(means)(CURVES[None]), CURVES.mean(1)[None], 1e-14)
-    slope = jax.grad(lambda unit: jqn.batched(lambda y: fit(y, unit * T).x[1])(CURVES).sum())(1.0)
-    assert_close(slope, -TRUTH[:, 1].sum(), 1e-6)
+    derivative = jax.grad(lambda unit: jqn.batched(lambda y: fit(y, unit * T).x[1])(CURVES).sum())(
+        1.0
+    )
+    assert_close(derivative, -TRUTH[:, 1].sum(), 1e-6)
     with pytest.raises(ValueError, match="`out` cannot be written under"):
         jax.jit(lambda v: means(v, out=np.zeros(103)))(CURVES)
 
 
 def on_disk(kind, folder):
-    """What makes an array there, from a name, a shape and a dtype."""
+    """Return a function that creates an array in `folder` from a name, a shape and a dtype."""
     if kind == "memmap":
         return lambda name, shape, dtype: np.memmap(folder / name, dtype, "w+", shape=shape)
     if kind == "h5py":
@@ -114,7 +116,7 @@ def on_disk(kind, folder):
 
 
 @pytest.mark.parametrize("kind", ["memmap", "h5py", "zarr"])
-def test_input_and_output_on_disk(kind, tmp_path):
+def test_input_and_output_may_be_on_disk(kind, tmp_path):
     make = on_disk(kind, tmp_path)
     curves = make("curves", CURVES.shape, ">f8")
     curves[:] = CURVES
@@ -224,7 +226,7 @@ def test_a_read_error_keeps_its_type_and_the_finished_rows(dtype):
 
 
 @pytest.mark.core
-def test_ctrl_c_and_two_devices():
+def test_ctrl_c_keeps_the_finished_rows_and_chunks_use_both_devices():
     stopped, spread = reports(
         start_program("batched.py", "interrupt"), start_program("batched.py", "devices")
     )
@@ -232,7 +234,7 @@ def test_ctrl_c_and_two_devices():
     assert spread["devices"] == [0, 1] and spread["error"] < 1e-4
 
 
-def test_on_a_dask_cluster_of_processes():
+def test_batched_runs_on_a_dask_cluster_of_processes():
     import dask.array
     import distributed
 

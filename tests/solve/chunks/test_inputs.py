@@ -111,7 +111,7 @@ def test_tables_with_the_same_labels_in_another_order_are_refused():
 
 
 def recorded(monkeypatch, kind, method):
-    """The ranges of rows that this method is called with."""
+    """Return a list that records the range of rows in each call of this method."""
     calls, original = [], getattr(kind, method)
 
     def spy(self, rows, *values):

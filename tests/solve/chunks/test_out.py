@@ -24,8 +24,8 @@ copy, double = batched(lambda row: row), batched(lambda row: 2 * row)
 
 def aligned_copy():
     """JAX uses the memory of a NumPy array that starts at a multiple of 64 bytes."""
-    room = np.empty(X.size + 8)
-    data = room[-room.ctypes.data % 64 // 8 :][: X.size].reshape(X.shape)
+    buffer = np.empty(X.size + 8)
+    data = buffer[-buffer.ctypes.data % 64 // 8 :][: X.size].reshape(X.shape)
     data[:] = X
     return data
 
@@ -77,7 +77,7 @@ def test_out_may_be_other_rows_of_the_input(through, rows, tmp_path):
 
 @pytest.fixture(params=["h5py", "zarr", "netCDF4"])
 def handles(request, tmp_path):
-    """Two on one stored array, and one on another array beside it."""
+    """Two handles on one stored array, and a handle on another array in the same store."""
     if request.param == "zarr":
         group = zarr.open_group(tmp_path / "x")
         first, other = (group.create_array(name, data=X, chunks=(5, 4)) for name in "ab")
@@ -167,7 +167,7 @@ def test_a_narrow_float_takes_infinities_and_rounded_values():
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_packed_variable_takes_what_it_can_give_back(tmp_path):
+def test_a_packed_variable_accepts_only_values_that_can_be_read_back(tmp_path):
     with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
         file.createDimension("row", 60)
         out = file.createVariable("x", "i2", ("row",), chunksizes=(22,), fill_value=-1000)
@@ -180,7 +180,7 @@ def test_a_packed_variable_takes_what_it_can_give_back(tmp_path):
         values[57] = np.nan
         copy(values, out=out)
         np.testing.assert_allclose(out[:].filled(np.nan), values, atol=5e-4)
-        byte = file.createVariable("byte", "i1", ("row",))  # It has no mark for what is missing.
+        byte = file.createVariable("byte", "i1", ("row",))  # It has no fill value to stand for NaN.
         byte.scale_factor = 0.1
         with pytest.raises(ValueError, match="nan in row 57"):
             copy(values, out=byte)
