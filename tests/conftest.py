@@ -1,19 +1,22 @@
-"""The bulk runs in float64 with strict promotion, and few optimisations to save time.
+"""Most tests run in float64 with strict promotion, and with few optimisations to save time.
 
-`pytest -m defaults` runs the tests that are left out of that, under JAX's own settings.
-Every variant of a test compiles anew, so those marked `sampled` run in part, or whole with `--all`.
+`pytest -m defaults` runs the others, under JAX's own settings.
+Without `--all`, tests marked `thorough` are left out and those marked `sampled` run in part, as
+`sampling.py` describes.
 """
 
-import collections
 import gc
-import itertools
 import os
 
 import jax
 import matplotlib
 import pytest
 
+from tests.sampling import sample, turn_of_commit
+
 matplotlib.use("Agg")
+
+EVERY_VARIANT = pytest.StashKey[list]()
 
 
 def quick_settings():
@@ -37,35 +40,39 @@ def quick_settings():
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run every variant, and the thorough tests")
-
-
-def left_out(items):
-    """Of a sampled test, each case runs with one method and dtype, and these take turns.
-
-    A test that has no cases apart from those keeps every third variant, and the tests of a file
-    take turns at where they begin.
-    """
-    tests = collections.defaultdict(lambda: collections.defaultdict(list))
-    for item in items:
-        if item.get_closest_marker("thorough"):
-            yield item
-        mark = item.get_closest_marker("sampled")
-        if mark and hasattr(item, "callspec"):
-            case = tuple(id(v) for name, v in item.callspec.params.items() if name not in mark.args)
-            tests[item.function][case].append(item)
-    turns = collections.defaultdict(itertools.count)
-    for test, cases in tests.items():
-        for turn, variants in enumerate(cases.values()):
-            if len(cases) == 1:
-                kept = variants[next(turns[test.__module__]) % min(3, len(variants)) :: 3]
-            else:
-                kept = [variants[turn % len(variants)]]
-            yield from (item for item in variants if item not in kept)
+    parser.addoption("--sample", type=int, metavar="N", help="run sample N, not that of the commit")
 
 
 def pytest_configure(config):
     if config.option.markexpr != "defaults":
         quick_settings()
+    if hasattr(config, "workerinput"):
+        config.option.sample = config.workerinput["sample"]
+    elif config.option.sample is None:
+        config.option.sample = turn_of_commit(config.rootpath)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node):
+    """Give every xdist worker the same sample, even if a commit is made while they start."""
+    node.workerinput["sample"] = node.config.option.sample
+
+
+def report_sample(config):
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    if reporter and not config.option.all:
+        turn = config.option.sample
+        reporter.write_line(
+            f"Sample {turn}: repeat it with --sample {turn}, or run all with --all."
+        )
+
+
+def pytest_sessionstart(session):
+    report_sample(session.config)  # `pytest_report_header` prints nothing under -q.
+
+
+def pytest_terminal_summary(config):
+    report_sample(config)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -73,9 +80,16 @@ def pytest_collection_modifyitems(config, items):
         jax.config.update("jax_enable_x64", False)  # Importing the examples turned it on.
     else:
         items[:] = [item for item in items if not item.get_closest_marker("defaults")]
+    config.stash[EVERY_VARIANT] = list(items)
     if not config.option.all:
-        dropped = set(left_out(items))
-        items[:] = [item for item in items if item not in dropped]
+        chosen = sample(items, config.option.sample)
+        items[:] = [item for item in chosen if not item.get_closest_marker("thorough")]
+
+
+@pytest.fixture
+def every_variant(pytestconfig):
+    """The test items that this run collected, before the sample was taken."""
+    return pytestconfig.stash[EVERY_VARIANT]
 
 
 @pytest.fixture

@@ -216,7 +216,8 @@ V = np.array([2.0, 1.0, 0.27, 0.34])
 
 
 @pytest.mark.sampled("mode")
-@pytest.mark.parametrize("mode", [pytest.param(jax.jacrev, marks=pytest.mark.core), jax.jacfwd])
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+@pytest.mark.core
 def test_a_batch_is_differentiated_in_its_objective_constraints_and_bounds(mode):
     def outputs(v):
         found = portfolio(v)

@@ -27,12 +27,8 @@ def _as_a_scipy_user_has_it(lenient):
         yield
 
 
-def sample(names, every):
-    marks = [()] + [pytest.mark.thorough] * (every - 1)
-    return [pytest.param(name, marks=marks[i % every]) for i, name in enumerate(names)]
-
-
-@pytest.mark.parametrize("name", sample(CASES, 9))
+@pytest.mark.sampled("name", one_in=9)
+@pytest.mark.parametrize("name", CASES)
 def test_code_written_for_scipy_gives_an_acceptable_result(name):
     assert (found := Comparison.of(name, seed=7)).verdict in ACCEPTABLE, found
 
