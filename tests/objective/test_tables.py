@@ -11,12 +11,9 @@ import pytest
 from jax import lax
 
 import jqn
-from jqn._base.layout import Layout
-from jqn._objective.function import ScalarFunction
 from jqn._objective.tables import arguments, labelled
 from jqn._objective.tables.lending import pandas_meeting_jax
 from jqn._objective.tables.table import TableError
-from jqn._objective.tracing import Role, trace_function
 from tests.helpers import assert_close
 
 pd = pytest.importorskip("pandas")
@@ -28,9 +25,9 @@ P, DIRECTION = np.array([0.7, -1.3]), np.array([1, 0.4])
 
 
 def traced(f, *args):
-    """What jqn takes `f` and its gradient to be at `P`. It compiles no solver."""
-    function = trace_function(f, Layout.of(P, "x"), P, P, args, Role("f", ScalarFunction))
-    return jax.jit(lambda x: tuple(function.differentiated(x)[:2]))(P)
+    """The value and gradient that jqn finds at `P`. Under `jit`, `init` compiles no iteration."""
+    state = jax.jit(lambda: jqn.bfgs.solver(f).init(P, args))()
+    return state.fun, state.grad
 
 
 def sample(dtype, gaps, labels):

@@ -10,7 +10,6 @@ import pytest
 from jax import lax
 
 import jqn
-from jqn._solve import dispatch
 from jqn._xla import compiling, kernel, platforms
 from tests.helpers import START, assert_close, rosenbrock
 
@@ -50,10 +49,10 @@ class NeverTheCpu:
 
 def test_a_cpu_that_is_not_the_default_platform_still_gets_its_version(monkeypatch):
     monkeypatch.setattr(platforms, "cpu_is_default", lambda: False)
-    queued, received, centres, queue = [], [], np.linspace(0.5, 1.5, 3), dispatch.solve_queued
-    monkeypatch.setattr(dispatch, "solve_queued", lambda *a: queued.append(a) or queue(*a))
-    assert_close(jax.jit(jax.vmap(solve))(centres), centres, 1e-8)
-    assert bool(queued) == kernel.is_available()
+    received, centres = [], np.linspace(0.5, 1.5, 3)
+    lowered = jax.jit(jax.vmap(solve)).lower(centres)
+    assert_close(lowered.compile()(centres), centres, 1e-8)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == kernel.is_available()
     assert_close(jax.jit(lambda a: solve(a, callback=received.append))(2.0), 2, 1e-8)
     jax.effects_barrier()
     assert_close(received[-1].x[0], 2, 1e-8)

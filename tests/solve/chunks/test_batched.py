@@ -11,7 +11,7 @@ import pytest
 import jqn
 from jqn import Status
 from jqn._solve.chunks import program
-from tests.helpers import assert_close, reports, start_program
+from tests.helpers import assert_close, count_compiles, reports, start_program
 
 T = np.linspace(0, 2, 12)
 TRUTH = np.random.default_rng(0).uniform(0.5, 2, (103, 2))
@@ -24,10 +24,6 @@ def fit(y, t=T):
 
 def summary(y):
     return {"mean": y.mean(), "rises": y[1:] > y[:-1]}
-
-
-def programs():
-    return set(map(id, program._compiled._entries.values()))
 
 
 @pytest.mark.core
@@ -58,11 +54,11 @@ def test_one_program_serves_all_chunks_and_calls_yet_each_call_reads_the_data_an
         traces.append(y.shape)
         return fit(y, t).x[1]
 
-    before = programs()
-    assert_close(jqn.batched(rate, batch_size=16)(CURVES), TRUTH[:, 1], 1e-7)
-    t *= 2
-    assert_close(jqn.batched(rate, batch_size=16)(CURVES[:70]), TRUTH[:70, 1] / 2, 1e-7)
-    assert traces == [(12,)] * 2 and len(programs() - before) == 1
+    with count_compiles() as compiles:
+        assert_close(jqn.batched(rate, batch_size=16)(CURVES), TRUTH[:, 1], 1e-7)
+        t *= 2
+        assert_close(jqn.batched(rate, batch_size=16)(CURVES[:70]), TRUTH[:70, 1] / 2, 1e-7)
+    assert traces == [(12,)] * 2 and len(compiles) == 1
 
 
 @pytest.mark.parametrize("size", [0, 1, 7, 103])
@@ -157,9 +153,9 @@ def test_the_default_chunk_counts_intermediate_arrays(monkeypatch):
 
 
 def test_a_batch_of_solves_at_the_default_chunk_compiles_once():
-    before = programs()
-    jqn.batched(lambda y: fit(y).fun)(np.tile(CURVES, (20, 1)))
-    assert len(programs() - before) == 1
+    with count_compiles() as compiles:
+        jqn.batched(lambda y: fit(y).fun)(np.tile(CURVES, (20, 1)))
+    assert len(compiles) == 1
 
 
 def locked(shape):
