@@ -33,7 +33,7 @@ def _share_solved(work: Workload, timed: Timed, gtol: float, box: tuple | None =
 
 
 def _race(work: Workload, solvers: dict[str, Callable], gtol: float) -> dict[str, Timed]:
-    """jqn runs at its defaults, and once more with no single kernel. The peers stop at `gtol`."""
+    """Time jqn at its defaults, with and without the kernel, and the peers at `gtol`."""
 
     def ours(method: Any) -> Callable:
         def solve(x0: jax.Array, *args: jax.Array) -> tuple:
@@ -49,7 +49,7 @@ def _race(work: Workload, solvers: dict[str, Callable], gtol: float) -> dict[str
         "under vmap": jax.vmap(ours(jqn.bfgs)),
         "jqn.lbfgs": Plain(jqn.batched(ours(jqn.lbfgs))),
     }
-    if work.x0.dtype == np.float32:  # There the defaults can ask far more than the peers' test.
+    if work.x0.dtype == np.float32:  # The default rule can be far stricter than `gtol` here.
         functions["same gtol"] = Plain(
             jqn.batched(lambda x0, *args: peers.ours(jqn.bfgs)(work.f, x0, args, gtol, _BUDGET))
         )
@@ -102,7 +102,7 @@ def _draw(times: dict[str, dict[str, float]]) -> None:
 
 
 def scaling() -> None:
-    """Stragglers, a million problems, the pool on its own, and bounds."""
+    """Time batches with a few slow problems, with a million problems, and with bounds."""
     rows = []
     work = workloads.rosenbrocks(2, 16_384)
     far = np.arange(len(work.x0)) % 100 == 99

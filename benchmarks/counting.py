@@ -1,4 +1,4 @@
-"""Settings for the benchmarks that count and do not time."""
+"""Settings for the benchmarks that count evaluations and measure no times."""
 
 import os
 
@@ -8,7 +8,7 @@ from benchmarks.cutest.export import CACHE
 
 
 def compile_quickly() -> None:
-    """Where only counts are taken, nearly all the time goes to compiling."""
+    """Favour fast compilation, which takes nearly all the time of these benchmarks."""
     jax.config.update("jax_compilation_cache_dir", str(CACHE / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     flags = "--xla_backend_optimization_level=1"

@@ -15,7 +15,9 @@ def run() -> None:
     work, weights = workloads.rosenbrocks(10, 8_192), np.geomspace(1e-4, 1, 10**6)
 
     def long_solve(weights: jax.Array) -> jax.Array:
-        return jqn.lbfgs.run(workloads.bowl, jnp.zeros_like(weights), (weights,), max_iter=30).x
+        return jqn.lbfgs.run(
+            workloads.diagonal_quadratic, jnp.zeros_like(weights), (weights,), max_iter=30
+        ).x
 
     rows = []
     for name, function, argument in [

@@ -1,4 +1,4 @@
-"""Everyday fits at default options: who is right, and the evaluations until the solver returns."""
+"""Everyday fits at default options: which solvers are right, and how many evaluations they use."""
 
 import warnings
 from typing import Any, NamedTuple

@@ -52,7 +52,9 @@ def run() -> None:
         ("L-BFGS-B, n = 1e5", jqn.lbfgsb, (10**5, 10**6), {"bounds": (-1, 0.9)}),
         ("BFGS, n = 1,000", jqn.bfgs, (1_000, 3_162), {}),
     ]:
-        solve = functools.partial(_solve, method, workloads.bowl, max_iter=30, **options)
+        solve = functools.partial(
+            _solve, method, workloads.diagonal_quadratic, max_iter=30, **options
+        )
         inputs = [(jnp.zeros(n), jnp.geomspace(1e-4, 1, n)) for n in sizes]
         rows.append(_row(name, solve, *inputs, ends=False))
     header = ["job", "time", "ten times the job", "growth", "working memory", "success"]

@@ -67,7 +67,7 @@ def _slsqp(problem: System, evaluate: Callable, x0: np.ndarray, reach: Any = np.
     return Ending(found.x, found.success, found.status == 4)
 
 
-def _standing(problem: System, x: np.ndarray, dtype: str = "float64") -> float:
+def _feasible_value(problem: System, x: np.ndarray, dtype: str = "float64") -> float:
     """The value in float64, or infinity if the constraints are not met."""
     values, jacobian = problem.evaluate(x)
     value, equalities, inequalities = np.split(values, [1, 1 + problem.equalities])
@@ -76,30 +76,30 @@ def _standing(problem: System, x: np.ndarray, dtype: str = "float64") -> float:
     return value[0] if np.all(lack <= _TOLERANCES["float64"]) else np.inf
 
 
-def _judged(solver: Callable, exact: System, told: System, seed: int) -> tuple:
-    """Measured from outside: the value, the claims, whether a success is false, and the cost."""
+def _checked_run(solver: Callable, exact: System, given: System, seed: int) -> tuple:
+    """The value, true success, false success, reported infeasibility, and evaluations of a run."""
     seen: dict[bytes, tuple] = {}
 
     def evaluate(x: np.ndarray) -> tuple:
-        return seen.get(x.tobytes()) or seen.setdefault(x.tobytes(), told.evaluate(x))
+        return seen.get(x.tobytes()) or seen.setdefault(x.tobytes(), given.evaluate(x))
 
-    x, success, says_infeasible = solver(exact, evaluate, told.start(seed))
-    value = lowest = _standing(exact, x := x.astype(float), dtype := told.x0.dtype.name)
+    x, success, says_infeasible = solver(exact, evaluate, given.start(seed))
+    value = lowest = _feasible_value(exact, x := x.astype(float), dtype := given.x0.dtype.name)
     if success and value < np.inf:
-        lowest = _standing(exact, _slsqp(exact, exact.evaluate, x, 0.1 * np.abs(x) + 1e-3).x)
-        # At a cusp, a violation within the tolerance buys a value below the true optimum.
+        lowest = _feasible_value(exact, _slsqp(exact, exact.evaluate, x, 0.1 * np.abs(x) + 1e-3).x)
+        # At a cusp, a violation within the tolerance allows a value below the true optimum.
         lowest = np.fmax(lowest, exact.published) if value > exact.published else lowest
     is_true = value < np.inf and value - lowest <= _TOLERANCES[dtype] * max(abs(value), 1)
     return value, success and is_true, success and not is_true, says_infeasible, len(seen)
 
 
 class Scores(NamedTuple):
-    """For each problem."""
+    """Each array has one entry per problem."""
 
     solved: np.ndarray
     true_success: np.ndarray
     false_success: np.ndarray
-    says_infeasible: np.ndarray  # None of them is.
+    says_infeasible: np.ndarray  # All the problems are in fact feasible.
     cost: np.ndarray
 
 
@@ -113,10 +113,10 @@ def _problems(dtype: str) -> list[System]:
 
 @functools.cache
 def _runs(dtype: str) -> np.ndarray:
-    """By what is measured, start, solver and problem."""
+    """An array indexed by quantity, start, solver and problem."""
     pairs = list(zip(_problems("float64"), _problems(dtype), strict=True))
     runs = [
-        [[_judged(solver, *pair, seed) for pair in pairs] for solver in _SOLVERS.values()]
+        [[_checked_run(solver, *pair, seed) for pair in pairs] for solver in _SOLVERS.values()]
         for seed in _STARTS.values()
     ]
     return np.moveaxis(np.array(runs, float), -1, 0)
@@ -126,10 +126,10 @@ def scores(dtype: str) -> dict[str, dict[str, Scores]]:
     value, true, false = _runs("float64")[:3]
     best = np.where(true + false > 0, value, np.inf).min(axis=(0, 1))
     best = np.fmin(best, [problem.published for problem in _problems("float64")])
-    value, *claims, cost = _runs(dtype)
+    value, *flags, cost = _runs(dtype)
     with np.errstate(invalid="ignore"):
         solved = np.abs(value - best) <= _TOLERANCES[dtype] * np.maximum(np.abs(best), 1)
-    columns = solved & (value < np.inf), *(claim > 0 for claim in claims), cost
+    columns = solved & (value < np.inf), *(flag > 0 for flag in flags), cost
     return {
         start: {name: Scores(*(c[i, j] for c in columns)) for j, name in enumerate(_SOLVERS)}
         for i, start in enumerate(_STARTS)

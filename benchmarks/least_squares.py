@@ -80,7 +80,7 @@ class _OnHost:
         return residuals(x)
 
     def solve(self, solver: Callable, evaluate: Callable, x0: np.ndarray) -> tuple:
-        """The point, the claim of success, and the number of points evaluated."""
+        """The point, the reported success, and the number of points evaluated."""
         self.evaluate, self.points = evaluate, set()
         if solver is _scipy:
             return *solver(self.counted, x0), len(self.points)
@@ -127,7 +127,7 @@ def certified() -> None:
 
 
 def equation_runs(solvers: list[str], problems: list[systems.System]) -> np.ndarray:
-    """For each solver and problem: solved, claimed, falsely claimed, and the evaluations."""
+    """For each solver and problem: solved, reported success, false success, and evaluations."""
     host, runs = _OnHost(), {name: [] for name in solvers}
     for problem in problems:
 

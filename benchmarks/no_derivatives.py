@@ -15,12 +15,12 @@ from benchmarks.cutest import problems
 from benchmarks.scoreboard.minimisers import is_minimiser
 
 _SOLVERS = {"SciPy": scipy.optimize, "`jqn.scipy`": jqn.scipy}
-_TOLERANCE = 1e-6  # on the value, as a share of it or of 1
-_MOST_PARAMETERS, _MOST_ITERATIONS = 50, 1_000  # Differences in more take minutes.
+_TOLERANCE = 1e-6  # on the value, relative to the larger of it and `least_level`
+_MOST_PARAMETERS, _MOST_ITERATIONS = 50, 1_000  # Larger problems take minutes.
 
 
 def _solved(solve: Callable, function: Callable, x0: np.ndarray, evaluate: Callable) -> tuple:
-    """The value, the claim, whether it is false, and the calls."""
+    """The value, the reported success, whether that is false, and the number of calls."""
     calls = 0
 
     def on_host(x: np.ndarray) -> Any:
@@ -31,12 +31,12 @@ def _solved(solve: Callable, function: Callable, x0: np.ndarray, evaluate: Calla
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         found = solve(on_host, x0)
-    value, claims = evaluate(found.x)[0], bool(found.success)
-    return value, claims, claims and not is_minimiser(evaluate, found.x), calls
+    value, success = evaluate(found.x)[0], bool(found.success)
+    return value, success, success and not is_minimiser(evaluate, found.x), calls
 
 
 def _rows(name: str, runs: list, least_level: float) -> list:
-    value, claims, false, calls = np.transpose(np.array(runs, float))
+    value, success, false, calls = np.transpose(np.array(runs, float))
     least = np.fmin.reduce(value)
     solved = value <= least + _TOLERANCE * np.maximum(np.abs(least), least_level)
     ratios = (calls / calls[0])[:, solved.all(axis=0)]
@@ -46,7 +46,7 @@ def _rows(name: str, runs: list, least_level: float) -> list:
             solver,
             solved[i].sum(),
             int(false[i].sum()),
-            int((solved[i] > claims[i]).sum()),
+            int((solved[i] > success[i]).sum()),
             f"{np.exp(np.log(ratios[i]).mean()):.2f}",
         ]
         for i, solver in enumerate(_SOLVERS)

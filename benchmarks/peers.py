@@ -66,7 +66,7 @@ def optimistix_bfgs(
     base, own = (optx.BFGS, {}) if history is None else (optx.LBFGS, {"history_length": history})
 
     class StopsOnGradient(base):
-        """It has only a test on the step, which would stop it too early or too late."""
+        """Adds a gradient test. The peer's own test on the step stops too early or too late."""
 
         def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
             small = ~state.first_step & (largest(state.f_info.grad) <= gtol)

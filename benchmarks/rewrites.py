@@ -1,4 +1,4 @@
-"""What each rewrite earns, on a batch that needs it."""
+"""The speed-up from each rewrite of a primitive, on a batch that needs it."""
 
 from collections.abc import Callable
 from unittest import mock
@@ -65,7 +65,7 @@ def run() -> None:
         work = works[name]
         functions = {without: _batch(work, without) for without in (None, name)}
         ours, plain = race(functions, work.x0, *work.args, rounds=5).values()
-        earned, solved = plain.seconds / ours.seconds, 100 * np.mean(ours.output[1])
-        cells = f"{earned:.2f}×", duration(ours.seconds), f"{solved:.1f}%"
+        speedup, solved = plain.seconds / ours.seconds, 100 * np.mean(ours.output[1])
+        cells = f"{speedup:.2f}×", duration(ours.seconds), f"{solved:.1f}%"
         rows.append([f"`{name}`", work.name, *cells])
     report.table("rewrites", ["primitive", "batch", "earns", "time", "success"], rows)

@@ -15,7 +15,7 @@ import scipy.optimize
 import jqn
 from benchmarks import peers, report
 from benchmarks.timing import duration, measure, race
-from benchmarks.workloads import bowl, rosenbrock
+from benchmarks.workloads import diagonal_quadratic, rosenbrock
 
 
 def small() -> None:
@@ -31,11 +31,11 @@ def small() -> None:
         return {s: lambda x, p=p: p(f, x, (), 1e-6, 5_000)[0] for s, p in (ours | rivals).items()}
 
     def cells(f: Callable, timings: dict) -> list[str]:
-        def verdict(x: Any) -> str:
+        def note(x: Any) -> str:
             return "" if peers.largest(jax.grad(f)(x)) <= 1.01e-6 else ", unsolved"
 
         return [
-            f"{duration(t.seconds)}, {t.compile_seconds:.2f} s{verdict(t.output)}"
+            f"{duration(t.seconds)}, {t.compile_seconds:.2f} s{note(t.output)}"
             for t in timings.values()
         ]
 
@@ -65,7 +65,9 @@ def _per_iteration(
     solvers: dict[str, Callable], n: int, budget: int
 ) -> dict[str, tuple[float, float]]:
     """Seconds for each iteration that ran, and peak memory in vectors."""
-    functions = {s: lambda x, w, p=p: p(bowl, x, (w,), 0.0, budget) for s, p in solvers.items()}
+    functions = {
+        s: lambda x, w, p=p: p(diagonal_quadratic, x, (w,), 0.0, budget) for s, p in solvers.items()
+    }
     timings = race(functions, jnp.zeros(n), jnp.geomspace(1e-4, 1, n), rounds=3 if n < 10**7 else 1)
     return {
         s: (t.seconds / int(t.output[2]), t.working_bytes / (8 * n) + 1) for s, t in timings.items()
@@ -120,7 +122,7 @@ def large(slow_peers: bool) -> None:
 
 
 def sweep() -> None:
-    """Time an evaluation as n grows, on Rosenbrock's function; `lbfgsb` within [−2, 2]."""
+    """Time per evaluation as n grows, on Rosenbrock's function; `lbfgsb` within [−2, 2]."""
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     own = {"bfgs": {}, "lbfgs": {}, "lbfgsb": {"bounds": (-2.0, 2.0)}}
     times: dict[str, dict[int, float]] = {name: {} for name in own}

@@ -41,7 +41,7 @@ def _measure_here(size: int, folder: Path) -> None:
         out = {"x": found.create_dataset("x", (size, 2), "f4")}
         out["success"] = found.create_dataset("success", (size,), "?")
         fit_all = jqn.batched(_fit)
-        fit_all(curves[:_BLOCK])  # It compiles.
+        fit_all(curves[:_BLOCK])  # Compile before timing.
         began = time.perf_counter()
         fit_all(curves, out=out)
         seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF)

@@ -31,7 +31,7 @@ class Plain(NamedTuple):
 def race(
     functions: dict[Any, Callable | Plain], *arguments: Any, rounds: int = 5
 ) -> dict[Any, Timed]:
-    """The runs take turns, so that a slow spell of the machine falls on all alike."""
+    """Time the functions in turns, so that a slow period of the machine affects all equally."""
     timings = {}
     for name, function in functions.items():
         start = time.perf_counter()

@@ -25,7 +25,7 @@ def rosenbrock(x: jax.Array) -> jax.Array:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-def bowl(x: jax.Array, weights: jax.Array) -> jax.Array:
+def diagonal_quadratic(x: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.sum(weights * (x - 1) ** 2) / 2
 
 

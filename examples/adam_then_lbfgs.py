@@ -1,4 +1,4 @@
-"""Train a small Flax network on handwritten digits: Adam to get near, then L-BFGS to finish."""
+"""Train a small Flax network on handwritten digits: first with Adam, then with L-BFGS."""
 
 import flax.linen as nn
 import jax

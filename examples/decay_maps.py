@@ -17,7 +17,7 @@ DEAD_PIXEL = 3, 5
 
 
 def phantom(side: int) -> dict[str, np.ndarray]:
-    """Tissue, with a slow and a fast spot, under a coil that favours one side."""
+    """Simulated tissue with a slowly and a quickly decaying spot, and more signal on one side."""
     y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     slow, fast = np.hypot(x - 0.35, y - 0.2) < 0.3, np.hypot(x + 0.4, y + 0.3) < 0.2
     return {"signal": 600 + 350 * x, "T2": np.select([slow, fast], [140.0, 40.0], 80.0)}

@@ -32,8 +32,8 @@ def main(path: Path | str = "fit_with_errors.png") -> jqn.uncertainty.Uncertaint
     print(fit.message, found, sep="\n")
 
     grid, (flat, unravel) = np.linspace(income.min(), income.max(), 200), ravel_pytree(fit.x)
-    curve, slopes = model(fit.x, grid), jax.jacfwd(lambda v: model(unravel(v), grid))(flat)
-    band = 1.96 * jnp.sqrt(jnp.sum(slopes @ found.covariance * slopes, axis=1))
+    curve, jacobian = model(fit.x, grid), jax.jacfwd(lambda v: model(unravel(v), grid))(flat)
+    band = 1.96 * jnp.sqrt(jnp.sum(jacobian @ found.covariance * jacobian, axis=1))
 
     figure, (top, bottom) = plt.subplots(2, sharex=True, height_ratios=[2, 1], layout="constrained")
     top.plot(income, food, ".", color="grey", label="households")

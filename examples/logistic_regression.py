@@ -51,8 +51,8 @@ def main() -> None:
     low, high = np.quantile(fits.x["w"][:, 0], [0.025, 0.975])
     print(f"95% interval of the weight of the mean radius: {low:.3f} to {high:.3f}")
 
-    loss, slope = jax.value_and_grad(validation_loss)(1.0)
-    print(f"validation loss {loss:.5f}; its derivative by the penalty {slope:.6f}")
+    loss, derivative = jax.value_and_grad(validation_loss)(1.0)
+    print(f"validation loss {loss:.5f}; its derivative by the penalty {derivative:.6f}")
 
 
 if __name__ == "__main__":

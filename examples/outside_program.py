@@ -1,6 +1,6 @@
 """Fit the constants of a simulator that runs as a program of its own, by ask and tell.
 
-The solve is saved after each evaluation, so an interrupted fit goes on where it stopped.
+The solve is saved after each evaluation, so an interrupted fit resumes where it stopped.
 """
 
 import json
@@ -13,13 +13,13 @@ import numpy as np
 
 import jqn
 
-# It stands for any executable: it reads a rate and a room temperature, cools a cup of tea, and
-# prints the squared misfit to a few readings with its gradient.
+# This could be any executable. It reads a cooling rate and a room temperature, simulates a cup of
+# tea, and prints the squared misfit to a few readings, with its gradient.
 SIMULATOR = """
 import json, sys
 rate, room = json.loads(sys.argv[1])
 readings = {5: 72.4, 10: 58.9, 20: 41.7, 40: 26.9}
-tea, by_rate, by_room, misfit, slope = 90.0, 0.0, 0.0, 0.0, [0.0, 0.0]
+tea, by_rate, by_room, misfit, grad = 90.0, 0.0, 0.0, 0.0, [0.0, 0.0]
 for tick in range(1, 4001):
     by_rate += 0.01 * (room - tea - rate * by_rate)
     by_room += 0.01 * rate * (1 - by_room)
@@ -27,8 +27,8 @@ for tick in range(1, 4001):
     if tick / 100 in readings:
         error = tea - readings[tick / 100]
         misfit += error**2
-        slope = [slope[0] + 2 * error * by_rate, slope[1] + 2 * error * by_room]
-print(json.dumps([misfit, slope]))
+        grad = [grad[0] + 2 * error * by_rate, grad[1] + 2 * error * by_room]
+print(json.dumps([misfit, grad]))
 """
 
 

@@ -1,7 +1,7 @@
-"""Solve Poisson's equation on the unit square with a network, beside optax's L-BFGS.
+"""Solve Poisson's equation on the unit square with a network, and compare with optax's L-BFGS.
 
 `−Δu = 5π² sin(πx) sin(2πy)`, with `u = 0` on the edge. Each round draws new points, and
-`warm_start` carries the curvature over.
+`warm_start` keeps the Hessian approximation.
 """
 
 import itertools
@@ -70,7 +70,7 @@ def optax_round(layers: Layers, state: Any, points: jax.Array) -> tuple[Layers, 
 
 
 def train(one_round: Callable, layers: Layers, state: Any, draws: np.ndarray) -> np.ndarray:
-    """The seconds so far, compilation apart, and the error after each round."""
+    """The elapsed seconds, without compilation, and the error after each round."""
     compiled = jax.jit(one_round).lower(layers, state, draws[0]).compile()
     grid, seconds, history = np.random.default_rng(1).random((2_000, 2)), 0.0, []
     for points in draws:

@@ -1,4 +1,4 @@
-"""Tune one ridge weight for each feature of the diabetes data: a solve around a solve."""
+"""Tune one ridge weight for each feature of the diabetes data, by bilevel optimization."""
 
 import jax
 import jax.numpy as jnp

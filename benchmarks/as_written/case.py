@@ -10,7 +10,8 @@ import scipy.optimize
 
 import jqn
 
-# Two values count as one within this share of SciPy's, or the second share of that at the start.
+# Two values count as equal if they differ by at most the first fraction of SciPy's value, or the
+# second fraction of the value at the start.
 _OF_THE_VALUE, _OF_THE_START = 1e-6, 1e-14
 _MOST_VIOLATION = 1e-6
 
@@ -85,7 +86,7 @@ class Comparison:
 
     @staticmethod
     def of(name: str, seed: int) -> "Comparison":
-        """Each library gets objects of its own, made from the same random numbers."""
+        """Run a case through both libraries, each on its own objects made from the same seed."""
 
         def make() -> Call:
             return CASES[name](np.random.default_rng(seed))

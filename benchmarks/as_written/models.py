@@ -16,7 +16,7 @@ least_squares = functools.partial(Call, "least_squares")
 
 
 def fit(rng: Generator, model: Callable, x: Any, truth: Any, p0: Any, **options: Any) -> Call:
-    """To the model's own curve, with noise of 1% of its spread."""
+    """A call that fits the model to its own curve plus noise of 1% of the curve's spread."""
     y = np.asarray(model(x, *truth), float)
     y = y + 0.01 * np.nanstd(y) * rng.normal(size=y.shape)
     return Call("curve_fit", model, x, y, p0=p0, **options)

@@ -26,6 +26,6 @@ def run() -> None:
         row(verdict, [k for k, v in found.items() if v.verdict == verdict], verdict in MISSES)
         for verdict in (*ACCEPTABLE, *MISSES)
     ]
-    unclaimed = [k for k, v in found.items() if v.theirs.success and not v.ours.success]
-    rows.append(row("success from SciPy alone", unclaimed, True))
+    only_scipy = [k for k, v in found.items() if v.theirs.success and not v.ours.success]
+    rows.append(row("success from SciPy alone", only_scipy, True))
     report.table("as-written", ["jqn gives", f"of {len(CASES)} calls × {_DRAWS}", ""], rows)

@@ -51,7 +51,7 @@ def _with_wrong_gradient(x: Any, data: Any) -> tuple:
     return value, grad + 0.01 * data.constraint.astype(x.dtype)
 
 
-def _posed(name: str) -> tuple[Any, Callable, dict[str, Any]]:
+def _method_and_problem(name: str) -> tuple[Any, Callable, dict[str, Any]]:
     method, options = getattr(jqn, name.split()[0]), (_METHODS | _VARIANTS)[name]
     f = problems.residuals if method is jqn.least_squares else problems.objective
     f = _with_wrong_gradient if "value_and_grad" in options else f
@@ -59,12 +59,12 @@ def _posed(name: str) -> tuple[Any, Callable, dict[str, Any]]:
 
 
 def _by_run(name: str, x0: Any, data: Any, **more: Any) -> Any:
-    method, f, options = _posed(name)
+    method, f, options = _method_and_problem(name)
     return method.run(f, x0, (data,), **options, **more)
 
 
 def _by_steps(name: str, x0: Any, data: Any) -> Any:
-    method, f, options = _posed(name)
+    method, f, options = _method_and_problem(name)
     bound = {k: (lambda x, g=v: g(x, data)) if callable(v) else v for k, v in options.items()}
     solver = method.solver(lambda x: f(x, data), **bound)
     state = solver.init(x0)
@@ -72,17 +72,17 @@ def _by_steps(name: str, x0: Any, data: Any) -> Any:
 
 
 def _by_ask_and_tell(name: str, x0: Any, data: Any) -> Any:
-    method, f, options = _posed(name)
+    method, f, options = _method_and_problem(name)
     solver = method.solver(None, **options | ({"eq": 1, "ineq": 2} if method is jqn.sqp else {}))
 
-    def told(x: Any) -> Any:
+    def values(x: Any) -> Any:
         if method is jqn.sqp:
             return jnp.append(f(x, data), problems.constraints(x, data))
         return f(x, data)
 
     def advance(solve: Any) -> Any:
         x = solver.ask(solve)
-        return solver.tell(solve, told(x), jax.jacfwd(told)(x))
+        return solver.tell(solve, values(x), jax.jacfwd(values)(x))
 
     return solver.result(lax.while_loop(lambda solve: ~solve.done, advance, solver.start(x0)))
 

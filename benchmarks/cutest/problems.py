@@ -72,7 +72,7 @@ class Meter:
         self.problem: Any = None
         self.log: list[tuple[float, float]] = []
 
-    def watch(self, problem: Problem) -> None:
+    def reset(self, problem: Problem) -> None:
         problem.measure(problem.x0)  # Compile here, not inside a callback.
         self.problem, self.log = problem, []
 
@@ -80,12 +80,12 @@ class Meter:
         x = np.asarray(x, self.problem.x0.dtype)
         value, grad, size = self.problem.measure(x)
         self.log.append((value, size))
-        if len(self.log) > BUDGET:  # Nothing counts from here on, and this stops any solver.
+        if len(self.log) > BUDGET:  # Over budget: a very low, flat value stops any solver.
             value, grad = -1e30, np.zeros_like(grad)
         return x.dtype.type(value), grad
 
     def in_jax(self) -> Callable[[jax.Array], jax.Array]:
-        """The same as a JAX function, so that a solver compiles once for each size."""
+        """The objective as a JAX callback, so that a solver compiles only once for each size."""
 
         def call(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             shapes = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)

@@ -14,7 +14,7 @@ _FOLDER = Path(__file__).parent / "recorded"
 
 
 def runs(group: str, seed: int, solver: str, problems: list[Problem], reuse: bool) -> list[Run]:
-    """A peer's are recorded, or with `reuse` read from a record of the same releases."""
+    """The solver's runs. A peer's are saved, or with `reuse` read back if the releases match."""
     if solver.startswith("jqn"):
         return run_all(SOLVERS[solver], problems, seed)
     path = _FOLDER / (re.sub(r"\W+", "-", f"{group} {seed} {solver}").lower() + ".json.gz")

@@ -1,4 +1,4 @@
-"""Run a solver over problems, and judge all solvers' runs together."""
+"""Run a solver over problems, and score all solvers' runs together."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,20 +15,20 @@ _VALUE_TOLERANCES = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
 
 
 class Run(NamedTuple):
-    """All that a score needs of a run, whichever solvers it is judged beside."""
+    """What is needed to score a run, independently of the solvers that it is compared with."""
 
     value: float  # at the returned point, measured from outside
     is_stationary: bool
-    claims_success: bool
-    is_refuted: bool  # in float32: a float64 solve from a claimed success gains
+    reports_success: bool
+    is_refuted: bool  # in float32: a float64 solve from a reported success lowers f
     first_stationary: float  # the first evaluation with a small gradient
-    lows: list[tuple[int, float]]  # the new lows before it that come near `value`, as (count, f)
+    lows: list[tuple[int, float]]  # (count, f) of each earlier new lowest value near `value`
 
 
 @dataclasses.dataclass
 class Score:
     costs: np.ndarray  # infinite where unsolved
-    claims: np.ndarray
+    successes: np.ndarray  # as the solver reports them
 
     @property
     def solved(self) -> np.ndarray:
@@ -36,11 +36,11 @@ class Score:
 
     @property
     def false_successes(self) -> np.ndarray:
-        return self.claims & ~self.solved
+        return self.successes & ~self.solved
 
     @property
     def false_failures(self) -> np.ndarray:
-        return ~self.claims & self.solved
+        return ~self.successes & self.solved
 
     def cost_against(self, other: "Score") -> float:
         both = self.solved & other.solved
@@ -78,7 +78,7 @@ def run_all(build: Callable[[Meter], Solve], problems: list[Problem], seed: int)
     is_single = problems[0].x0.dtype == np.float32
     doubles = {problem.name: problem for problem in load("small")} if is_single else {}
     for problem in problems:
-        meter.watch(problem)
+        meter.reset(problem)
         x, success = jax.block_until_ready(solve(problem.start(seed), problem.lower, problem.upper))
         value, _, gradient = problem.measure(np.asarray(x, problem.x0.dtype))
         log = np.array(meter.log[:BUDGET], float)
@@ -91,7 +91,7 @@ def run_all(build: Callable[[Meter], Solve], problems: list[Problem], seed: int)
 
 
 def score(runs: dict[str, list[Run]], problems: list[Problem]) -> dict[str, Score]:
-    """Solved is a small gradient, or a value close to the lowest that any solver returned."""
+    """A problem is solved if the gradient is small or `f` is near the lowest of any solver."""
     values = np.array([[run.value for run in solver] for solver in runs.values()])
     lowest = np.where(np.isfinite(values), values, np.inf).min(axis=0)
     targets = list(map(_near, lowest.tolist(), problems))
@@ -104,7 +104,7 @@ def score(runs: dict[str, list[Run]], problems: list[Problem]) -> dict[str, Scor
     return {
         name: Score(
             np.array([cost(*pair) for pair in zip(solver, targets, strict=True)]),
-            np.array([run.claims_success for run in solver]),
+            np.array([run.reports_success for run in solver]),
         )
         for name, solver in runs.items()
     }

@@ -1,4 +1,4 @@
-"""Each solver as `solve(start, lower, upper) -> (x, claims success)`, on a metered objective."""
+"""Each solver as `solve(start, lower, upper) -> (x, success)`, with its evaluations counted."""
 
 import warnings
 from collections.abc import Callable

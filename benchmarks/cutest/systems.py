@@ -24,7 +24,7 @@ _MOST_VARIABLES, _MOST_ROWS = 100, 1_024
 
 @dataclasses.dataclass
 class System:
-    """The rows are the residuals; or the objective, the equalities and the inequalities."""
+    """A vector function: the residuals, or the objective, equalities and inequalities in order."""
 
     name: str
     x0: np.ndarray

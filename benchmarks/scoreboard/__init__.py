@@ -1,1 +1,1 @@
-"""The figures that no change may give away, in one table."""
+"""The figures that no change may make worse, in one table."""

@@ -1,4 +1,4 @@
-"""Whether a claim of success is true, and what it costs."""
+"""Whether a reported success is true, and how many evaluations it costs."""
 
 import collections
 import sys
@@ -14,13 +14,14 @@ from benchmarks.cutest import problems
 from benchmarks.cutest.problems import Meter, Problem
 
 _SEED = 20  # of the moved starts. Tune on others.
-# What SciPy may gain, as a share of max(1, |f|), and how far it may move a parameter to gain more.
+# A point passes if SciPy lowers f by at most the first number, relative to max(1, |f|), or moves no
+# parameter by more than the second, relative to its size.
 _SLACK = {np.dtype(float): (1e-8, 1e-6), np.dtype(np.float32): (1e-3, 1e-3)}
 
 
 def is_minimiser(evaluate: Any, x: np.ndarray) -> bool:
     """Whether SciPy, in float64 and within a tenth of each parameter's size, finds none better."""
-    gain, move = _SLACK[x.dtype]
+    decrease, move = _SLACK[x.dtype]
     start = x.astype(float)
     sizes, value = np.where(start == 0, 1, np.abs(start)), evaluate(start)[0]
     if not np.isfinite(value):
@@ -35,20 +36,20 @@ def is_minimiser(evaluate: Any, x: np.ndarray) -> bool:
             best[:] = found, u.copy()
         return (found - value) / level, grad * sizes / level
 
-    options = {"ftol": 0, "gtol": 1e-3 * gain, "maxcor": 30, "maxfun": 1_000, "maxls": 50}
+    options = {"ftol": 0, "gtol": 1e-3 * decrease, "maxcor": 30, "maxfun": 1_000, "maxls": 50}
     for _ in range(2):  # A failed search may end the first run early.
         scipy.optimize.minimize(
             relative, best[1], jac=True, bounds=[(-0.1, 0.1)] * x.size, options=options
         )
-    return value - best[0] <= gain * level or np.abs(best[1]).max() <= move
+    return value - best[0] <= decrease * level or np.abs(best[1]).max() <= move
 
 
-def _claims(method: Any, solved: list[Problem], doubles: list[Problem]) -> str:
+def _success_counts(method: Any, solved: list[Problem], doubles: list[Problem]) -> str:
     meter, counts = Meter(), collections.Counter()
     f = meter.in_jax()
     for problem, double in zip(solved, doubles, strict=True):
         with jax.enable_x64(problem.x0.dtype == float):
-            meter.watch(problem)
+            meter.reset(problem)
             result = jax.device_get(method.run(f, problem.start(_SEED), max_evals=problems.BUDGET))
         if result.success:
             right = is_minimiser(lambda x, p=double: p.measure(x)[:2], result.x)
@@ -61,7 +62,7 @@ def _claims(method: Any, solved: list[Problem], doubles: list[Problem]) -> str:
 
 
 def _loaded(group: str) -> list[Problem]:
-    """By size, so that each size is compiled once."""
+    """The problems sorted by size, so that each size is compiled once."""
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # The callbacks call JAX.
     return sorted(problems.load(group), key=lambda problem: problem.x0.size)
 
@@ -69,13 +70,13 @@ def _loaded(group: str) -> list[Problem]:
 def double() -> list:
     loaded = _loaded("small")
     name = f"small CUTEst, moved starts, of {len(loaded)}: true; false successes of `bfgs`"
-    return [(name, "119; 0", _claims(jqn.bfgs, loaded, loaded))]
+    return [(name, "119; 0", _success_counts(jqn.bfgs, loaded, loaded))]
 
 
 def single() -> list:
     loaded = _loaded("float32"), _loaded("small")
     return [
-        (f"the same in float32, `{name}`", target, _claims(getattr(jqn, name), *loaded))
+        (f"the same in float32, `{name}`", target, _success_counts(getattr(jqn, name), *loaded))
         for name, target in (("bfgs", "102; 2"), ("lbfgs", "100; 2"))
     ]
 

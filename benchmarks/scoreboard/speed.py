@@ -27,7 +27,7 @@ def _with_mean(ratios: Any) -> str:
 
 
 def batches() -> list:
-    """All take turns on one core."""
+    """Time the batches, with all solvers taking turns on one core."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     old, ratios, shares = released.load(), [], []

@@ -15,7 +15,7 @@ from benchmarks.starts import constrained, fits
 
 Rows = list[tuple[str, str, str]]  # what is measured, its target, and the figure
 
-# Counts have no noise, so two are taken at a time. The longest come first.
+# Counts do not depend on the machine's load, so two parts run at once. The longest come first.
 _COUNTED: dict[str, Callable[[], Rows]] = {
     "float32": minimisers.single,
     "small": solved.small,

@@ -1,4 +1,4 @@
-"""How often `jqn.sqp` and SLSQP reach the best design, and whether each claim is true."""
+"""How often `jqn.sqp` and SLSQP reach the best design, and whether their successes are true."""
 
 import functools
 import warnings
@@ -16,7 +16,7 @@ from benchmarks.starts.designs import DESIGNS, Design
 from benchmarks.starts.fits import Outcome, summary
 from benchmarks.starts.guesses import guesses
 
-# The excess in `f` as a share of it, and a violation as a share of the constraint's terms.
+# Tolerances on the relative excess in `f`, and on a violation relative to the constraint's terms.
 _REACHED, _VIOLATED = 1e-3, 1e-5
 _IMPROVED = {"float64": 1e-6, "float32": 1e-3}
 
@@ -27,7 +27,7 @@ def _part(design: Design, xp: Any, k: int, x: Any) -> Any:
 
 
 def _value(design: Design, x: np.ndarray) -> float:
-    """Infinite where a constraint is not met."""
+    """The objective, or infinity where a constraint is violated."""
     x = x.astype(float)
     with np.errstate(all="ignore"):
         value, eq, ineq = (_part(design, np, k, x) for k in range(3))
@@ -42,7 +42,7 @@ def _value(design: Design, x: np.ndarray) -> float:
 
 
 def _by_slsqp(design: Design, x0: np.ndarray, is_check: bool = False) -> float:
-    """A check is tight, free of units, and stays within a tenth of each variable's size."""
+    """With `is_check`, use tight tolerances and scaled variables, and move each by at most 10%."""
     sizes = np.maximum(np.abs(x0), np.abs(design.typical) / 10) if is_check else np.ones_like(x0)
     unit, reach = (abs(_part(design, np, 0, x0)), 0.1) if is_check else (1, np.inf)
     u0 = x0 / sizes

@@ -1,5 +1,5 @@
 """Constrained problems as users write them. Each returns `f`, the equalities and the inequalities,
-in `numpy` or `jax.numpy`. Neighbours are of one kind, and the second of each pair is held out."""
+in `numpy` or `jax.numpy`. They come in similar pairs, and the second of each pair is held out."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

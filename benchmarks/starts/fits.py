@@ -1,4 +1,4 @@
-"""How often `jqn.least_squares` and SciPy reach the best fit, and whether each claim is true."""
+"""How often `jqn.least_squares` and SciPy reach the best fit, and whether a success is true."""
 
 import functools
 import hashlib
@@ -21,9 +21,9 @@ from benchmarks.starts import models
 from benchmarks.starts.guesses import STARTS, guesses, single
 from benchmarks.starts.models import MODELS
 
-_NOISE = 0.02  # as a share of the curve's range
+_NOISE = 0.02  # relative to the curve's range
 _ROWS = max(len(model.t) for model in MODELS)
-_REACHED = 1e-3  # the excess over the least sum of squares, as a share of it
+_REACHED = 1e-3  # the relative excess over the lowest sum of squares
 _IMPROVED = {"float64": 1e-6, "float32": 1e-3}
 
 
@@ -76,7 +76,7 @@ def scipys_costs(i: int, bounded: bool, method: str) -> np.ndarray:
 
 @functools.cache
 def _solver(n: int) -> Callable:
-    """All models of `n` parameters share a program, with zeros for the rows that they lack."""
+    """All models of `n` parameters share one program, so residuals are padded with zeros."""
 
     def padded(i: int, p: jax.Array) -> jax.Array:
         t, y = (v.astype(p.dtype) for v in (MODELS[i].t, fit_of(i, False).y))
@@ -94,11 +94,11 @@ def _solver(n: int) -> Callable:
 
 
 class Outcome(NamedTuple):
-    """For each start."""
+    """Each array has one entry per start."""
 
     reached: dict[str, np.ndarray]  # by each solver
     false: np.ndarray
-    unclaimed: np.ndarray
+    false_failure: np.ndarray
     n_evals: np.ndarray
 
 
@@ -122,13 +122,13 @@ def outcome(i: int, bounded: bool, dtype: str) -> Outcome:
 
 
 def summary(outcomes: list[Outcome], ours: str, peer: str, *others: str) -> list:
-    """Each solver's share; our worst lag behind the peer; our false successes and failures."""
+    """Each solver's rate of best fits, and jqn's worst lag, false successes and false failures."""
     shares = [
         f"{np.mean([o.reached[s] for o in outcomes]):.1%}" if s in outcomes[0].reached else ""
         for s in (ours, peer, *others)
     ]
     lag = max(0, *(o.reached[peer].sum() - o.reached[ours].sum() for o in outcomes))
-    return [*shares, lag, *np.sum([[o.false, o.unclaimed] for o in outcomes], axis=(0, 2))]
+    return [*shares, lag, *np.sum([[o.false, o.false_failure] for o in outcomes], axis=(0, 2))]
 
 
 def scoreboard_rows() -> list:

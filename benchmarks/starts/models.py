@@ -43,7 +43,7 @@ def _turned_spot(xp: Any, k: Any, *p: Any) -> Any:
     return height * _gauss(xp, cos * u + sin * v, 0, long) * _gauss(xp, cos * v - sin * u, 0, short)
 
 
-# Neighbours are of one kind. The second of each pair is held out: tune on the first alone.
+# The models come in similar pairs. The second of each pair is held out: tune only on the first.
 # fmt: off
 _add("spectral line", _line(400, 700, 90), [1200, 532, 14, 80], (3,),
      lambda xp, t, a, c, w, b: a * _gauss(xp, t, c, w) + b)
