@@ -43,9 +43,6 @@ def convex_quartic(x, matrix, b):
     return quadratic(x, matrix, b) + jnp.sum(x**4) / 4
 
 
-bowl = convex_quartic  # The name by which test_costs.py imports it.
-
-
 def lane(tree, index):
     """Select one problem from the results of a batch."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jqn
-from tests.helpers import NAMES, bowl, random_quadratic, rosenbrock
+from tests.helpers import NAMES, convex_quartic, random_quadratic, rosenbrock
 
 SLACK = 1.04
 LINES = dict(bfgs=2552, lbfgs=2727, dfp=2508, broyden=2508, ssbroyden=2595, sr1=2466, newton=2757)
@@ -31,10 +31,9 @@ def test_the_lines_of_the_lowered_program(name):
 
 
 def mixture(x, weight, units, matrix, b):
-    return weight * rosenbrock(x * units) + (1 - weight) * bowl(x * units, matrix, b)
+    return weight * rosenbrock(x * units) + (1 - weight) * convex_quartic(x * units, matrix, b)
 
 
-@pytest.mark.sampled("name")
 @pytest.mark.parametrize("name", EVALUATIONS)
 def test_the_evaluations_on_a_sample(name):
     rng, total = np.random.default_rng(0), 0

@@ -46,7 +46,7 @@ def _substituted_jvp(primals: tuple, tangents: tuple) -> tuple[list, list]:
 _substituted.defjvp(_substituted_jvp, symbolic_zeros=True)
 
 
-def with_stand_ins(succeeded: Array, tree: T) -> T:
+def with_failed_lanes_replaced(succeeded: Array, tree: T) -> T:
     """Under `vmap`, give each lane whose solve failed the values of a lane that `succeeded`.
 
     Its Jacobians are then finite, so its zero cotangent adds zero to a shared parameter. Masking

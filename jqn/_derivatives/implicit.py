@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jqn._base.tree import is_inexact
-from jqn._derivatives.failure import unless_failed, with_stand_ins
+from jqn._derivatives.failure import unless_failed, with_failed_lanes_replaced
 from jqn._derivatives.linear_solve import LinearSolver
 from jqn._derivatives.sensitivity import is_smooth_at, sensitivity
 from jqn._solve.dispatch import solve
@@ -60,7 +60,9 @@ def _point_change(
     linear = linear.for_system(n, is_definite=at.is_minimum)
     is_preconditioned = linear.kind == "cg" and method.has_definite_model
     model = (solution.state.model, method.preconditioner()) if is_preconditioned else None
-    data, at, model = with_stand_ins(succeeded, (_data(problem), at, lax.stop_gradient(model)))
+    data, at, model = with_failed_lanes_replaced(
+        succeeded, (_data(problem), at, lax.stop_gradient(model))
+    )
     inputs, given, rebuild = perturbed(data, tangent)
     changes = [jnp.where(any_lane(succeeded), t, 0) for t in given]
 

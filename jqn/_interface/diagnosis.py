@@ -20,7 +20,7 @@ from jqn._storage.conversion import own_state
 from jqn._storage.records import Linearised
 from jqn._storage.state import State
 from jqn._xla.compiling import eagerly, jit_is_disabled
-from jqn._xla.fingerprint import CALLBACKS, holds
+from jqn._xla.fingerprint import CALLBACKS, contains_primitive
 from jqn._xla.traced import Traced, work
 
 # A search steps back from such a derivative, so a solve stalls at the edge of where they occur,
@@ -122,7 +122,9 @@ def of_problem(problem: Problem, state: State, names: list[str]) -> str:
     if not np.isfinite(state.point.x).all():
         return found
     for name, function in zip(names, problem.objective.functions, strict=True):
-        if holds(function.traced.jaxpr, *CALLBACKS):  # A callback would see these evaluations.
+        if contains_primitive(
+            function.traced.jaxpr, *CALLBACKS
+        ):  # A callback would see these evaluations.
             continue
 
         def derivatives(x: Array, args: list, function: Function = function) -> tuple:

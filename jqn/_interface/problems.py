@@ -26,7 +26,7 @@ from jqn._xla.fingerprint import Same
 from jqn._xla.mesh import example, setting_of, tracing_mesh
 from jqn._xla.traced import Traced
 from jqn.linesearch._fixed import Fixed
-from jqn.linesearch._foreign import Foreign
+from jqn.linesearch._traced import TracedSearch
 
 # A public module gives this function of the layout of the parameters and of `hess_inv0`.
 Recipe = Callable[[Layout, Any], Algorithm]
@@ -58,7 +58,7 @@ class Task:
             )
         if search is not None:
             if not (is_monotone(search) or isinstance(search, Fixed)):
-                search = Foreign.of(search, example((), layout.dtype, varies_as))
+                search = TracedSearch.of(search, example((), layout.dtype, varies_as))
             method = method.with_line_search(search)
         if setting is not Setting.STAGED:
             method = jax.tree.map(

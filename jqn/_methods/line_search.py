@@ -50,7 +50,7 @@ class LineSearchDriver(NamedTuple):
         if not is_monotone(self.line_search):
             return self.line_search.advance(search.line_search, search.step, change, slope)
         first = _first_bracket(search, longest)
-        bracket = select(search.n_trials == 0, first, first.filled(search.line_search))
+        bracket = select(search.n_trials == 0, first, first.unpacked(search.line_search))
         proposal = self.line_search.advance(bracket, search.step, change, slope)
         return proposal._replace(state=proposal.state.packed())
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jqn._base.tree import is_traced, pytree, static
 from jqn._objective.function import Evaluation, Function, ScalarFunction, VectorFunction
-from jqn._objective.tables.lending import pandas_meeting_jax
+from jqn._objective.tables.patching import patched_pandas
 from jqn._objective.tracing import Role, is_data
 
 
@@ -29,7 +29,7 @@ class _Untraced:
         return jax.tree.map(jax.typeof, self._outputs)
 
     def __call__(self, x: Array, _: list) -> Any:
-        with pandas_meeting_jax():
+        with patched_pandas():
             return self._call(x, self._args)
 
 

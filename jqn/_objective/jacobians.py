@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jqn._base.tree import PyTree
 from jqn._xla.control import when
-from jqn._xla.fingerprint import holds
+from jqn._xla.fingerprint import contains_primitive
 
 # Unit vectors are processed in blocks of this many entries in all. With all of them at once, a
 # square matrix of the Jacobian's longer side would be formed, and might not fit in memory.
@@ -19,11 +19,11 @@ _MOST_RECOMPUTED_ROWS = 10_000
 
 
 def lacks_forward_mode(jaxpr: Any) -> bool:
-    return holds(jaxpr, "custom_vjp_call")
+    return contains_primitive(jaxpr, "custom_vjp_call")
 
 
 def lacks_reverse_mode(jaxpr: Any) -> bool:
-    return holds(jaxpr, "while") and not lacks_forward_mode(jaxpr)
+    return contains_primitive(jaxpr, "while") and not lacks_forward_mode(jaxpr)
 
 
 def _matrix_of(linear: Callable[[Array], Array], like: Array, width: int) -> Array:

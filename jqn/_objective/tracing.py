@@ -16,8 +16,8 @@ from jqn._objective.explanations import explain, refuses_a_table
 from jqn._objective.function import Function
 from jqn._objective.singularities import guarded_at_zeros
 from jqn._objective.tables.labelled import labelled
-from jqn._objective.tables.lending import pandas_meeting_jax, with_tracers
 from jqn._objective.tables.order import check_order, marking
+from jqn._objective.tables.patching import patched_pandas, with_tracers
 from jqn._objective.tables.table import TableError
 from jqn._xla.mesh import example_of
 from jqn._xla.traced import Traced
@@ -108,9 +108,7 @@ def trace_function(
             return on_vector(own, layout, params, role)(x, jax.tree.unflatten(structure, given))
 
         patches = (
-            pandas_meeting_jax(bool(mode.converts))
-            if mode.patches_pandas
-            else contextlib.nullcontext()
+            patched_pandas(bool(mode.converts)) if mode.patches_pandas else contextlib.nullcontext()
         )
         with patches, marking() as marks:
             traced = Traced.of(call, x, list(map(example_of, data)))

@@ -84,7 +84,7 @@ def _plain(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
-def stands_for(header: Header, like: Any) -> bool:
+def matches(header: Header, like: Any) -> bool:
     """Whether a stored array with this header matches `like` in shape and dtype.
 
     NumPy's format cannot name some dtypes, such as bfloat16. For those only the size is compared.

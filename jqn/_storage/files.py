@@ -99,7 +99,7 @@ def _read(file: archive.Archive, like: Saved, path: str) -> Saved:
     targets, expected = named_leaves(like), describe_leaves(like)
     found = {
         name: expected[name]
-        if name in targets and archive.stands_for(header, targets[name])
+        if name in targets and archive.matches(header, targets[name])
         else describe(header)
         for name, header in file.headers.items()
         if name not in (_PARAMETERS, _METHOD)

@@ -30,7 +30,7 @@ _ON_BOUND = 1e-5
 # residuals' norm. It is then a saddle point if, in some direction, the full Hessian is negative by
 # more than the second fraction of `JᵀJ`.
 _STATIONARY, _NEGATIVE_CURVATURE = 1e-3, 1e-2
-_SQUARES = Squares(1.0, "linear", None)
+PLAIN_SQUARES = Squares(1.0, "linear", None)
 
 
 class Covariance(NamedTuple):
@@ -149,7 +149,7 @@ def of_residuals(
     """
     residuals, residual_exponent = normalised(found.value)
     jacobian, column_exponents = normalised(found.derivative)
-    point = _SQUARES.point(x, Evaluation(residuals.astype(x.dtype), jacobian, None))
+    point = PLAIN_SQUARES.point(x, Evaluation(residuals.astype(x.dtype), jacobian, None))
     # In these units of the parameters, `jacobian` is the derivative of `residuals`.
     natural = found.exponents - column_exponents + residual_exponent
     exponents = natural - where(absolute_sigma, residual_exponent, 0)

@@ -16,7 +16,7 @@ from jqn._interface.bounds import checked_box
 from jqn._interface.options import checked_args
 from jqn._interface.problems import strongly_typed
 from jqn._interface.recipes import DENSE_LIMIT, refuse_complex
-from jqn._methods.least_squares.problem_type import JACOBIAN_LIMIT, Squares, check_jacobian_size
+from jqn._methods.least_squares.problem_type import JACOBIAN_LIMIT, check_jacobian_size
 from jqn._objective.function import VectorFunction
 from jqn._objective.tracing import Role, trace_function
 from jqn._storage.exporting import exportable
@@ -27,7 +27,6 @@ from jqn._xla.numpy_copies import fresh_copies
 from jqn._xla.traced import Traced
 
 _MOST_LINES = 50  # The printed table shows only this many parameters.
-_SQUARES = Squares(1.0, "linear", None)
 
 
 @exportable
@@ -185,7 +184,7 @@ def error_bars(
     role = role._replace(meets_bounds=bounds is not None)
     function = trace_function(f, layout, params, x, args, role)
     if role.function_type is VectorFunction:
-        _SQUARES.check_size(layout.size, [function.size])
+        covariance.PLAIN_SQUARES.check_size(layout.size, [function.size])
         check_jacobian_size(function.size, layout.size, JACOBIAN_LIMIT, "Use `from_likelihood`.")
 
     def derivatives(x: Array, exponents: Array, args: list[Any]) -> scaled.Scaled:

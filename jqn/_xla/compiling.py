@@ -25,7 +25,7 @@ _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
 # and the code runs as fast.
 _OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # Compiler options, keyed on the most work per evaluation for which they are used.
-_EFFORTS: dict[float, dict[str, Any]] = {
+_OPTIONS_BY_WORK: dict[float, dict[str, Any]] = {
     LIGHT_WORK: {
         _LEVEL: 0,
         "xla_disable_hlo_passes": _LOOP_PASSES,
@@ -98,11 +98,13 @@ def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) 
     """
     if jit_is_disabled():
         return function
-    most = min(w for w in _EFFORTS if w >= work) if cpu_is_default() else math.inf
+    most = min(w for w in _OPTIONS_BY_WORK if w >= work) if cpu_is_default() else math.inf
     fused = functools.partial(in_one_kernel_if_it_fits, function)
     return _programs.get(
         (function, jax.tree.structure(kind), most),
-        lambda: _jitted(fused, donate_argnums=donated, compiler_options=_accepted(_EFFORTS[most])),
+        lambda: _jitted(
+            fused, donate_argnums=donated, compiler_options=_accepted(_OPTIONS_BY_WORK[most])
+        ),
     )
 
 

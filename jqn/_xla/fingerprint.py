@@ -58,17 +58,18 @@ class Same:
         return isinstance(other, Same) and other.value is self.value
 
 
-def holds(jaxpr: Any, *names: str) -> bool:
+def contains_primitive(jaxpr: Any, *names: str) -> bool:
     """Whether one of the named primitives occurs in `jaxpr`, at any depth."""
     return any(
-        e.primitive.name in names or any(holds(j, *names) for j in jaxprs_in_params(e.params))
+        e.primitive.name in names
+        or any(contains_primitive(j, *names) for j in jaxprs_in_params(e.params))
         for e in jaxpr.eqns
     )
 
 
 def has_rules(jaxpr: Any) -> bool:
     """Whether `jaxpr` holds Python code that a trace does not show: custom rules or callbacks."""
-    return holds(jaxpr, *RULES, *CALLBACKS)
+    return contains_primitive(jaxpr, *RULES, *CALLBACKS)
 
 
 def scan_groups(params: dict[str, Any]) -> tuple[int, int] | None:

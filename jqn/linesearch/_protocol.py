@@ -98,7 +98,7 @@ class Bracket:
         """The leaves as one vector, because each array in a loop's carry has a fixed overhead."""
         return jnp.stack([leaf.astype(self.max_step.dtype) for leaf in jax.tree.leaves(self)])
 
-    def filled(self, packed: Array) -> "Bracket":
+    def unpacked(self, packed: Array) -> "Bracket":
         """The inverse of `packed`, with this bracket's structure and dtypes."""
         leaves, structure = jax.tree.flatten(self)
         return jax.tree.unflatten(

@@ -15,7 +15,7 @@ from jqn._base.layout import Layout
 from jqn._objective.function import Function, VectorFunction
 from jqn._objective.tracing import Role, TracingMode, trace_function
 from jqn._xla.compiling import eagerly
-from jqn._xla.fingerprint import holds
+from jqn._xla.fingerprint import contains_primitive
 from jqn._xla.numpy_copies import fresh_copies
 from jqn._xla.traced import work
 from jqn.scipy._function import Output, UserFunction
@@ -134,7 +134,7 @@ class TracedFunction:
     @property
     def draws(self) -> bool:
         """Whether the function draws random numbers, whose values depend on the precision."""
-        return holds(self.function.traced.jaxpr, "random_bits")
+        return contains_primitive(self.function.traced.jaxpr, "random_bits")
 
     @functools.cached_property
     def _compiled(self) -> Callable:

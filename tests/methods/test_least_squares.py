@@ -10,7 +10,7 @@ import scipy.optimize
 
 import jqn
 from jqn import Status
-from jqn._methods.least_squares.model import _secant_update
+from jqn._methods.least_squares.model import secant_update
 from jqn._methods.least_squares.subproblem import Linear, step_in_ball
 from jqn._xla.control import FAST
 from jqn._xla.orthogonal import triangular_factor
@@ -119,7 +119,7 @@ def test_float32_factors_keep_what_the_normal_equations_lose():
 
 def test_the_secant_update_is_symmetric_and_meets_its_equation():
     s, y, target, *rows = np.random.default_rng(0).normal(size=(7, 4))
-    new = _secant_update(np.add(rows, np.transpose(rows)), s, y * np.sign(s @ y), target)
+    new = secant_update(np.add(rows, np.transpose(rows)), s, y * np.sign(s @ y), target)
     assert_close((new, new @ s), (new.T, target), 1e-12)
 
 

@@ -12,7 +12,7 @@ from jax import lax
 
 import jqn
 from jqn._objective.tables import arguments, labelled
-from jqn._objective.tables.lending import pandas_meeting_jax
+from jqn._objective.tables.patching import patched_pandas
 from jqn._objective.tables.table import TableError
 from tests.helpers import assert_close
 
@@ -266,7 +266,7 @@ def evaluated(sources, frame):
             outputs.append((table.values, table.missing) if table else (found, False))
         return outputs
 
-    with pandas_meeting_jax():
+    with patched_pandas():
         outputs, derivatives = jax.jit(lambda p: jax.jvp(f, (p,), (DIRECTION,)))(P)
     return [(a, *b, c[0]) for a, b, c in zip(labels, outputs, derivatives, strict=True)]
 
@@ -323,7 +323,7 @@ def test_every_accepted_kind_of_argument_is_compared_with_pandas(monkeypatch):
             eval(source, scope)
 
     monkeypatch.setattr(arguments, "check", recording)
-    with pandas_meeting_jax():
+    with patched_pandas():
         jax.make_jaxpr(f)(P)
     allowed = {(name,) for name in arguments.ALLOWED}
     for name, parameters in arguments.ALLOWED.items():
@@ -342,7 +342,7 @@ def test_other_expressions_are_refused_by_operation_and_argument():
                 message = str(error)
             assert words in message, source
 
-    with pandas_meeting_jax():
+    with patched_pandas():
         jax.make_jaxpr(f)(P)
 
 
@@ -395,7 +395,7 @@ def test_without_a_trace_a_result_is_a_pandas_object_with_the_same_gaps(data):
     def f(p, d):
         return ((p[0] * d.a > 0.5) * p[1] + (p[0] * 0 + 1) ** d.c).mean()
 
-    with pandas_meeting_jax():
+    with patched_pandas():
         found = f(jnp.asarray(P), SAMPLES[data])
     np.testing.assert_allclose(found, f(P, SAMPLES[data]), 1e-12)
 

@@ -84,7 +84,7 @@ def test_a_mismatched_state_is_refused(tmp_path):
         SOLVERS["lbfgs"].step(jqn.load(saved, like("bfgs")), START)
 
 
-def test_the_verdicts_memory_may_change_between_releases(tmp_path):
+def test_the_monitor_may_change_between_releases(tmp_path):
     with np.load(STATES / "lbfgs.npz") as file:
         other = {name.replace("watch/idle", "watch/other"): file[name] for name in file}
     np.savez(tmp_path / "other.npz", **other)
@@ -187,21 +187,40 @@ def test_a_released_state_with_a_jacobian_opens_and_resumes(name):
     assert_close(x, np.ones(2), 1e-6)
 
 
-@pytest.mark.parametrize("name", ["nonsmooth", "sqp"])
-def test_a_pickle_may_name_the_modules_of_an_earlier_release(name):
-    solver = (SOLVERS | WITH_JACOBIANS)[name]
-    path = STATES.parent / f"format-{1 + (name == 'sqp')}" / f"{name}.npz"
-    state = jax.device_get(jqn.load(path, jax.eval_shape(solver.init, START)))
-    text = pickle.dumps(state, protocol=2)
-    for moved in (b"_iteration.watch", b"_iteration.hull", b"_sqp.record"):
-        text = text.replace(moved, b"_verdict." + moved.split(b".")[1])
-    assert text.count(b"jqn._verdict.") == 2
-    chex.assert_trees_all_equal(pickle.loads(text), state)
+@pytest.mark.parametrize("module", ["_iteration.watch", "_verdict.watch"])
+def test_a_pickle_may_name_the_modules_of_an_earlier_release(module):
+    watch = jax.device_get(jqn.load(STATES / "bfgs.npz", like("bfgs")).watch)
+    text = pickle.dumps(watch, protocol=2).replace(b"_storage.records", module.encode())
+    assert module.encode() in text
+    chex.assert_trees_all_equal(pickle.loads(text), watch)
+
+
+TOLD = {
+    "bfgs": (jqn.bfgs.solver(None), rosenbrock),
+    "least_squares": (jqn.least_squares.solver(None), valley),
+    "sqp": (jqn.sqp.solver(None, ineq=1), lambda x: jnp.stack([rosenbrock(x), x[0] + 5])),
+}
+
+
+@pytest.mark.parametrize("moment", ["searching", "verifying"])
+@pytest.mark.parametrize("name", TOLD)
+def test_a_released_pending_solve_opens_and_resumes(name, moment):
+    """Each began at `START`, and waits for its third evaluation or for its last."""
+    solver, f = TOLD[name]
+    path = STATES.parent / "pending" / f"{name}-{moment}.npz"
+    solve = jqn.load(path, solver.start(START))
+    assert not solve.done
+    assert solve.n_evals == 2 if moment == "searching" else solve.n_evals > 4
+    while not solve.done:
+        x = solver.ask(solve)
+        solve = solver.tell(solve, f(x), jax.jacfwd(f)(x))
+    assert solver.result(solve).success
+    assert_close(solver.result(solve).x, np.ones(2), 1e-6)
 
 
 @pytest.mark.parametrize(
     "path",
-    sorted(STATES.parent.glob("*/*.npz")),
+    sorted(STATES.parent.glob("format-*/*.npz")),
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_the_leaves_are_those_of_the_releases(path):

@@ -10,7 +10,7 @@ from jax import lax
 
 import jqn
 from jqn._xla import known
-from jqn._xla.fingerprint import holds
+from jqn._xla.fingerprint import contains_primitive
 from jqn._xla.rewriting import REWRITES, rewritten
 from tests.helpers import assert_close
 
@@ -120,7 +120,7 @@ def test_a_rewrite_equals_its_primitive(name, draws):
         function, operands = OPERATIONS[name](rng)
         plain = functools.partial(with_gradient, function)
         ours = functools.partial(rewritten, plain)
-        replaced += not holds(
+        replaced += not contains_primitive(
             jax.make_jaxpr(functools.partial(rewritten, function))(*operands), name
         )
         for found, wanted in zip(jax.jit(ours)(*operands), jax.jit(plain)(*operands), strict=True):
@@ -144,7 +144,7 @@ def test_an_unknown_parameter_leaves_the_primitive_alone(monkeypatch):
 
     def survivors():
         changed = jax.make_jaxpr(lambda x: rewritten(lambda x: f(x), x))(np.ones(3))
-        return holds(changed, "gather")
+        return contains_primitive(changed, "gather")
 
     assert not survivors()
     for name in ("gather", "scan"):

@@ -106,7 +106,7 @@ class Squares(ProblemType):
         return jax.lax.complex(weight, weight) if jnp.iscomplexobj(residuals) else weight
 
     def point(self, x: Array, evaluation: Evaluation, *constraints: Evaluation) -> Linearised:
-        """A robust loss enters as weights. The second-order term learns the rest of its curvature."""
+        """A robust loss enters as weights. The secant update learns its other curvature."""
         residuals, columns = as_vector(evaluation.outputs, x.dtype), evaluation.derivative.T
         if self.loss != "linear":
             weights = as_vector(jax.tree.map(self._weights, evaluation.outputs), x.dtype)

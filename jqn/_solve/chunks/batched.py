@@ -16,7 +16,7 @@ from jqn._solve.chunks.call import Call
 from jqn._solve.chunks.output import Output
 from jqn._solve.chunks.shared import check_shared
 from jqn._solve.progress_bar import Bar, progress_bar_class
-from jqn._xla.fingerprint import CALLBACKS, holds
+from jqn._xla.fingerprint import CALLBACKS, contains_primitive
 
 # Each worker has this many chunks submitted: the one that it is solving, and the next.
 _CHUNKS_AHEAD = 2
@@ -110,7 +110,7 @@ def batched(
             traced = traced.shared(keeps_rules=True)
             if out is not None:
                 # A callback reads its arrays while the batch runs, and the trace hides them.
-                hidden = fit if holds(traced.jaxpr, *CALLBACKS) else None
+                hidden = fit if contains_primitive(traced.jaxpr, *CALLBACKS) else None
                 mapped = [source.array for source in call.sources]
                 output.protect(mapped, [call.shared, traced.closure, hidden])
             length = program.chunk_length(traced, call, batch_size, threads)

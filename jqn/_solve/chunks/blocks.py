@@ -68,7 +68,7 @@ def _row_bytes(array: Any) -> int:
     return max(math.prod(array.shape[1:]) * itemsize, 1)
 
 
-def plan(arrays: list[Any], for_writing: bool = False) -> list[Blocks | None]:
+def divide(arrays: list[Any], for_writing: bool = False) -> list[Blocks | None]:
     """The blocks of each array, or `None` if it is not stored in chunks."""
     heights, needs = [_stored_heights(array, for_writing) for array in arrays], {}
     for i, (array, height) in enumerate(zip(arrays, heights, strict=True)):

@@ -34,7 +34,7 @@ class Call(NamedTuple):
         if len({source.size for source in call.sources}) > 1:
             sizes = ", ".join(f"`{source.name}` has {source.size:,}" for source in call.sources)
             raise ValueError(f"The mapped arrays must have the same length, but {sizes}.")
-        divisions = blocks.plan([source.array for source in call.sources])
+        divisions = blocks.divide([source.array for source in call.sources])
         for source, division in zip(call.sources, divisions, strict=True):
             source.blocks = division
         return call

@@ -46,7 +46,7 @@ class Output:
             Sink(f"out{jax.tree_util.keystr(path)}", leaf, (size, *own.shape), own.dtype)
             for (path, leaf), own in zip(named, shapes, strict=True)
         ]
-        divisions = blocks.plan([sink.array for sink in self._sinks], for_writing=True)
+        divisions = blocks.divide([sink.array for sink in self._sinks], for_writing=True)
         for sink, division in zip(self._sinks, divisions, strict=True):
             sink.blocks = division
         self._stage: IO[bytes] | None = None
@@ -62,7 +62,7 @@ class Output:
                     "Give each an array of its own."
                 )
         arrays = [sink.array for sink in self._sinks]
-        self._is_all_or_nothing = overlap.endangers(arrays, mapped, others)
+        self._is_all_or_nothing = overlap.may_overwrite_inputs(arrays, mapped, others)
         if self._is_all_or_nothing or not all(sink.holds_any_result for sink in self._sinks):
             self._stage = tempfile.SpooledTemporaryFile(_STAGED_IN_MEMORY_BYTES)  # noqa: SIM115
 

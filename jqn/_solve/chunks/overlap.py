@@ -90,7 +90,7 @@ def collide(a: Any, b: Any) -> bool:
     return any(_overlap(x, y, if_unsure=False) for x in first for y in second)
 
 
-def endangers(out: list[Any], mapped: list[Any], others: list[Any]) -> bool:
+def may_overwrite_inputs(out: list[Any], mapped: list[Any], others: list[Any]) -> bool:
     """Whether writing some rows of `out` may change the input of later rows.
 
     A mapped row is read before its result is written, so the result may take its place.

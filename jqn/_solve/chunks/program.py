@@ -13,7 +13,7 @@ from jqn._base.tree import total_bytes
 from jqn._solve.chunks.call import Call
 from jqn._xla.cache import Cache
 from jqn._xla.compiling import keeping_programs
-from jqn._xla.fingerprint import CALLBACKS, holds
+from jqn._xla.fingerprint import CALLBACKS, contains_primitive
 from jqn._xla.kernel import is_available
 from jqn._xla.numpy_copies import fresh_copies
 from jqn._xla.traced import Traced, work
@@ -71,7 +71,7 @@ def traced_fit(fit: Callable, call: Call, rows: list[jax.ShapeDtypeStruct]) -> T
 @functools.lru_cache(_PROGRAMS)
 def _cost(jaxpr: Any) -> float:
     """The work for one problem. It is cached, since counting takes longer than a small batch."""
-    least = _CHUNK_WORK / _LONGEST_WITH_CALLBACKS if holds(jaxpr, *CALLBACKS) else 1
+    least = _CHUNK_WORK / _LONGEST_WITH_CALLBACKS if contains_primitive(jaxpr, *CALLBACKS) else 1
     return max(work(jaxpr, _ASSUMED_PASSES), least)
 
 

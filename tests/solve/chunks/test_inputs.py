@@ -46,7 +46,7 @@ def test_a_packed_variable_gives_its_scaled_values_unless_some_are_masked(tmp_pa
 def test_xarray_gives_its_decoded_values(tmp_path, chunks):
     xarray = pytest.importorskip("xarray")
     with xarray.open_dataset(packed(tmp_path / "x.nc", chunksizes=(25, 1)), chunks=chunks) as file:
-        assert blocks.plan([file.x])[0].around(30) == (25, 50)
+        assert blocks.divide([file.x])[0].around(30) == (25, 50)
         np.testing.assert_allclose(copy(file.x), X, atol=5e-4)
 
 
@@ -157,10 +157,10 @@ def test_stored_chunks_beyond_the_budget_are_read_in_equal_parts(store, monkeypa
 
 def test_the_stored_chunks_of_netcdf_and_the_shards_of_zarr_are_followed(tmp_path):
     with netCDF4.Dataset(packed(tmp_path / "x.nc", chunksizes=(25, 1))) as file:
-        assert blocks.plan([file["x"]])[0].around(55) == (50, 60)
+        assert blocks.divide([file["x"]])[0].around(55) == (50, 60)
     sharded = zarr.create_array({}, shape=X.shape, dtype="f8", chunks=(5, 4), shards=(20, 4))
-    assert blocks.plan([sharded])[0].around(27) == (25, 30)
-    assert blocks.plan([sharded], for_writing=True)[0].around(27) == (20, 40)
+    assert blocks.divide([sharded])[0].around(27) == (25, 30)
+    assert blocks.divide([sharded], for_writing=True)[0].around(27) == (20, 40)
 
 
 def test_each_dask_block_is_computed_once():

@@ -117,7 +117,7 @@ def test_results_in_place_or_beside_the_input_are_not_staged(handles):
     for data in X, np.asfortranarray(X):
         safe += [(data, data), (data[:, :2], data[:, 2:]), (data, data[:, 1])]
     for given, out in safe:
-        assert not overlap.endangers([out], [given], [])
+        assert not overlap.may_overwrite_inputs([out], [given], [])
 
 
 def test_leaves_of_out_that_overlap_are_refused_but_disjoint_columns_are_not(handles):

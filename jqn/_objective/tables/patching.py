@@ -78,7 +78,7 @@ def _patched_getitem(original: Any) -> Callable:
 
 
 @contextlib.contextmanager
-def pandas_meeting_jax(columns: bool = False) -> Iterator[None]:
+def patched_pandas(columns: bool = False) -> Iterator[None]:
     """Within this block, pandas objects can be combined with tracers.
 
     With `columns`, indexing a DataFrame and arithmetic return labelled tracers. A jitted function

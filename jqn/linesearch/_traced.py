@@ -12,12 +12,12 @@ from jqn.linesearch._protocol import LineSearch, Proposal
 
 
 @pytree
-class Foreign:
+class TracedSearch:
     start: Traced
     advance: Traced
 
     @staticmethod
-    def of(search: LineSearch, scalar: Any) -> "Foreign":
+    def of(search: LineSearch, scalar: Any) -> "TracedSearch":
         def traced(method: str, *examples: Any) -> Traced:
             def call(*arguments: Array) -> Proposal:
                 proposal = getattr(search, method)(*arguments)
@@ -30,4 +30,4 @@ class Foreign:
             return Traced.of(call, *examples)
 
         start = traced("start", *[scalar] * 4)
-        return Foreign(start, traced("advance", start.output_shapes().state, *[scalar] * 3))
+        return TracedSearch(start, traced("advance", start.output_shapes().state, *[scalar] * 3))
