@@ -1,1 +1,1 @@
-"""What every room uses: trees, safe arithmetic, checks, statuses and the parameters' layout."""
+"""What every package uses: trees, safe arithmetic, checks, statuses and the parameters' layout."""

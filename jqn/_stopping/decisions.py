@@ -5,6 +5,8 @@ Each function lists its rules in order, and the first that holds decides.
 
 import dataclasses
 import enum
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,8 +42,7 @@ class Decision(NamedTuple):
     counts: Counts
 
     def is_to(self, *actions: Action) -> Array:
-        found = self.action == actions[0].value
-        return found | self.is_to(*actions[1:]) if actions[1:] else found
+        return functools.reduce(operator.or_, (self.action == each.value for each in actions))
 
 
 def _decide(rules: Sequence[tuple[Array, Any]], otherwise: Any, counts: Counts) -> Decision:
@@ -100,11 +101,11 @@ class Situation:
         is_noisy = local.noise_level > constants.worthwhile_share(self.rule.epsilon) * self.level()
         return is_noisy & ~is_exact, (is_noisy | local.is_steep) & ~is_exact
 
-    def is_out_of_evaluations(self, is_restart: bool = False) -> Array:
+    def is_out_of_evaluations(self, is_doubted: Array, is_restart: bool = False) -> Array:
         """Whether the phase has had its share. It gets a long one if a decrease may be left."""
         first, short = self.verification.first_evaluation, constants.SHORT_PHASE
         long = jnp.minimum(2 * short + lax.div(first, jnp.int32(2)), constants.LONG_PHASE)
-        is_long = self.doubts()[1] | (self.has_insensitive & is_restart)
+        is_long = is_doubted | (self.has_insensitive & is_restart)
         allowed = where(is_long, long, min(short, self.verification.lengths.size + 2))
         return self.progress.n_evals > first + (allowed + short if is_restart else allowed)
 
@@ -164,7 +165,8 @@ def while_descending_again(now: Situation) -> Decision:
     """The descent confirms the incumbent if it comes back to it, or ends on a level floor."""
     secant, local, counts = now.secant, now.verification.curvature, now.verification.counts
     done, n = now.progress.done, now.verification.lengths.size
-    (is_noisy, is_doubted), is_spent = now.doubts(), now.is_out_of_evaluations() & ~done
+    is_noisy, is_doubted = now.doubts()
+    is_spent = now.is_out_of_evaluations(is_doubted) & ~done
     near = min(constants.RETURNED_SHARE, constants.RETURNED_SHARE_OF_DIRECTION / n**0.5)
     is_back = secant.next_largest_share < near
     # If nothing is in doubt, a slow descent has only to find no lower point.
@@ -199,10 +201,14 @@ def while_descending_again(now: Situation) -> Decision:
 def while_restarting(now: Situation) -> Decision:
     """This is the last resort, so if it finds no lower point, the evidence so far decides."""
     local, counts = now.verification.curvature, now.verification.counts
-    is_unconfirmed = now.doubts()[1] & (2 * counts.confirmations < counts.descents)
+    is_doubted = now.doubts()[1]
+    is_unconfirmed = is_doubted & (2 * counts.confirmations < counts.descents)
     rules = [
         (now.is_lower(), Action.ACCEPT),
-        (~now.progress.done & ~now.is_out_of_evaluations(is_restart=True), Action.CONTINUE),
+        (
+            ~now.progress.done & ~now.is_out_of_evaluations(is_doubted, is_restart=True),
+            Action.CONTINUE,
+        ),
         (now.has_insensitive & (counts.restarts < constants.MOST_RECOVERIES), Action.RESTART),
         (now.has_outgrown_valley(), Status.UNBOUNDED),
         (local.is_nonsmooth & ~local.may_underflow, now.rule.failure_status(now.state)),

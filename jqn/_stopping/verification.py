@@ -69,7 +69,7 @@ def verify(
 ) -> Verified:
     """Call this when a descent has stopped, and after each search of an active verification."""
     verification = _with_incumbent(verification, state.point, progress, proposed)
-    phase, eps = verification.phase, rule.epsilon
+    is_perturbed, eps = verification.is_in(Phase.PERTURB), rule.epsilon
     # The verification only chooses points, so no derivative passes through what it looks at.
     seen = lax.stop_gradient((state, progress, verification, proposed))
     incumbent, monitor, next_step = seen[2].incumbent, seen[1].monitor, seen[3].direction
@@ -88,7 +88,7 @@ def verify(
     measure = functools.partial(
         evidence.local_curvature, rule, monitor, incumbent.value, secant, counts.shortenings
     )
-    curvature = branch(phase == Phase.PERTURB.value, measure, seen[2].curvature)
+    curvature = branch(is_perturbed, measure, seen[2].curvature)
     recovery = rule.recovery_step(seen[1], incumbent, counts.restarts)
     now = Situation(
         rule=rule,
@@ -106,7 +106,7 @@ def verify(
     # A lower value where `f` is far from quadratic does not show which way to go on. The
     # verification continues, but with the lowest point as its incumbent.
     n_iter = verification.incumbent_n_iter
-    is_better = verification.is_in(Phase.PERTURB) & curvature.is_nonquadratic & now.is_lower()
+    is_better = is_perturbed & curvature.is_nonquadratic & now.is_lower()
     is_better &= ~now.has_met_tolerance() & ~now.is_on_a_kink()
     is_better &= ~rule.limits.out_of_iterations(n_iter + 1)
     incumbent, n_iter = select(
@@ -253,7 +253,8 @@ def _carried_out(
     # A model that has given no descent direction is of no use for another descent.
     descends = decision.is_to(Action.DESCEND_AGAIN, Action.MIRROR)
     is_broken = (progress.status == Status.ROUNDING.value) & ~(proposed.slope < 0)
-    restarts = decision.is_to(Action.RESTART) | (descends & is_broken)
+    is_restart = decision.is_to(Action.RESTART)
+    restarts = is_restart | (descends & is_broken)
     phases = [
         (leaves, Phase.DESCEND),
         (~starts, verification.phase),
@@ -263,7 +264,7 @@ def _carried_out(
     ]
     counts = verification.counts._replace(
         starts=verification.counts.starts + starts.astype(jnp.int32),
-        restarts=verification.counts.restarts + decision.is_to(Action.RESTART).astype(jnp.int32),
+        restarts=verification.counts.restarts + is_restart.astype(jnp.int32),
     )
     return Verified(
         state=dataclasses.replace(state, point=dataclasses.replace(point, x=x)),

@@ -2,6 +2,9 @@
 
 See Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound constrained optimization",
 1995. The last step is projected, as Morales and Nocedal proposed in 2011.
+
+Most iterations need no Cauchy point. The plain L-BFGS step in the free variables is taken if it
+stays within the bounds, and no stored step has moved the other variables.
 """
 
 from typing import Any

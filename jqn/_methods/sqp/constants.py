@@ -7,7 +7,7 @@ LARGEST_MULTIPLIER_TERM = 1e3
 LOCAL_LENGTH = 0.5
 # So many steps without progress are a stall.
 MOST_IDLE_STEPS = 3
-# A search that only the slopes can judge fails when its step length falls below this.
+# A search that only the slopes can measure fails when its step length falls below this.
 SHORTEST_UNRESOLVED_STEP = 1e-3
 # A search that keeps less than this of the step from an infeasible point shows that the linearised
 # constraints are a poor guide.

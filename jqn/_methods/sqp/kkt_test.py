@@ -58,8 +58,9 @@ class KKTTest(StoppingRule):
     ) -> tuple[SQPState, Progress]:
         """A descent that would end worse than its best point goes back there, or else fails."""
         point, eps = self.feasible_set.usable(state.point), self.epsilon
-        progress = self._monitored(*lax.stop_gradient((point, progress)), step, outcome)
+        progress = dataclasses.replace(progress, monitor=progress.monitor.including(point.x))
         sizes = lax.stop_gradient(parameter_sizes(progress.monitor, point.x, eps))
+        progress = self._monitored(*lax.stop_gradient((point, progress)), step, outcome, sizes)
         ending = self._ending(state, progress, step, outcome, sizes)
 
         ends = ending != Status.RUNNING.value
@@ -72,12 +73,14 @@ class KKTTest(StoppingRule):
         state = dataclasses.replace(state, is_perturbing=is_perturbing)
         return state, self.with_first_status(progress, step, tests, [])
 
-    def _monitored(self, point: Any, progress: Progress, step: Step, outcome: Outcome) -> Progress:
+    def _monitored(
+        self, point: Any, progress: Progress, step: Step, outcome: Outcome, sizes: Array
+    ) -> Progress:
         """Progress is measured by the merit function, as `f` itself may rise."""
-        eps, monitor, history = self.epsilon, progress.monitor.including(point.x), progress.history
+        eps, monitor, history = self.epsilon, progress.monitor, progress.history
         s, change, prediction = lax.stop_gradient((step.s, step.change, -step.slope))
         origin, trial = map(self.feasible_set.usable, lax.stop_gradient((step.origin, step.trial)))
-        length = (jnp.abs(s) / positive_sizes(parameter_sizes(monitor, point.x, eps))).max()
+        length = (jnp.abs(s) / positive_sizes(sizes)).max()
 
         # Across a kink the gradient jumps however short the step, so no step counts as very short.
         multipliers = origin.qp.multipliers
