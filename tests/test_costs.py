@@ -8,8 +8,8 @@ import jqn
 from tests.helpers import NAMES, convex_quartic, random_quadratic, rosenbrock
 
 SLACK = 1.04
-LINES = dict(bfgs=2552, lbfgs=2727, dfp=2508, broyden=2508, ssbroyden=2595, sr1=2466, newton=2757)
-LINES |= dict(nonsmooth=2774, lbfgsb=4048, owlqn=2859, least_squares=4353, sqp=7092)
+LINES = dict(bfgs=2515, lbfgs=2679, dfp=2471, broyden=2471, ssbroyden=2558, sr1=2437, newton=2684)
+LINES |= dict(nonsmooth=2685, lbfgsb=4021, owlqn=2833, least_squares=4290, sqp=7052)
 EVALUATIONS = dict(bfgs=4360, lbfgs=5112, lbfgsb=4537, least_squares=895, sqp=3190)
 
 
