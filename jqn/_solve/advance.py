@@ -97,7 +97,8 @@ def _accept(algorithm: Algorithm, run: Run, hessian: Hessian | None) -> Run:
         noise=where(was_tried, search.noise, 0),
         was_tried=was_tried,
         is_accepted=search.accepted,
-        is_taken=is_taken,
+        # This changes no value. It orders `update` after `start`, or XLA would copy large models.
+        is_taken=is_taken & start.is_finite,
         is_cut_short=algorithm.limits.out_of_evaluations(n_evals),
         start=start,
         trials=search.trials,
