@@ -93,6 +93,7 @@ ENTRIES = [
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.sampled("change")
 def test_the_answer_follows_whatever_f_reads(change):
     rng = np.random.default_rng(list(CHANGES).index(change))
     cells = notebook(CHANGES[change][0])

@@ -90,6 +90,7 @@ DENSE = {
 
 
 @pytest.mark.parametrize("name", DENSE)
+@pytest.mark.sampled("name")
 def test_each_dense_update_matches_its_formula(name):
     method, options, formula = DENSE[name]
     for seed in range(3):

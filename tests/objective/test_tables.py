@@ -475,6 +475,7 @@ T, G = FRAME.t.to_numpy(), FRAME.g.to_numpy()
     ],
 )
 @pytest.mark.core
+@pytest.mark.sampled("f", "wanted")
 def test_a_column_goes_wherever_an_array_does(f, wanted):
     assert_close(traced(f, FRAME)[0], wanted, 0, 1e-12)
 
@@ -487,6 +488,7 @@ def test_a_column_goes_wherever_an_array_does(f, wanted):
     pd.concat([d.t,d.g]).std() d.t.sum(skipna=True) d.t.iloc[0] sum(d.t) (d.t*W).std() d.t.idxmax()
     isinstance(d.t,pd.Series) (W*d.t).std() d[['t','g']].mean().sum() d.t.shift().sum()""".split(),
 )
+@pytest.mark.sampled("source")
 def test_arithmetic_on_data_alone_never_changes(source):
     def of_data(d, weight):
         return eval(source, {"np": np, "pd": pd, "d": d, "W": weight})
