@@ -61,6 +61,10 @@ class Monitor:
         """How far `f` has fallen in this descent."""
         return (jnp.minimum(self.first_value, self.resumed_value) - value).astype(self.noise.dtype)
 
+    def is_exhausted(self, value: Array, prediction: Array) -> Array:
+        """Whether a predicted decrease is within the rounding of the decrease so far."""
+        return prediction <= constants.LAST_BITS * epsilon(value) * self.decrease(value)
+
     def rounding(self, value: Array) -> Array:
         """How much of a change in `f` may be rounding."""
         return jnp.maximum(constants.LAST_BITS * epsilon(value) * self.level(value), self.noise)

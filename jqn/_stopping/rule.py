@@ -139,7 +139,7 @@ class StoppingRule:
         value, prediction, extent = point.value, -proposed.slope, inner(point.x, jnp.sign(point.x))
         rounding = monitor.rounding(value)
         cancellation = jnp.maximum(epsilon(value) ** 0.5 * monitor.level(value), rounding)
-        is_exhausted = prediction <= constants.LAST_BITS * epsilon(value) * monitor.decrease(value)
+        is_exhausted = monitor.is_exhausted(value, prediction)
 
         def examine(_: tuple) -> tuple:
             found = _StepSize.of(self, point, monitor, proposed, extent)

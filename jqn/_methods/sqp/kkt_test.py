@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._base.numerics import divide, dot, epsilon, where
+from jqn._base.numerics import divide, dot, where
 from jqn._base.points import Point
 from jqn._base.status import Status, first_that_holds
 from jqn._base.step import Step
@@ -97,11 +97,8 @@ class KKTTest(StoppingRule):
         is_progress = (is_visible & (length > trapezoid_share(eps))) | predicts_less
 
         growth = monitor.growth(point.x, s, max_abs(point.x), eps).max()
-        is_exhausted = prediction <= LAST_BITS * epsilon(point.value) * monitor.decrease(
-            point.value
-        )
         levels_off = jnp.isfinite(extrapolation_for(growth)) & ~origin.qp.is_restoring
-        levels_off &= predicts_less & is_exhausted
+        levels_off &= predicts_less & monitor.is_exhausted(point.value, prediction)
         levelling = where(step.start.is_new_problem, 0, history.levelling_steps)
         levelling = where(is_step, where(levels_off, levelling + 1, 0), levelling)
 
