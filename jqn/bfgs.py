@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
-from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._interface import recipes
@@ -12,6 +11,7 @@ from jqn._interface.options import Options
 from jqn._interface.result import Result
 from jqn._interface.run import solve
 from jqn._interface.solver import Solver
+from jqn._methods.line_search import default_line_search
 from jqn._methods.quasi_newton.broyden import Broyden
 from jqn._methods.quasi_newton.cholesky import CholeskyBFGS
 from jqn._methods.quasi_newton.deferred import DEFERRED_FROM
@@ -86,7 +86,7 @@ def solver(
         approximation = kind(
             initial, cautious=cautious, scaling=recipes.scaling_for(scaling, initial)
         )
-        search = linesearch.more_thuente(strong=False)
+        search = default_line_search()
         return Algorithm(QuasiNewton(approximation, search, starts_at_identity=scaling == "none"))
 
     return Solver(f, recipe, options, solver)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
-from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._interface import recipes
@@ -12,6 +11,7 @@ from jqn._interface.options import Options
 from jqn._interface.result import Result
 from jqn._interface.run import solve
 from jqn._interface.solver import Solver
+from jqn._methods.line_search import default_line_search
 from jqn._methods.quasi_newton.iteration import QuasiNewton
 from jqn._methods.quasi_newton.limited_memory import LimitedMemory
 from jqn._solve.algorithm import Algorithm
@@ -74,6 +74,6 @@ def solver(
             scaling == "auto" and initial is None and layout.size <= min(2 * pairs, _MOST_BALANCED)
         )
         approximation = LimitedMemory(initial, cautious, pairs, _DIAGONAL_AFTER[scaling], balances)
-        return Algorithm(QuasiNewton(approximation, linesearch.more_thuente(strong=False)))
+        return Algorithm(QuasiNewton(approximation, default_line_search()))
 
     return Solver(f, recipe, options, solver, shards=True)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import linesearch
 from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.bounds import checked_box
@@ -12,6 +11,7 @@ from jqn._interface.options import Options
 from jqn._interface.result import Result
 from jqn._interface.run import solve
 from jqn._interface.solver import Solver
+from jqn._methods.line_search import default_line_search
 from jqn._methods.quasi_newton.compact import CompactMemory
 from jqn._methods.quasi_newton.lbfgsb import BoundedQuasiNewton
 from jqn._solve.algorithm import Algorithm
@@ -63,7 +63,7 @@ def solver(
         if callable(initial):
             raise ValueError("With bounds, `hess_inv0` must be a scalar or a diagonal.")
         approximation = CompactMemory(initial, None, recipes.pairs_for(layout, history))
-        box, search = checked_box(bounds, layout), linesearch.more_thuente()
+        box, search = checked_box(bounds, layout), default_line_search(strong=True)
         return Algorithm(BoundedQuasiNewton(approximation, search, feasible_set=box))
 
     return Solver(f, recipe, options, solver)

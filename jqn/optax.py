@@ -14,6 +14,7 @@ from jax import Array
 import jqn
 from jqn._base.layout import fixed_of
 from jqn._base.tree import select
+from jqn._methods.line_search import default_line_search
 
 __all__ = ["bfgs", "lbfgs"]
 
@@ -126,7 +127,7 @@ def _transformation(
     def make_solver(f: Callable, rate: Any, leaves: list[Array] | None = None) -> jqn.Solver:
         own = dict(options)
         if rate is not None:
-            search = own.get("line_search") or jqn.linesearch.more_thuente(strong=False)
+            search = own.get("line_search") or default_line_search()
             own["line_search"] = _FromLearningRate(search, jnp.where(rate == 0, 1, rate))
         if leaves is not None and isinstance(own.get("history"), jax.core.Tracer):
             own["history"] = next(len(leaf) for leaf in leaves if leaf.ndim == 2)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import linesearch
 from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.bounds import checked_orthant
@@ -12,6 +11,7 @@ from jqn._interface.options import Options
 from jqn._interface.result import Result
 from jqn._interface.run import solve
 from jqn._interface.solver import Solver
+from jqn._methods.line_search import default_line_search
 from jqn._methods.quasi_newton.limited_memory import LimitedMemory
 from jqn._methods.quasi_newton.owlqn import OrthantWise
 from jqn._solve.algorithm import Algorithm
@@ -64,7 +64,7 @@ def solver(
             initial_limited(hess_inv0, layout), None, pairs, whole_differences=False
         )
         # The path bends where a variable reaches zero, so the strong condition may never hold.
-        search, orthant = linesearch.more_thuente(strong=False), checked_orthant(l1, layout)
+        search, orthant = default_line_search(), checked_orthant(l1, layout)
         return Algorithm(OrthantWise(approximation, search, feasible_set=orthant))
 
     return Solver(f, recipe, options, solver, shards=True)

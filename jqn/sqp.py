@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._base.status import Status
@@ -21,6 +20,7 @@ from jqn._interface.result import Result
 from jqn._interface.run import solve
 from jqn._interface.solver import Solver
 from jqn._methods.initial_matrix import FromHessian
+from jqn._methods.line_search import default_line_search
 from jqn._methods.quasi_newton.factored import FactoredHybrid
 from jqn._methods.sqp.iteration import SQP
 from jqn._methods.sqp.kkt_test import KKTTest
@@ -147,9 +147,7 @@ def solver(
             )
         approximation = FactoredHybrid(initial, None, recipes.scaling_for("auto", initial))
         return Algorithm(
-            method=SQP(
-                approximation, linesearch.more_thuente(strong=False), ctol, feasible_set=box
-            ),
+            method=SQP(approximation, default_line_search(), ctol, feasible_set=box),
             problem_type=problem_type,
             limits=Limits(ctol=ctol),
             rule_type=KKTTest,

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from jqn import linesearch
 from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.options import Options
 from jqn._interface.result import Result
 from jqn._interface.run import solve
 from jqn._interface.solver import Solver
+from jqn._methods.line_search import default_line_search
 from jqn._methods.quasi_newton.broyden import SelfScaledBroyden
 from jqn._methods.quasi_newton.iteration import QuasiNewton
 from jqn._solve.algorithm import Algorithm
@@ -56,6 +56,6 @@ def solver(
     def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
         initial = recipes.affordable_initial(layout, hess_inv0, dense_limit)
         approximation = SelfScaledBroyden(initial, None, cautious, "self")
-        return Algorithm(QuasiNewton(approximation, linesearch.more_thuente(strong=False)))
+        return Algorithm(QuasiNewton(approximation, default_line_search()))
 
     return Solver(f, recipe, options, solver)

@@ -66,7 +66,7 @@ MESSAGES = {
     Status.CONVERGED_GTOL: "Converged: the gradient is zero, or within `gtol`.",
     Status.CONVERGED_XTOL: "Converged: the last step was within `xtol` or `xrtol`.",
     Status.CONVERGED_FTOL: "Converged: the last change in f was within `ftol`.",
-    Status.CONVERGED_HULL: "Converged: the gradients around this point cancel.",
+    Status.CONVERGED_HULL: "Converged at a kink: the gradients around this point cancel.",
     Status.ROUNDING: (
         "Stopped by rounding at a minimiser: f cannot be resolved further in this dtype."
     ),
@@ -81,7 +81,7 @@ MESSAGES = {
     Status.SEARCH_FAILED: (
         "The search failed to lower f, yet this point is no smooth minimiser. The values and the "
         "gradients may disagree: check the gradient. Try `jqn.nonsmooth` if f has kinks, "
-        "`jqn.lbfgsb` if its domain ends here, or float64 if it is noisy."
+        "or `jqn.lbfgsb` if its domain ends here."
     ),
     Status.NONFINITE_START: (
         "The start, or f or its gradient there, is not finite. Check `x0` and `args`."
@@ -93,8 +93,8 @@ MESSAGES = {
         "Nothing was solved: the bounds are crossed or NaN, or `l1` is negative or not finite."
     ),
     Status.LEVELLED_OFF: (
-        "There is no minimiser: f levels off as x runs away, as a logistic loss does on separable "
-        "data. Add bounds or regularisation."
+        "No minimiser was found: f levels off as x runs away, as a logistic loss does on separable "
+        "data. Add bounds or regularisation, or try another start."
     ),
     Status.GRADIENT_MISMATCH: (
         "The values and the supplied gradients disagree. Check the gradient for a missing term, "
@@ -102,12 +102,16 @@ MESSAGES = {
     ),
     Status.IMPRECISE: (
         "Rounding hides whether this is a minimiser: f is flat here, or too ill-conditioned or too "
-        "small for this dtype. Use float64 (`jax_enable_x64`), or centre and rescale the data "
-        "and the parameters."
+        "small for this dtype. Centre and rescale the data and the parameters."
     ),
     Status.INFEASIBLE: (
         "No point that meets the constraints was found; `x` has the least violation. Check them "
         "and the bounds for a contradiction or, if they are not convex, try another start."
     ),
     Status.STOPPED: "The callback stopped the solve by raising `StopIteration`.",
+}
+# A message ends with this sentence, unless the solve was in float64 already.
+FLOAT64_ADVICE = {
+    Status.SEARCH_FAILED: "If the values are noisy, use float64 (`jax_enable_x64`).",
+    Status.IMPRECISE: "It also helps to use float64 (`jax_enable_x64`).",
 }

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from jqn._base.status import Status
 from jqn._base.tree import is_inexact
 from jqn._derivatives.failure import unless_failed, with_failed_lanes_replaced
 from jqn._derivatives.linear_solve import LinearSolver
@@ -114,6 +115,8 @@ def _point_change(
 
     if rule.allows_kinks:
         succeeded &= is_smooth_at(second, at.sizes)
+    else:
+        succeeded &= solution.progress.status != Status.CONVERGED_HULL.value
     fields = {"x": dz[:n], "grad": d_grad, "aux": d_aux} | at.other_tangents(solution.point, dz)
     d_value = {"value": second.value_change(changes)}
     if (is_degenerate := at.is_degenerate()) is None:

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jqn import linesearch
 from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._interface.initial_matrix import initial_dense
 from jqn._interface.memory import check_memory
+from jqn._methods.line_search import default_line_search
 from jqn._methods.quasi_newton.broyden import SCALINGS, Broyden
 from jqn._methods.quasi_newton.iteration import QuasiNewton
 from jqn._solve.algorithm import Algorithm
@@ -79,7 +79,7 @@ def broyden_class(phi: Any, scaling: Any, cautious: Any, dense_limit: Any) -> Ca
         initial = affordable_initial(layout, hess_inv0, dense_limit)
         approximation = Broyden(initial, phi, cautious, scaling_for(scaling, initial))
         # Close to DFP the update no longer corrects itself, and needs a nearly exact search.
-        search = linesearch.more_thuente(c2=0.9 - 0.8 * phi**8)
+        search = default_line_search(c2=0.9 - 0.8 * phi**8, strong=True)
         return Algorithm(QuasiNewton(approximation, search, starts_at_identity=scaling == "none"))
 
     return recipe

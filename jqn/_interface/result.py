@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jqn._base.layout import arrays_of
-from jqn._base.status import MESSAGES, Status
+from jqn._base.status import FLOAT64_ADVICE, MESSAGES, Status
 from jqn._base.tree import PyTree, is_traced, pytree
 from jqn._interface.diagnosis import nonfinite_entries, of_gradient
 from jqn._interface.memory import check_memory
@@ -122,8 +122,15 @@ class Result:
             raise TypeError("`message` needs values: read it outside `jit`, or use `status`.")
         counts = self._counts()
         if np.ndim(self.status) == 0:
-            return self._cause or self._message_for(counts[0][0])
-        return "\n".join(f"{count} {s.name}: {self._message_for(s)}" for s, count in counts)
+            return self._cause or self._advised(counts[0][0])
+        return "\n".join(f"{count} {s.name}: {self._advised(s)}" for s, count in counts)
+
+    def _advised(self, status: Status) -> str:
+        message, point = self._message_for(status), self.state.point
+        is_double = point.x.dtype == point.value.dtype == np.float64
+        if is_double or status not in FLOAT64_ADVICE:
+            return message
+        return f"{message} {FLOAT64_ADVICE[status]}"
 
     def _message_for(self, status: Status) -> str:
         concerned = (np.asarray(self.status) == status) & np.isfinite(self.fun)

@@ -155,7 +155,7 @@ class DescentMethod(Method):
     def lengths_of(self, direction: Array, x: Array, monitor: Monitor) -> list[Array]:
         """The largest entry of `direction`, and the largest in last bits of its parameter."""
         size, eps = jnp.abs(direction), self.epsilon
-        last_bit = eps * (jnp.abs(x) + eps * monitor.largest_x)
+        last_bit = eps * (jnp.abs(x) + eps * monitor.earlier_sizes)
         return totals([], [size, where(size > 0, size / last_bit, 0)])
 
     def secant_pair(self, step: Step, is_valid: Array) -> SecantPair:

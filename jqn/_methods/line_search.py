@@ -11,9 +11,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.points import Point
-from jqn._base.tree import select, zeros
+from jqn._base.tree import select
 from jqn._methods.search import Search
-from jqn.linesearch._protocol import Bracket, DescentSearch, Proposal, Sample
+from jqn.linesearch._more_thuente import more_thuente
+from jqn.linesearch._protocol import Bracket, DescentSearch, LineSearch, Proposal, Sample
+
+# The share of the predicted decrease that a step must achieve by default. With the textbook's 1e-4,
+# a step may overshoot ten thousandfold onto a plateau, from which no gradient leads back.
+_SUFFICIENT_DECREASE = 0.1
+
+
+def default_line_search(c2: Any = 0.9, strong: bool = False) -> LineSearch:
+    return more_thuente(c1=_SUFFICIENT_DECREASE * c2 / 0.9, c2=c2, strong=strong)
 
 
 def is_monotone(line_search: Any) -> bool:
@@ -28,8 +37,12 @@ class LineSearchDriver(NamedTuple):
 
     def first_search(self, point: Point) -> Search:
         zero = jnp.zeros((), point.x.dtype)
-        state = zeros(jax.eval_shape(lambda t: self.line_search.start(t, t, t, t).state, zero))
-        return Search.at(point, state.packed() if is_monotone(self.line_search) else state)
+
+        def first_state(t: Array) -> Any:
+            state = self.line_search.start(t, t, t, t).state
+            return state.packed() if is_monotone(self.line_search) else state
+
+        return Search.at(point, jax.eval_shape(first_state, zero))
 
     def opened(
         self, search: Search, direction: Array, slope: Array, step: Array, longest: Any

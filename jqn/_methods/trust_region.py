@@ -50,7 +50,7 @@ class TrustRegion(DescentMethod):
         raise NotImplementedError
 
     def update_model(self, state: Any, step: Step, pair: SecantPair) -> Any:
-        """With the new model and radius. Every two rejected steps must shrink the radius."""
+        """With the new model and radius. Every two rejected steps must shrink the region."""
         raise NotImplementedError
 
     def counted_change(self, state: Any, trial: Any, change: Array) -> Array:
@@ -77,7 +77,8 @@ class TrustRegion(DescentMethod):
         """A rejected step also improves the model.
 
         It counts no iteration. A run of rejected steps still ends, because every two of them shrink
-        the radius by a fixed factor, until the step is below the last bit of each parameter.
+        the region by a fixed factor, along all parameters or along one that the step has moved,
+        until the step is below the last bit of each parameter.
         """
         state = self.update_model(state, step, self.secant_pair(step, step.was_tried))
         last_bits = self.lengths_of(step.direction, step.origin.x, monitor)[1]

@@ -25,7 +25,7 @@ def positive_sizes(sizes: Array) -> Array:
 class Monitor:
     """The methods read it too, to tell a change in `f` or in `x` from rounding."""
 
-    largest_x: Array  # the largest magnitude that each parameter has had
+    earlier_x: Array  # each parameter's start, unless `after_move` has found a better reference
     runaway_size: Array  # Parameters beyond this magnitude have run away.
     first_value: Array  # `f` at the start of the solve
     reference_value: Array  # `f` when it last fell by more than rounding
@@ -42,7 +42,7 @@ class Monitor:
         extent = max_abs(x) if extent is None else extent
         zero, runaway = jnp.zeros((), x.dtype), constants.RUNAWAY_GROWTH * jnp.maximum(extent, 1)
         return Monitor(
-            largest_x=jnp.abs(x),
+            earlier_x=x,
             runaway_size=jnp.minimum(runaway, huge(x) / 16),
             first_value=value,
             reference_value=value,
@@ -61,6 +61,10 @@ class Monitor:
         """How far `f` has fallen in this descent."""
         return (jnp.minimum(self.first_value, self.resumed_value) - value).astype(self.noise.dtype)
 
+    def total_decrease(self, value: Array) -> Array:
+        """How far `f` is from its value at the start of the solve."""
+        return self.level(self.first_value - value)
+
     def is_exhausted(self, value: Array, prediction: Array) -> Array:
         """Whether a predicted decrease is within the rounding of the decrease so far."""
         return prediction <= constants.LAST_BITS * epsilon(value) * self.decrease(value)
@@ -77,13 +81,17 @@ class Monitor:
         eps = epsilon(value)
         return eps**0.5 * self.level(value) + eps**0.75 * jnp.abs(self.decrease(value))
 
+    @property
+    def earlier_sizes(self) -> Array:
+        return jnp.abs(self.earlier_x)
+
     def generous_sizes(self, x: Array) -> Array:
         """A scale of each parameter that suits differences."""
-        return jnp.maximum(jnp.abs(x), constants.SHRUNK_SHARE * self.largest_x)
+        return jnp.maximum(jnp.abs(x), constants.SHRUNK_SHARE * self.earlier_sizes)
 
     def strict_sizes(self, x: Array, eps: float) -> Array:
         """A scale of each parameter that suits tolerances."""
-        return jnp.abs(x) + constants.least_size(eps) * self.largest_x
+        return jnp.abs(x) + constants.least_size(eps) * self.earlier_sizes
 
     def has_run_away(self, extent: Array, value: Array) -> Array:
         """Whether `f` appears unbounded below. `extent` is a norm of the parameters."""
@@ -94,12 +102,19 @@ class Monitor:
     def growth(self, x: Array, step: Array, extent: Array, eps: float) -> Array:
         """By what share of itself each parameter grows, of those that may do so without end."""
         size = jnp.abs(x)
-        may_diverge = constants.NEAR_LARGEST * size >= self.largest_x
+        may_diverge = constants.NEAR_EARLIER * size >= self.earlier_sizes
         return where(may_diverge & (size > eps**0.75 * extent), jnp.maximum(step / x, 0), 0)
 
-    def including(self, x: Array) -> "Monitor":
-        largest = jnp.maximum(self.largest_x, jnp.abs(lax.stop_gradient(x)))
-        return dataclasses.replace(self, largest_x=largest)
+    def after_move(self, old: Array, new: Array) -> "Monitor":
+        """A start near zero gives no scale to a parameter that goes out and returns towards zero.
+
+        So that start is replaced by the value at which the parameter turns back.
+        """
+        old, new = lax.stop_gradient((old, new))
+        least = jnp.maximum(
+            constants.TURNED_BACK * jnp.abs(new), constants.FAR_OUT * self.earlier_sizes
+        )
+        return dataclasses.replace(self, earlier_x=where(jnp.abs(old) > least, old, self.earlier_x))
 
     def counting(self, is_step: Array, is_progress: Array, prediction: Array) -> "Monitor":
         """After a step whose model made this `prediction` of the decrease."""
@@ -114,13 +129,14 @@ class Monitor:
 
     def after_step(self, point: Point, step: Step) -> "Monitor":
         """A step makes progress if `f` falls visibly, or if its model predicts markedly less."""
-        x, value, prediction = lax.stop_gradient((point.x, point.value, -step.slope))
+        value, prediction = lax.stop_gradient((point.value, -step.slope))
         fall = (self.reference_value - value).astype(prediction.dtype)
         has_fallen = step.is_taken & (fall > self.rounding(value))
         is_progress = has_fallen | (step.is_taken & self.predicts_less(prediction))
         return dataclasses.replace(
-            self.counting(step.is_taken, is_progress, prediction),
-            largest_x=where(step.is_taken, self.including(x).largest_x, self.largest_x),
+            self.after_move(step.origin.x, point.x).counting(
+                step.is_taken, is_progress, prediction
+            ),
             reference_value=where(has_fallen, value, self.reference_value),
             noise=jnp.maximum(lax.stop_gradient(step.noise), self.noise),
         )

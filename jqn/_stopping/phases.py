@@ -17,19 +17,22 @@ class Phase(enum.IntEnum):
     DESCEND = 0  # It minimises `f`, and its iterates are the ones that users see.
     PERTURB = 1  # It evaluates `f` once, at a perturbation of the incumbent.
     DESCEND_AGAIN = 2  # It descends from that perturbed point.
-    RESTART = 3  # It descends from the incumbent with a new model.
+    RESTART = 3  # It descends with a new model, from the incumbent or from an earlier point.
     EXTRAPOLATE = 4  # It descends from far ahead of the incumbent, where `f` may level off.
 
 
 class Counts(NamedTuple):
     """The attempts that have been made on one incumbent. They only rise."""
 
-    starts: Array  # of a phase from a new point
-    shortenings: Array  # of the perturbation
+    widenings: Array  # of the perturbation
+    shortenings: Array
     descents: Array  # from a perturbed point, that have ended
     confirmations: Array  # those descents that spoke for the incumbent
     restarts: Array
-    is_mirrored: Array  # The perturbation is the opposite of what was left of the last one.
+
+    @staticmethod
+    def zero() -> "Counts":
+        return Counts(*[jnp.int32(0)] * len(Counts._fields))
 
 
 @pytree
@@ -39,36 +42,28 @@ class Verification:
     incumbent: Point  # the point at which the descent stopped
     incumbent_n_iter: Array
     tentative_status: Array  # the status with which it stopped
-    prediction: Array  # the decrease that its next step had predicted
     lengths: Array  # of the perturbation in each parameter
     balanced_lengths: Array  # the lengths at which all parameters would change `f` alike
     distances: Array  # how far each parameter may be from the solution where this phase starts
     curvature: LocalCurvature
     counts: Counts
+    has_run_away: Array  # A parameter that has no effect on `f` here had one at its earlier value.
 
     @staticmethod
     def inactive(point: Point) -> "Verification":
-        incumbent, count, no = zeros(point), jnp.int32(0), jnp.asarray(False)
-        zero = jnp.zeros((), point.x.dtype)
+        incumbent, count = zeros(point), jnp.int32(0)
         return Verification(
             phase=jnp.int32(Phase.DESCEND.value),
             first_evaluation=count,
             incumbent=incumbent,
             incumbent_n_iter=count,
             tentative_status=count,
-            prediction=zero,
             lengths=incumbent.x,
             balanced_lengths=incumbent.x,
             distances=incumbent.x,
-            curvature=LocalCurvature.unknown(zero),
-            counts=Counts(
-                starts=count,
-                shortenings=count,
-                descents=count,
-                confirmations=count,
-                restarts=count,
-                is_mirrored=no,
-            ),
+            curvature=LocalCurvature.unknown(jnp.zeros((), point.x.dtype)),
+            counts=Counts.zero(),
+            has_run_away=jnp.asarray(False),
         )
 
     def is_in(self, phase: Phase) -> Array:

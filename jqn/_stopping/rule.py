@@ -44,7 +44,16 @@ class Comparison(NamedTuple):
     first: Point
     second: Point
     projected_gradient: Array  # at the first
+    terms: Array  # the size of the terms of the first gradient, which may cancel
     constraint_change: Array | None = None  # how far the second point is off the constraints
+
+
+class Recovery(NamedTuple):
+    """An attempt to leave a plateau, by a descent from nearer to the start."""
+
+    is_due: Array
+    step: Array  # from the incumbent to where that descent begins
+    needs_evidence: bool  # It is made only if the verification has seen `x` run away.
 
 
 def extrapolation_for(growth: Array) -> Array:
@@ -63,6 +72,8 @@ class StoppingRule:
     checks_gradient: bool  # The user supplies the gradient, so it may be wrong.
 
     allows_kinks = False  # The gradient need not vanish at a solution.
+    confirms_kinks = True  # A kink is a minimiser if descents come back to it from both sides.
+    may_miss_valleys = True  # The rounding of the gradient's large terms may hide a gentle slope.
     allows_constant_objective = False  # A constant `f` still poses a problem, as with constraints.
 
     @property
@@ -70,10 +81,10 @@ class StoppingRule:
         """Once `f` cannot show a step's decrease, the step must be within this share of `x`."""
         return constants.step_tolerance(self.epsilon)
 
-    @property
-    def least_accuracy(self) -> float:
-        """The share of `x` that the tolerance leaves open even where `f` shows every decrease."""
-        return 0.0
+    @staticmethod
+    def is_tolerance(status: Array) -> Array:
+        """Whether `status` says that one of the user's tolerances is met."""
+        return (status > Status.CONVERGED.value) & (status < Status.CONVERGED_HULL.value)
 
     def first_status(self) -> Array:
         return first_that_holds([(~self.feasible_set.is_valid(), Status.INVALID_OPTION)])
@@ -211,15 +222,20 @@ class StoppingRule:
     def compare(self, monitor: Monitor, first: Any, second: Any, lengths: Array) -> Comparison:
         """The incumbent and another point, which a perturbation of these `lengths` has led to."""
         first, second = map(self.feasible_set.usable, (first, second))
-        return Comparison(first, second, self.feasible_set.projected_gradient(first.x, first.grad))
+        gradient = self.feasible_set.projected_gradient(first.x, first.grad)
+        return Comparison(first, second, gradient, jnp.abs(first.grad))
+
+    def zero_residual_floor(self, monitor: Monitor, value: Array, weight_of_sizes: Array) -> Array:
+        """The value below which `f` counts as zero, given the `Secant`'s `weight_of_sizes`."""
+        return constants.zero_residual_share(self.epsilon) ** 2 * weight_of_sizes
 
     def failure_status(self, state: Any) -> Array | Status:
         """The status at a point that is no smooth minimiser, and that no search can leave."""
         return Status.SEARCH_FAILED
 
-    def recovery_step(self, progress: Progress, point: Any, attempt: Array) -> Array | None:
-        """A step that brings insensitive parameters back, if the rule can tell which they are."""
-        return None
+    def recovery(self, progress: Progress, point: Any, restarts: Array) -> Recovery:
+        """The attempt that follows so many `restarts`. Here, all parameters go back, once."""
+        return Recovery(restarts < 2, progress.monitor.earlier_x - point.x, needs_evidence=True)
 
     # --- For the result
 
@@ -251,7 +267,7 @@ class _StepSize(NamedTuple):
         is_slow = -proposed.slope >= eps**0.5 * monitor.least_prediction
         # Gradients from differences are coarser than the dtype, and then `eps` is the larger.
         share = max(constants.step_tolerance(epsilon(x)), eps)
-        allowed = share * jnp.abs(x) + where(is_slow, eps * monitor.largest_x, 0)
+        allowed = share * jnp.abs(x) + where(is_slow, eps * monitor.earlier_sizes, 0)
         slopes = jnp.abs(rule.feasible_set.projected_gradient(x, point.grad))
         excess = jnp.maximum(jnp.abs(direction) - allowed, 0)
         scope, largest_gradient, largest_excess, growth = totals(

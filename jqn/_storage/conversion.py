@@ -76,7 +76,7 @@ _SAVED: dict[type, tuple[type, dict[str, str]]] = {
     Monitor: (
         records.Watch,
         {
-            "largest_x": "peak",
+            "earlier_x": "peak",
             "runaway_size": "horizon",
             "first_value": "start_value",
             "reference_value": "low_value",
@@ -97,7 +97,6 @@ _SAVED: dict[type, tuple[type, dict[str, str]]] = {
             "incumbent": "held",
             "incumbent_n_iter": "n_iter",
             "tentative_status": "claim",
-            "prediction": "promise",
             "balanced_lengths": "natural",
             "curvature": "bowl",
             "counts": "tally",
@@ -106,21 +105,21 @@ _SAVED: dict[type, tuple[type, dict[str, str]]] = {
     LocalCurvature: (
         records.Bowl,
         {
-            "curvature": "rise",
+            "total_weight": "rise",
             "trapezoid_error": "gap",
             "least_decrease": "resolution",
             "zero_residual_floor": "grain",
             "noise_level": "blur",
             "is_nonquadratic": "is_outside",
             "is_nonsmooth": "is_rough",
-            "may_underflow": "is_faint",
+            "is_unresolved": "is_faint",
             "predicts_decrease": "promises",
         },
     ),
     Counts: (
         records.Tally,
         {
-            "starts": "pushes",
+            "widenings": "pushes",
             "shortenings": "cuts",
             "descents": "returns",
             "confirmations": "passed",
@@ -261,7 +260,10 @@ def to_pending(run: Run, algorithm: Algorithm) -> tuple[State, tuple]:
         seen = records.Seen(_saved(seen.best), _saved_suspect(seen.suspect, search.step.dtype))
     direction = where(search.is_start, verification.distances, search.direction)
     saved = _saved(search, direction=direction, far=progress.extrapolation, seen=seen)
-    return to_state(Snapshot(state, progress), algorithm), (saved, _saved(verification))
+    tally = _saved(verification.counts, is_mirrored=verification.has_run_away)
+    may_be_level = verification.curvature.may_be_level.astype(search.slope.dtype)
+    leg = _saved(verification, promise=may_be_level, tally=tally)
+    return to_state(Snapshot(state, progress), algorithm), (saved, leg)
 
 
 def to_run(saved: State, pending: tuple) -> Run:
@@ -269,5 +271,10 @@ def to_run(saved: State, pending: tuple) -> Run:
     if trials is not None:
         trials = Trials(_own(trials.best), _own_suspect(trials.suspect, _own(trials.best)))
     snapshot = to_snapshot(saved).with_progress(extrapolation=search.far)
-    verification = _own(leg, distances=search.direction)
+    verification = _own(
+        leg,
+        distances=search.direction,
+        curvature=_own(leg.bowl, may_be_level=leg.promise > 0),
+        has_run_away=leg.tally.is_mirrored,
+    )
     return Run(*snapshot, _own(search, trials=trials), verification).swapped()

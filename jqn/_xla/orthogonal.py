@@ -14,6 +14,9 @@ _DEPENDENT_EPSILONS = 8
 # With `by_rows`, a single entry is kept all the same if it exceeds this many machine epsilons times
 # the terms that were summed in its own row.
 _DISTINCT_EPSILONS = 256
+# It is also kept if rounding error has less than this chance of pointing so nearly along the last
+# column, as with a line through dates that differ only in their last bits.
+_CHANCE = 1e-6
 
 
 def _gram_schmidt(columns: Array, finds_rank: bool, by_rows: bool = False) -> Array:
@@ -26,6 +29,7 @@ def _gram_schmidt(columns: Array, finds_rank: bool, by_rows: bool = False) -> Ar
         if finds_rank:
             is_independent = length(pivot) > _DEPENDENT_EPSILONS * eps * length(row(terms, k))
             if by_rows:
+                is_independent |= _explains(pivot, rest[-1], columns[-1], columns.shape[1] - k - 1)
                 is_independent |= jnp.abs(pivot) > _DISTINCT_EPSILONS * eps * row(sums, k)
             pivot = where(is_independent, pivot, 0)
         products = dot(rest, pivot)
@@ -45,6 +49,17 @@ def _gram_schmidt(columns: Array, finds_rank: bool, by_rows: bool = False) -> Ar
     return repeat(len(columns), next_row, (columns, terms, sums, jnp.zeros_like(terms)))[3]
 
 
+def _explains(column: Array, right: Array, whole: Array, freedom: Array) -> Array:
+    """Whether `column` is nearer to the direction of `right` than rounding error would be.
+
+    Both are what is left after orthogonalisation, in `freedom + 1` dimensions: `right` of `whole`.
+    """
+    column, right, whole = lax.stop_gradient((column, right, whole))
+    cosine = divide(dot(column, right), length(column) * length(right))
+    chance = jnp.maximum(1 - cosine**2, epsilon(cosine)) ** (freedom.astype(cosine.dtype) / 2)
+    return (chance < _CHANCE) & (length(right) > epsilon(right) ** 0.5 * length(whole))
+
+
 def _lengths(columns: Array) -> Array:
     return root(jnp.sum(columns * columns, axis=1))
 
@@ -53,7 +68,8 @@ def triangular_factor(columns: Array, finds_rank: bool = True, by_rows: bool = F
     """The square `R` of `columnsᵀ = QR`.
 
     With `finds_rank`, a column that depends linearly on the earlier ones gives a zero row. With
-    `by_rows`, a column is independent even if it differs only in rows far smaller than the others.
+    `by_rows`, a column is independent even if it differs only in rows far smaller than the others,
+    or if the little that is left of it explains the last column.
     """
     k = len(columns)
     if k <= LARGEST_ORDER:

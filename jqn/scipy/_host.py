@@ -20,7 +20,11 @@ _SMALL_DECREASE, _MANY_TRIALS = 1e-6, 5
 # The solve is restarted when its finite differences have been improved. More than one restart is
 # rarely needed.
 _MOST_DESCENTS = 4
-_MAY_BE_DUE_TO_DIFFERENCES = jqn.Status.SEARCH_FAILED, jqn.Status.GRADIENT_MISMATCH
+_MAY_BE_DUE_TO_DIFFERENCES = (
+    jqn.Status.SEARCH_FAILED,
+    jqn.Status.GRADIENT_MISMATCH,
+    jqn.Status.CONVERGED_HULL,
+)
 # The message of the `ValueError` that Python's `math` functions raise outside their domain.
 _DOMAIN = "math domain error"
 _ENDED_FROM_OUTSIDE = jqn.Status.MAX_ITER, jqn.Status.MAX_EVALS, jqn.Status.STOPPED

@@ -29,6 +29,7 @@ _STATUSES = {
     jqn.Status.CONVERGED_FTOL: 2,
     jqn.Status.CONVERGED_XTOL: 3,
     jqn.Status.CONVERGED: 4,
+    jqn.Status.CONVERGED_HULL: 3,
     jqn.Status.ROUNDING: 4,
     jqn.Status.MAX_ITER: 0,
     jqn.Status.MAX_EVALS: 0,

@@ -65,7 +65,7 @@ CASES = {
     "unused": (lambda a, b, c: [a * c(EIGHT) - c(np.sin(EIGHT))], (1, 2), SINE_ON_LINE),
     "NaN at a trial": (lambda a, b, c: [jnp.log(a) + 5, b - 1], (3, 0), 0),
     "no minimiser": (lambda a, b, c: [1 + jnp.exp(-a), b - 1], (0, 0), Status.LEVELLED_OFF),
-    "kink": (lambda a, b, c: [1 + abs(a - 0.3) + 0.2 * a, b - a], (1, 0.5), Status.SEARCH_FAILED),
+    "kink": (lambda a, b, c: [1 + abs(a - 0.3) + 0.2 * a, b - a], (1, 0.5), 1.06**2 / 2),
     "NaN at the start": (lambda a, b, c: [jnp.log(a), b], (-1, 1), Status.NONFINITE_START),
 }
 
@@ -90,7 +90,7 @@ def test_hard_cases_end_with_the_least_value_or_the_right_status(name, dtype):
     if isinstance(expected, Status):
         assert result.status == expected.value
     else:
-        assert result.success and result.n_evals < 50
+        assert result.success and result.n_evals < (200 if name == "kink" else 50)
         assert_close(result.fun, expected, 1e-10, 1e-9 if dtype is np.float64 else 1e-4)
 
 

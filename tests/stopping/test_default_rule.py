@@ -104,7 +104,6 @@ def test_an_unreachable_tolerance_ends_with_the_status_rounding(method):
 
 
 STALLS = {
-    "kink": (lambda x: 8 * jnp.abs(x[1] - x[0] ** 2) + jnp.abs(1 - x[0]), {}),
     "edge of the domain": (lambda x: jnp.where(x[0] < 0, x @ x - 9 * x[0], jnp.nan), {}),
     "jump": (lambda x: jnp.sum((x - 5) ** 2) + jnp.where(x[0] > 0, 1e3, 0), {}),
     "wrong sign": (lambda x: (x @ x, -2 * x), {"value_and_grad": True}),
@@ -121,6 +120,18 @@ def test_a_stall_is_no_success_and_keeps_the_best_point(method, case):
     values = [jax.tree.leaves(f(x))[0] for x in recorded.seen()]
     assert not result.success
     assert result.fun <= np.nanmin(values) + 1e-7
+
+
+@core_methods
+def test_a_valley_with_a_kink_gives_success_only_at_its_minimiser(method):
+    def f(x):
+        return 8 * jnp.abs(x[1] - x[0] ** 2) + jnp.abs(1 - x[0])
+
+    starts = np.random.default_rng(0).uniform(-2, 2, (30, 2))
+    result = jax.device_get(jax.vmap(lambda x: method.run(f, x))(starts))
+    assert result.success.any() or (result.fun > 1e-3).any()
+    assert np.all(result.fun[result.success] < 1e-6)
+    assert np.all(result.status[result.success] == Status.CONVERGED_HULL)
 
 
 @core_methods

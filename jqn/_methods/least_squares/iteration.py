@@ -13,7 +13,7 @@ from jax import Array
 from jqn._base.numerics import divide, dot, epsilon, length, where
 from jqn._base.points import Point
 from jqn._base.step import Step
-from jqn._base.tree import pytree
+from jqn._base.tree import pytree, select
 from jqn._methods.least_squares.model import POOR_FIT, GaussNewtonModel
 from jqn._methods.least_squares.subproblem import EDGE_SLACK, Linear, step_in_ball
 from jqn._methods.method import Hessian
@@ -27,6 +27,10 @@ _MOST_SHRINK, _LEAST_SHRINK = 0.1, 0.5
 _FAST_FALL = 0.2
 # A start that accounts for less than this share of the residuals stands for zero.
 _NEAR_ZERO = 1e-3
+# A step that concerns less than this share of `f` is one of the last.
+_NEAR_END = 1e-2
+# After a jump, a step may move a parameter up to about so many times as far as the jump did.
+_BEYOND_JUMP = 10.0
 
 
 @pytree
@@ -83,7 +87,15 @@ class LevenbergMarquardt(TrustRegion):
             new = chosen.after_rejected((step.origin, step.trial), pair, z, step.change, predicted)
             # A corrected step has the region of the step that it corrects.
             kept = radius_used(EDGE_SLACK * state.radius, reach)
-            return new, where(new.correction.is_due, kept, radius)
+            usual = new, where(new.correction.is_due, kept, radius)
+            if z.size == 1:
+                return usual
+            # At a kink in one parameter, such as a breakpoint, a smaller region would stop all the
+            # others too. So it shrinks along that parameter only.
+            is_near = jnp.abs(change) - predicted < _NEAR_END * step.origin.value.astype(z.dtype)
+            is_kinked = model.has_caused_miss(pair, z) & is_finite & is_near
+            narrowed = chosen.narrowed(is_kinked, z, shrink), radius_used(state.radius, reach)
+            return select(is_kinked.any(), narrowed, usual)
 
         outcomes = [
             lambda: (model, state.radius),
@@ -107,6 +119,9 @@ class LevenbergMarquardt(TrustRegion):
         A point near zero gives no scale, and then the step may be as long as the residuals.
         """
         model = state.model.at(point)
+        # On a ridge a column of the Jacobian vanishes, and the region would have no end there.
+        typical = length(model.scales * jump) / jump.size**0.5
+        model = model.in_scales(jnp.maximum(model.scales, divide(typical / _BEYOND_JUMP, jump)))
         size, misfit = length(model.scales * point.x), length(point.projected)
         has_collapsed = ~(state.radius > epsilon(size) ** 0.5 * jnp.maximum(size, misfit))
         radius = where(has_collapsed, where(size > _NEAR_ZERO * misfit, size, misfit), state.radius)

@@ -34,6 +34,8 @@ _FADED, _GONE = 0.1, 1e-3
 _SWOLLEN = 30.0
 # While progress is slow, a scale is halved if its column is below this share of it.
 _STALE = 1e-4
+# One parameter alone has caused the model's error if it accounts for this share of it.
+_SOLE_CAUSE = 0.9
 
 
 @pytree
@@ -165,6 +167,17 @@ class GaussNewtonModel:
         # A scale from a far start, or from an old fade, would freeze its parameter, so it decays.
         is_stale = is_slow & (column_norms(trial.factor) < _STALE * moved.scales)
         return moved.in_scales(where(is_stale, moved.scales / 2, moved.scales))
+
+    def has_caused_miss(self, pair: SecantPair, z: Array) -> Array:
+        """Which parameter, if any, accounts for nearly all the model's error over the step `z`."""
+        errors = jnp.abs(z * (self.units * pair.y - dot(dot(self.factor, z), self.factor)))
+        return errors > _SOLE_CAUSE * errors.sum()
+
+    def narrowed(self, is_narrowed: Array, z: Array, shrink: Array) -> "GaussNewtonModel":
+        """With larger scales, so that a region of radius `‖z‖` ends at `shrink` times their step."""
+        factors = where(is_narrowed, divide(length(z), shrink * jnp.abs(z)), 1)
+        correction = dataclasses.replace(self.correction, is_due=jnp.zeros_like(self.is_unscaled))
+        return dataclasses.replace(self, correction=correction).in_scales(factors * self.scales)
 
     def after_rejected(
         self, points: tuple[Any, Any], pair: SecantPair, z: Array, change: Array, predicted: Array

@@ -14,7 +14,7 @@ from jqn._base.status import Status
 from jqn._methods.least_squares.subproblem import Linear
 from jqn._stopping import constants
 from jqn._stopping.monitor import Monitor, Progress
-from jqn._stopping.rule import ProposedStep, StoppingRule
+from jqn._stopping.rule import ProposedStep, Recovery, StoppingRule
 from jqn._xla.control import branch
 from jqn._xla.reductions import column_norms
 
@@ -23,10 +23,14 @@ from jqn._xla.reductions import column_norms
 _PARTIAL_RETURN = 1e-2
 # The last attempts multiply or divide each insensitive parameter's start by up to e to this power.
 _FURTHER = 1.5
+# An insensitive parameter is tried at its starting value, and at four points around that.
+_MOST_RECOVERIES = 5
 
 
 class LeastSquaresRule(StoppingRule):
     """Its history is the start of the solve."""
+
+    may_miss_valleys = False  # The factor of the Jacobian keeps the weak directions apart.
 
     @property
     def step_tolerance(self) -> float:
@@ -62,10 +66,10 @@ class LeastSquaresRule(StoppingRule):
         rounding = constants.LAST_BITS * constants.step_tolerance(eps) * terms
         return is_long.any() & (length(point.projected) < rounding)
 
-    def recovery_step(self, progress: Progress, point: Any, attempt: Array) -> Array:
+    def recovery(self, progress: Progress, point: Any, restarts: Array) -> Recovery:
         """The attempts lead to the start, to about twice and half of it in a mixed order and in the
         opposite, and then with all insensitive parameters up and all down."""
-        start = progress.history
+        start, attempt = progress.history, jnp.maximum(restarts - 1, 0)
         back = start - point.x
         least = self.epsilon ** (1 / 3) * length(point.projected)
         reach = jnp.maximum(jnp.abs(back), jnp.abs(point.x))
@@ -82,5 +86,6 @@ class LeastSquaresRule(StoppingRule):
         exponents = where(attempt < 3, mixed, _FURTHER * jnp.abs(mixed))
         exponents = where(lax.rem(attempt, jnp.int32(2)) == 1, exponents, -exponents)
         offset = where(attempt > 0, start * jnp.expm1(exponents), 0)
-        others = where(is_insensitive.any(), _PARTIAL_RETURN * back, 0)
-        return where(is_insensitive, back + offset, others)
+        is_due = is_insensitive.any() & (attempt < _MOST_RECOVERIES)
+        step = where(is_insensitive, back + offset, _PARTIAL_RETURN * back)
+        return Recovery(is_due, step, needs_evidence=False)

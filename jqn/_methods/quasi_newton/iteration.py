@@ -92,7 +92,8 @@ class QuasiNewton(DescentMethod):
         model = self.approximation.update(state.model, pair, self.control)
 
         def is_negligible(_: Array) -> Array:
-            return jnp.all(jnp.abs(step.s) <= self.epsilon * monitor.largest_x)
+            sizes = jnp.maximum(jnp.abs(step.origin.x), monitor.earlier_sizes)
+            return jnp.all(jnp.abs(step.s) <= self.epsilon * sizes)
 
         # A failed search may still find a lower point. If that is no further away than the rounding
         # that each parameter has had, the decrease is rounding too, and could recur without end.

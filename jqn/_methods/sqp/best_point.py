@@ -13,7 +13,8 @@ from jqn._base.numerics import dot, epsilon, where
 from jqn._methods.sqp import constants
 from jqn._methods.sqp.merit import merit_scale
 from jqn._methods.sqp.problem_type import Constrained
-from jqn._stopping.constants import SCATTER
+from jqn._stopping.constants import SCATTER, trapezoid_share
+from jqn._xla.reductions import max_abs
 
 
 def is_feasible(point: Constrained, eps: float) -> Array:
@@ -39,5 +40,8 @@ def is_better(
     """
     terms = merit_scale(dataclasses.replace(point, x=sizes))
     rounding = SCATTER * max(constants.feasibility(eps), eps, epsilon(point.value)) * terms
+    # Between near points, the gradients have led the way, and the values may differ by cancellation.
+    is_near = max_abs(point.x - best.x) <= trapezoid_share(eps) * max_abs(sizes)
+    rounding = where(is_near, eps**0.5 * terms, rounding)
     is_lower = (point.value - best.value).astype(rounding.dtype) > rounding
     return is_feasible(best, eps) & (is_lower | jnp.logical_not(is_met))

@@ -5,8 +5,6 @@
 LARGEST_MULTIPLIER_TERM = 1e3
 # The curvature seen over a step counts for less the longer that was, and for nothing beyond this.
 LOCAL_LENGTH = 0.5
-# So many steps without progress are a stall.
-MOST_IDLE_STEPS = 3
 # A search that only the slopes can measure fails when its step length falls below this.
 SHORTEST_UNRESOLVED_STEP = 1e-3
 # A search that keeps less than this of the step from an infeasible point shows that the linearised

@@ -27,7 +27,7 @@ from jqn._methods.sqp.recovery import Outcome, next_request
 from jqn._methods.sqp.state import SQPState
 from jqn._methods.sqp.subproblem import solve_subproblem
 from jqn._methods.sqp.suspect import Suspect, suspect_between
-from jqn._stopping.constants import LAST_BITS, trapezoid_share
+from jqn._stopping.constants import LAST_BITS, PATIENCE, trapezoid_share
 from jqn._stopping.monitor import Monitor, positive_sizes
 from jqn._xla.reductions import max_abs
 from jqn.linesearch._protocol import MOST_TRIALS
@@ -105,10 +105,10 @@ class SQP(Method):
         measured, slope, smooth_slope = (where(is_finite, v, 0) for v in merit)
 
         # Where the values cannot resolve the change, the trapezoid rule gives it.
-        sizes = lax.stop_gradient(positive_sizes(parameter_sizes(monitor, origin.x, eps)))
+        sizes = lax.stop_gradient(positive_sizes(parameter_sizes(monitor, origin, eps)))
         length = step * max_abs(search.direction / sizes)
         size_of_change = jnp.maximum(jnp.abs(measured), -step * search.slope)
-        is_unresolved = size_of_change <= self._noise_level(origin, monitor, length)
+        is_unresolved = size_of_change <= self._noise_level(origin, monitor, step, sizes)
         change = where(is_unresolved, step * (search.slope + smooth_slope) / 2, measured)
         # A shortened step must flatten the true slope, which takes it across a kink.
         slope = where(is_unresolved | (step == 1), smooth_slope, slope)
@@ -117,7 +117,7 @@ class SQP(Method):
         # and so only shortens it while it is not finite. A futile step is shown as an increase, so
         # that no line search accepts it.
         is_futile = ~(length > eps) | ~(search.slope < 0)
-        is_futile |= monitor.idle_steps > constants.MOST_IDLE_STEPS
+        is_futile |= monitor.idle_steps > PATIENCE
         change = where(is_futile, jnp.abs(search.slope) + 1, change)
         change = where(is_finite, where(state.is_perturbing, -step, change), jnp.inf)
 
@@ -142,12 +142,16 @@ class SQP(Method):
             ),
         )
 
-    def _noise_level(self, origin: Constrained, monitor: Monitor, length: Array) -> Array:
-        """How much of a change in the merit function over a step of this length may be rounding."""
-        scale, eps = merit_scale(origin), self.epsilon
-        decrease = where(origin.qp.is_restoring, 0, jnp.abs(monitor.decrease(origin.value)))
+    def _noise_level(
+        self, origin: Constrained, monitor: Monitor, step: Array, sizes: Array
+    ) -> Array:
+        """How much of a change in the merit function over this `step` length may be rounding."""
+        scale, eps, qp = merit_scale(origin), self.epsilon, origin.qp
+        decrease = where(qp.is_restoring, 0, jnp.abs(monitor.decrease(origin.value)))
         cancellation = eps**0.5 * scale + eps * decrease
-        return where(length <= trapezoid_share(eps), cancellation, LAST_BITS * eps * scale)
+        # Each parameter counts by its part in the model, or one near zero would make any step long.
+        is_short = step * qp.curvature <= trapezoid_share(eps) * dot(jnp.abs(qp.model_grad), sizes)
+        return where(is_short, cancellation, LAST_BITS * eps * scale)
 
     def update(self, state: SQPState, step: Step, monitor: Monitor) -> tuple[SQPState, Outcome]:
         box: Any = self.feasible_set
@@ -159,7 +163,8 @@ class SQP(Method):
 
         last_qp = select(start.is_new_problem, state.point.qp, step.origin.qp)
         point = dataclasses.replace(box.usable(state.point), qp=last_qp)
-        state, request, outcome = next_request(self, state, point, step, monitor.including(point.x))
+        monitor = monitor.after_move(step.origin.x, point.x)
+        state, request, outcome = next_request(self, state, point, step, monitor)
         model, qp = solve_subproblem(self.approximation, box, model, point, request, self.control)
         point = dataclasses.replace(state.point, qp=qp)
 

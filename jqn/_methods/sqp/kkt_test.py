@@ -39,10 +39,7 @@ class KKTHistory:
 
 class KKTTest(StoppingRule):
     allows_constant_objective = True
-
-    @property
-    def least_accuracy(self) -> float:
-        return constants.stationarity(self.epsilon)
+    confirms_kinks = False  # Descents also come back to a cusp of the feasible set.
 
     def first_history(self, x: Array) -> KKTHistory:
         return KKTHistory(jnp.zeros_like(x), jnp.int32(0))
@@ -58,8 +55,9 @@ class KKTTest(StoppingRule):
     ) -> tuple[SQPState, Progress]:
         """A descent that would end worse than its best point goes back there, or else fails."""
         point, eps = self.feasible_set.usable(state.point), self.epsilon
-        progress = dataclasses.replace(progress, monitor=progress.monitor.including(point.x))
-        sizes = lax.stop_gradient(parameter_sizes(progress.monitor, point.x, eps))
+        monitor = progress.monitor.after_move(step.origin.x, point.x)
+        progress = dataclasses.replace(progress, monitor=monitor)
+        sizes = parameter_sizes(progress.monitor, point, eps)
         progress = self._monitored(*lax.stop_gradient((point, progress)), step, outcome, sizes)
         ending = self._ending(state, progress, step, outcome, sizes)
 
@@ -126,7 +124,10 @@ class KKTTest(StoppingRule):
         )
         is_short = max_abs(qp.direction / positive_sizes(sizes)) <= trapezoid_share(eps)
         is_stationary = kkt.is_within(constants.stationarity(eps), history.gradient_variation).all()
-        has_converged = is_met & is_complementary & is_short & is_stationary
+        # Those two tests are relative to the parameters, and so a shift makes them lenient.
+        scale = merit_scale(point) + jnp.abs(progress.monitor.decrease(point.value))
+        is_exhausted = -qp.slope <= LAST_BITS * eps * scale
+        has_converged = is_met & is_complementary & is_short & is_stationary & is_exhausted
 
         is_step = step.is_taken & ~outcome.was_perturbation
         is_whole_step = is_step & (step.length == 1) & step.is_accepted
@@ -153,6 +154,12 @@ class KKTTest(StoppingRule):
     def _has_wrong_derivative(self, state: SQPState) -> Array:
         return (state.suspect.number != NONE) & ~state.suspect.has_kink & self.checks_gradient
 
+    def zero_residual_floor(self, monitor: Monitor, value: Array, weight_of_sizes: Array) -> Array:
+        """The KKT test stops sooner than the usual one, once the decrease is exhausted."""
+        least = super().zero_residual_floor(monitor, value, weight_of_sizes)
+        most = constants.stationarity(self.epsilon) ** 2 * weight_of_sizes
+        return jnp.clip(LAST_BITS * self.epsilon * monitor.decrease(value), least, most)
+
     def failure_status(self, state: SQPState) -> Array:
         tests = [(self._has_wrong_derivative(state), Status.GRADIENT_MISMATCH)]
         return first_that_holds(tests, Status.SEARCH_FAILED)
@@ -161,7 +168,7 @@ class KKTTest(StoppingRule):
         """By the Lagrangian, with the multipliers of the first point."""
         box, eps = self.feasible_set, self.epsilon
         first, second = map(box.usable, (first, second))
-        sizes = parameter_sizes(monitor, first.x, eps)
+        sizes = parameter_sizes(monitor, first, eps)
         kkt = KKTResidual.of(
             box, first, sizes, activity_tolerance(first, sizes, self.limits.ctol, eps)
         )
@@ -181,13 +188,14 @@ class KKTTest(StoppingRule):
             first=Point(first.x, first.value, first.lagrangian_grad_for(multipliers), None),
             second=Point(second.x, value, second.lagrangian_grad_for(multipliers), None),
             projected_gradient=where(is_negligible, 0, kkt.residual),
+            terms=kkt.terms,
             constraint_change=where(is_better, 0, departure),
         )
 
     def returns_best(self, state: SQPState, progress: Progress) -> Array:
         (state, progress), eps = lax.stop_gradient((state, progress)), self.epsilon
         point, best = map(self.feasible_set.usable, (state.point, state.best))
-        sizes = parameter_sizes(progress.monitor, point.x, eps)
+        sizes = parameter_sizes(progress.monitor, point, eps)
         is_met = jnp.all(
             point.violations <= activity_tolerance(point, sizes, self.limits.ctol, eps)
         )

@@ -20,7 +20,7 @@ _SUSPECTED = (
 )
 _STALLED = (
     "The search failed, yet this point is no smooth minimiser. There may be a kink in `f` or a "
-    "constraint, or a cusp where constraints meet. Try float64 if they are noisy."
+    "constraint, or a cusp where constraints meet."
 )
 
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jqn._base.numerics import divide, dot, epsilon, where
 from jqn._methods.sqp import constants
@@ -13,15 +13,18 @@ from jqn._stopping.monitor import Monitor
 from jqn._xla.reductions import max_abs
 
 
-def parameter_sizes(monitor: Monitor, x: Array, eps: float) -> Array:
+def parameter_sizes(monitor: Monitor, point: Constrained, eps: float) -> Array:
     """The scale of each parameter.
 
     One that tends to zero takes a scale from its past, but no more than the largest parameter has
-    now, as a distant start must not loosen the tests.
+    now, as a distant start must not loosen the tests. One that has no past takes a share of the
+    largest scale, unless its derivative shows that its units are smaller.
     """
-    most = jnp.maximum(max_abs(x), least_size(eps) * monitor.largest_x)
+    x, slopes = lax.stop_gradient((point.x, jnp.abs(point.grad)))
+    most = jnp.maximum(max_abs(x), least_size(eps) * monitor.earlier_sizes)
     shrunk = jnp.minimum(monitor.generous_sizes(x), most)
-    return jnp.maximum(shrunk, least_size(eps) * max_abs(shrunk))
+    borrowed = jnp.fmin(max_abs(shrunk), max_abs(slopes * shrunk) / slopes)
+    return jnp.maximum(shrunk, least_size(eps) * borrowed)
 
 
 def snapped_to_bounds(box: Any, x: Array, sizes: Array) -> Array:

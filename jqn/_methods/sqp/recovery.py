@@ -12,7 +12,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jqn._base.numerics import asymmetric_vector, divide, root, where
 from jqn._base.step import Step
@@ -46,7 +46,7 @@ def next_request(
 ) -> tuple[SQPState, Request, Outcome]:
     """`point` is the new iterate, with the solution of the last subproblem."""
     eps, was_restoring = method.epsilon, point.qp.is_restoring
-    terms = point.constraint_scales(parameter_sizes(monitor, lax.stop_gradient(point.x), eps))
+    terms = point.constraint_scales(parameter_sizes(monitor, point, eps))
     slack, violations = constants.stalled_feasibility(eps) * terms, point.violations
     is_feasible = is_nearly_met = jnp.all(violations <= slack)
     is_met = jnp.all(violations <= constants.feasibility(eps) * terms)
@@ -106,7 +106,7 @@ def _diagonal_roots(
     steepest = where(max_abs(gradient) > 0, norm(gradient), norm(point.grad))
     # Unequal entries break any symmetry between the parameters, which could lead to a saddle.
     first = root(divide(first_step_length(norm(x)), steepest, 1.0) * jnp.abs(asymmetric_vector(x)))
-    kkt = KKTResidual.of(box, point, parameter_sizes(monitor, x, eps), slack)
+    kkt = KKTResidual.of(box, point, parameter_sizes(monitor, point, eps), slack)
     slopes = jnp.abs(kkt.residual) + constants.stationarity(eps) * kkt.terms
     restart = distances * divide(1.0, root(max_abs(distances * slopes)), 1.0)
     return first, where(max_abs(slopes) > 0, restart, first)

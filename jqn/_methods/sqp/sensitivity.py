@@ -65,7 +65,7 @@ class KKTConditions(OptimalityConditions):
     ) -> "KKTConditions":
         given, multipliers = lax.stop_gradient(point), point.qp.multipliers
         usable, m = box.usable(given), multipliers.size
-        sizes = positive_sizes(parameter_sizes(monitor, given.x, eps))
+        sizes = positive_sizes(parameter_sizes(monitor, given, eps))
         terms = KKTResidual.of(box, usable, sizes, jnp.inf).terms
         # This keeps the derivative of `x`, which the higher derivatives of the solution need.
         x = snapped_to_bounds(box, given.x, sizes) + (point.x - given.x)
