@@ -25,6 +25,7 @@ from benchmarks import (
     scipy_suite,
     single,
     stream,
+    units,
 )
 from benchmarks.as_written import table as as_written
 from benchmarks.cutest import tables
@@ -36,6 +37,7 @@ from benchmarks.starts import fits as fit_starts
 def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
     return {
         "scoreboard": scoreboard.run,
+        "units": units.run,
         "batches": functools.partial(batches.speed, np.float64, slow_peers),
         "batches-float32": functools.partial(batches.speed, np.float32, slow_peers),
         "batch-scaling": batches.scaling,

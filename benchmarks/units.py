@@ -5,7 +5,7 @@ Each function is a sum of squares `φ(z)` of four parameters that are of order o
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -109,7 +109,7 @@ class Cases(NamedTuple):
     x0: Any
 
 
-def cases(functions: list[Function], seed: int, draws: int) -> Cases:
+def cases(functions: Sequence[Function], seed: int, draws: int) -> Cases:
     rng, n = np.random.default_rng(seed), len(functions[0].start)
     function = np.repeat(np.arange(len(functions)), draws)
 
@@ -135,7 +135,7 @@ def cases(functions: list[Function], seed: int, draws: int) -> Cases:
     )
 
 
-def _solve(method: str, functions: list[Function], case: Cases) -> Any:
+def _solve(method: str, functions: Sequence[Function], case: Cases) -> Any:
     """All functions share one program, so their residuals are padded with zeros."""
     rows = max(f.residuals(np, np.array(f.start, float)).size for f in functions)
 
@@ -185,7 +185,7 @@ class Outcome(NamedTuple):
 def outcome(
     method: str,
     dtype: str,
-    functions: list[Function] = list(FUNCTIONS.values()),  # noqa: B006
+    functions: Sequence[Function] = (*FUNCTIONS.values(),),
     seed: int = _SEED,
     draws: int = _DRAWS,
 ) -> Outcome:
@@ -221,7 +221,7 @@ def outcome(
 
 def scoreboard_rows() -> list:
     rows = []
-    for dtype, target in (("float64", "85%; 3%"), ("float32", "; 5%")):
+    for dtype, target in (("float64", "above 85%; below 3%"), ("float32", "false below 5%")):
         found = [outcome(method, dtype) for method in METHODS]
         true, false = min(each.true for each in found), max(each.false for each in found)
         name = f"any units, {dtype}, worst of {len(METHODS)} methods: true; false successes"

@@ -93,8 +93,9 @@ INSENSITIVE = 100.0
 QUADRATIC_RANGE = -0.4, 0.55
 # Outside that range, the perturbation is reversed and its length is divided by this factor.
 SHORTENING = 8.0
-# The most shortenings, and the most widenings. Each at least halves the logarithm of the error.
-MOST_RESCALINGS = 6
+# Each widening at least halves the logarithm of the error. So many shortenings reach the last
+# digits of a parameter.
+MOST_WIDENINGS, MOST_SHORTENINGS = 6, 10
 
 # --- What a perturbation shows
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jqn._base.numerics import where
 from jqn._base.status import Status, first_that_holds, is_success
-from jqn._stopping.constants import MOST_RESCALINGS
+from jqn._stopping.constants import MOST_WIDENINGS
 from jqn._stopping.monitor import Progress
 from jqn._stopping.phases import Counts
 from jqn._stopping.rule import PAUSED, StoppingRule
@@ -111,7 +111,7 @@ def _counts_after(now: Situation, action: Array) -> Counts:
     )
     # A widening that had to be shortened again is not repeated.
     has_overshot = shortens & (counts.widenings > 0)
-    widenings = where(has_overshot, MOST_RESCALINGS, counts.widenings + widens.astype(jnp.int32))
+    widenings = where(has_overshot, MOST_WIDENINGS, counts.widenings + widens.astype(jnp.int32))
     # The first restart is left out if only a recovery is due.
     next_restarts = where(now.is_suspect, 1, jnp.maximum(counts.restarts + 1, 2))
     return Counts(

@@ -27,6 +27,7 @@ class Secant(NamedTuple):
     curvature: Array  # Σ|sᵢyᵢ|, which is sᵀy without cancellation
     total_weight: Array
     linear_decrease: Array  # Σ|lᵢgᵢ|, of the projected gradient at the incumbent
+    linear_effect: Array  # the same with the active variables, and with no cancellation
     separate_decrease: Array  # what the parameters could gain, each by moving alone
     response_to_sizes: Array  # Σ|xᵢyᵢ|
     weight_of_sizes: Array  # the sum of the weights, if each parameter moved by its size,
@@ -61,6 +62,7 @@ def secant_between(
         "curvature": curvatures,
         "total_weight": weights,
         "linear_decrease": linear,
+        "linear_effect": lengths * terms,
         "separate_decrease": where(weights > 0, linear / weights * linear, 0),
         "response_to_sizes": curvatures * sizes,
         "weight_of_sizes": curvatures * sizes * sizes,
@@ -163,7 +165,7 @@ def local_curvature(
     is_unresolved, weight = is_too_long, secant.total_weight
     if not rule.allows_constant_objective:
         is_flat = curvature + secant.linear_decrease < tiny(curvature) / share**2
-        is_faint = decrease + curvature < tiny(curvature) / eps**2
+        is_faint = decrease + secant.linear_effect + curvature < tiny(curvature) / eps**2
         is_unresolved |= is_faint & (is_flat | is_nonsmooth) & (secant.largest_share > 0)
     return LocalCurvature(
         total_weight=where(is_nonsmooth, jnp.inf, weight) if rule.checks_gradient else weight,

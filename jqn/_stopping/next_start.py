@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import asymmetric_vector, where
-from jqn._stopping import constants
+from jqn._base.numerics import asymmetric_vector, epsilon, where
+from jqn._stopping import constants, perturbation
 from jqn._stopping.decisions import Action
 from jqn._stopping.phases import Counts
 from jqn._stopping.situation import Situation
@@ -43,11 +43,12 @@ def next_start(
 
     # Where `f` is far from quadratic the weights mean little, so any widening is taken back.
     shorter = jnp.minimum(verification.lengths, first) / constants.SHORTENING
-    shorter = jnp.maximum(shorter, constants.least_perturbation(eps) * jnp.abs(x))
+    shorter = jnp.maximum(shorter, constants.least_perturbation(epsilon(x)) * jnp.abs(x))
     far, lengths = now.progress.extrapolation * next_step, verification.lengths
+    lighter = perturbation.shortened(lengths, balanced, x, counts.widenings > 0, eps)
     for is_chosen, chosen in [
         (is_to[Action.WIDEN], jnp.maximum(balanced, lengths)),
-        (is_to[Action.SHORTEN], where(now.local.is_nonquadratic, shorter, now.balance.shortened)),
+        (is_to[Action.SHORTEN], where(now.local.is_nonquadratic, shorter, lighter)),
         (is_to[Action.PERTURB] | is_recovered, first),
         (is_to[Action.EXTRAPOLATE], jnp.maximum(jnp.abs(far), sizes)),
     ]:

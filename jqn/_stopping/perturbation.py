@@ -22,34 +22,37 @@ class Balance(NamedTuple):
 
     is_too_long: Array
     is_too_short: Array
-    shortened: Array  # the lengths that mend the first fault,
-    balanced: Array  # and those at which all parameters would weigh alike
+    wanted: Array  # the weight that each parameter should have
 
     @staticmethod
-    def of(
-        own_lengths: Array,
-        lengths: Array,
-        weights: Array,
-        secant: Secant,
-        monitor: Monitor,
-        value: Array,
-        rule: StoppingRule,
-    ) -> "Balance":
-        """A heavy parameter is shortened to its `own_lengths` at least."""
-        eps, decrease, level = rule.epsilon, monitor.total_decrease(value), monitor.level(value)
+    def of(rule: StoppingRule, monitor: Monitor, value: Array, secant: Secant) -> "Balance":
+        eps, n = rule.epsilon, monitor.earlier_x.size
+        decrease, level = monitor.total_decrease(value), monitor.level(value)
         most = constants.greatest_weight(eps, decrease, level, secant.weight_of_sizes)
         # The values must show the perturbation clearly if they are to check a supplied gradient.
         least = (constants.visible_share(eps) if rule.checks_gradient else eps) * level
-        wanted = jnp.minimum(jnp.maximum(secant.total_weight / lengths.size, least), most)
-        factors = where(weights == 0, eps**-0.5, jnp.sqrt(wanted / weights))
-        # A cube root, since the weight of a degenerate parameter falls faster than a square.
-        shortened = jnp.minimum(lengths * jnp.cbrt(most / weights), own_lengths)
+        wanted = jnp.minimum(jnp.maximum(secant.total_weight / n, least), most)
         return Balance(
             is_too_long=(secant.greatest_weight > constants.HEAVY * most) & (decrease + level > 0),
-            is_too_short=wanted * secant.inverse_least_weight > constants.LIGHT * lengths.size,
-            shortened=where(weights > most, shortened, lengths),
-            balanced=where(factors > 0, lengths * factors, lengths),
+            is_too_short=wanted * secant.inverse_least_weight > constants.LIGHT * n,
+            wanted=wanted,
         )
+
+
+def balanced(lengths: Array, weights: Array, wanted: Array, eps: float) -> Array:
+    """The lengths at which each parameter would have the `wanted` weight."""
+    factors = where(weights == 0, eps**-0.5, jnp.sqrt(wanted / weights))
+    return where(factors > 0, lengths * factors, lengths)
+
+
+def shortened(lengths: Array, balanced: Array, x: Array, is_widened: Array, eps: float) -> Array:
+    """The `lengths`, where those of the heavy parameters have moved towards the `balanced` ones."""
+    # Only part of the way, since the weight of a degenerate parameter falls faster than a square.
+    shorter = lengths * jnp.cbrt(balanced / lengths) ** 2
+    # A parameter that is heavy from the first does not tend to zero, as its past may suggest.
+    own = constants.local_share(eps) * jnp.abs(x)
+    shorter = where((own > 0) & ~is_widened, jnp.minimum(shorter, own), shorter)
+    return where(balanced < lengths, shorter, lengths)
 
 
 def is_insensitive(lengths: Array, balanced: Array, travel: Array) -> Array:

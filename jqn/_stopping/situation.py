@@ -90,14 +90,14 @@ class Situation:
     def must_shorten(self) -> Array:
         is_too_long = _unless(self.has_met_tolerance, self.balance.is_too_long)
         found = self.is_perturbed & (self.local.is_nonquadratic | is_too_long)
-        found &= self.verification.counts.shortenings < constants.MOST_RESCALINGS
+        found &= self.verification.counts.shortenings < constants.MOST_SHORTENINGS
         return _unless(self.is_on_a_kink, found)
 
     @cached_property
     def must_widen(self) -> Array:
         # A parameter with no effect at all gives no hint of its scale, so it gets one try.
         most = where(
-            self.secant.inverse_least_weight < jnp.inf, jnp.int32(constants.MOST_RESCALINGS), 1
+            self.secant.inverse_least_weight < jnp.inf, jnp.int32(constants.MOST_WIDENINGS), 1
         )
         return self.balance.is_too_short & (self.verification.counts.widenings < most)
 
@@ -211,7 +211,7 @@ class Situation:
 
     @cached_property
     def has_run_away(self) -> Array:
-        """The insensitive parameters raised `f` when they were taken back, and have not returned."""
+        """The insensitive parameters raised `f` when taken back, and have not returned."""
         is_taken_back = self.is_restart & (self.verification.counts.restarts == 1)
         has_risen = self.has_insensitive & (self.secant.change > self.local.least_decrease)
         return (self.verification.has_run_away & ~self.is_back) | (is_taken_back & has_risen)

@@ -37,7 +37,7 @@ from jqn._base.status import Status, first_that_holds
 from jqn._base.step import Purpose
 from jqn._base.tree import select, zeros
 from jqn._stopping import constants, decisions, evidence, perturbation
-from jqn._stopping.decisions import Action, Decision
+from jqn._stopping.decisions import Action
 from jqn._stopping.evidence import LocalCurvature
 from jqn._stopping.monitor import Progress
 from jqn._stopping.next_start import next_start
@@ -69,8 +69,8 @@ def verify(
     begun = _begun(verification, state.point, progress, proposed)
     verification = select(is_active, verification, begun)
     # The verification only chooses points, so no derivative passes through what it looks at.
-    *seen, next_step = lax.stop_gradient((state, progress, verification, proposed.direction))
-    now, is_insensitive, gradient_size = _situation(rule, *seen, next_step)
+    seen = lax.stop_gradient((state, progress, verification, proposed.direction))
+    now, is_insensitive, gradient_size = _situation(rule, *seen)
 
     decision = branch(
         is_active,
@@ -81,7 +81,7 @@ def verify(
     if rule.checks_gradient:
         verification = _with_lower_incumbent(now, verification, state.point)
     is_to = {action: decision.action == action.value for action in Action}
-    start = next_start(now, is_to, decision.counts, next_step, is_insensitive)
+    start = next_start(now, is_to, decision.counts, seen[3], is_insensitive)
     verification = dataclasses.replace(
         verification,
         lengths=start.lengths,
@@ -130,25 +130,22 @@ def _situation(
 
     def measure(last: tuple[LocalCurvature, Balance]) -> tuple[LocalCurvature, Balance]:
         value = incumbent.value
-        # A parameter that is heavy at first does not tend to zero, as its past may have suggested.
-        own = constants.local_share(rule.epsilon) * jnp.abs(incumbent.x)
-        own = where((own > 0) & (verification.counts.widenings == 0), own, lengths)
-        found = Balance.of(own, lengths, weights, secant, monitor, value, rule)
+        found = Balance.of(rule, monitor, value, secant)
         local = evidence.local_curvature(rule, monitor, value, secant, found.is_too_long, last[0])
-        return local, found._replace(
-            is_too_short=found.is_too_short & ~local.is_nonquadratic,
-            balanced=where(local.is_nonquadratic, lengths, found.balanced),
-        )
+        return local, found._replace(is_too_short=found.is_too_short & ~local.is_nonquadratic)
 
     no = jnp.zeros_like(is_perturbed)
-    unmeasured = Balance(no, no, lengths, verification.balanced_lengths)
-    local, balance = branch(is_perturbed, measure, (verification.curvature, unmeasured))
+    unmeasured = verification.curvature, Balance(no, no, secant.total_weight)
+    local, balance = branch(is_perturbed, measure, unmeasured)
+    balanced = perturbation.balanced(lengths, weights, balance.wanted, rule.epsilon)
+    balanced = where(local.is_nonquadratic, lengths, balanced)
+    balanced = where(is_perturbed, balanced, verification.balanced_lengths)
 
     travel = jnp.abs(monitor.earlier_x - incumbent.x)
-    is_insensitive = perturbation.is_insensitive(lengths, balance.balanced, travel)
+    is_insensitive = perturbation.is_insensitive(lengths, balanced, travel)
     slopes = jnp.abs(rule.feasible_set.projected_gradient(incumbent.x, incumbent.grad))
     # Along a tail the derivative outweighs its change. At a degenerate minimiser it does not.
-    fading = slopes * balance.balanced * (balance.balanced / lengths)
+    fading = slopes * balanced * (balanced / lengths)
     extent, gradient_size, insensitive_travel, fading = totals(
         [], [jnp.abs(incumbent.x), slopes, *(where(is_insensitive, v, 0) for v in (travel, fading))]
     )
@@ -156,9 +153,7 @@ def _situation(
         rule=rule,
         state=state,
         progress=progress,
-        verification=dataclasses.replace(
-            verification, curvature=local, balanced_lengths=balance.balanced
-        ),
+        verification=dataclasses.replace(verification, curvature=local, balanced_lengths=balanced),
         secant=secant,
         balance=balance,
         recovery=rule.recovery(progress, incumbent, verification.counts.restarts),

@@ -174,7 +174,7 @@ class GaussNewtonModel:
         return errors > _SOLE_CAUSE * errors.sum()
 
     def narrowed(self, is_narrowed: Array, z: Array, shrink: Array) -> "GaussNewtonModel":
-        """With larger scales, so that a region of radius `‖z‖` ends at `shrink` times their step."""
+        """With larger scales, so that the radius `‖z‖` allows them `shrink` times their step."""
         factors = where(is_narrowed, divide(length(z), shrink * jnp.abs(z)), 1)
         correction = dataclasses.replace(self.correction, is_due=jnp.zeros_like(self.is_unscaled))
         return dataclasses.replace(self, correction=correction).in_scales(factors * self.scales)

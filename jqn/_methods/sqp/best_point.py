@@ -40,7 +40,7 @@ def is_better(
     """
     terms = merit_scale(dataclasses.replace(point, x=sizes))
     rounding = SCATTER * max(constants.feasibility(eps), eps, epsilon(point.value)) * terms
-    # Between near points, the gradients have led the way, and the values may differ by cancellation.
+    # The gradients have led the way between near points, whose values may differ by cancellation.
     is_near = max_abs(point.x - best.x) <= trapezoid_share(eps) * max_abs(sizes)
     rounding = where(is_near, eps**0.5 * terms, rounding)
     is_lower = (point.value - best.value).astype(rounding.dtype) > rounding
