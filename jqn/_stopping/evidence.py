@@ -162,7 +162,9 @@ def local_curvature(
     if rule.may_miss_valleys:
         may_be_level &= noise_level < level
 
-    is_unresolved, weight = is_too_long, secant.total_weight
+    # If `x` has travelled so far that its last bit outweighs all of `f`, nothing can be verified.
+    is_unresolved = is_too_long | (eps**2 * secant.weight_of_travel > level + decrease)
+    weight = secant.total_weight
     if not rule.allows_constant_objective:
         is_flat = curvature + secant.linear_decrease < tiny(curvature) / share**2
         is_faint = decrease + secant.linear_effect + curvature < tiny(curvature) / eps**2
