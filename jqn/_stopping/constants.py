@@ -140,6 +140,8 @@ SURE_DECREASE = 1e-3
 # The floor of a valley is level if it rises by less than so many worthwhile decreases over a
 # perturbation.
 LEVEL_FLOOR = 8.0
+# A level floor along which parameters have grown by this factor is an asymptote.
+SUSPECT_GROWTH = 1e7
 # A model is stuck if its descent has gained less than so many times what the verification did.
 STUCK_DECREASE = 10.0
 # At the end of an extrapolation, `f` has levelled off if it keeps less than this share of its

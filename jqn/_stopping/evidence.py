@@ -34,6 +34,7 @@ class Secant(NamedTuple):
     weight_of_travel: Array  # or as far as it has travelled
     largest_share: Array  # the largest |sᵢ/lᵢ|
     next_largest_share: Array  # the same after the method's next step
+    grown_share: Array  # the largest among the parameters that have grown out of all proportion
     greatest_weight: Array
     inverse_least_weight: Array  # among the parameters that have moved
     margin: Array | None  # the decrease that leaving the constraints may account for
@@ -56,6 +57,8 @@ def secant_between(
     linear, curvatures = lengths * jnp.abs(gradient), jnp.abs(s * y)
     # A parameter at zero is still added to terms of the size that its perturbation implies.
     sizes = jnp.maximum(jnp.abs(first.x) / lengths, 1 / share)
+    shares, earlier = jnp.abs(s / lengths), monitor.earlier_sizes
+    has_grown = (jnp.abs(first.x) > constants.SUSPECT_GROWTH * earlier) & (earlier > 0)
     sums = {
         "first_slope": s * rule.feasible_set.stationarity(first.x, first.grad),
         "last_slope": s * rule.feasible_set.stationarity(first.x, second.grad),
@@ -69,7 +72,8 @@ def secant_between(
         "weight_of_travel": curvatures * ((first.x - monitor.earlier_x) / lengths) ** 2,
     }
     maxima = {
-        "largest_share": jnp.abs(s / lengths),
+        "largest_share": shares,
+        "grown_share": where(has_grown, shares, 0),
         "next_largest_share": jnp.abs((s + next_step) / lengths),
         "greatest_weight": curvatures,
         "inverse_least_weight": where(has_moved, 1 / weights, 0),

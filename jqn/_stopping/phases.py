@@ -47,7 +47,7 @@ class Verification:
     distances: Array  # how far each parameter may be from the solution where this phase starts
     curvature: LocalCurvature
     counts: Counts
-    has_run_away: Array  # A parameter that has no effect on `f` here had one at its earlier value.
+    has_run_away: Array  # Parameters have lost, on their way here, an effect that they had on `f`.
 
     @staticmethod
     def inactive(point: Point) -> "Verification":

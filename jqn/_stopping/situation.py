@@ -155,7 +155,7 @@ class Situation:
         is_on_its_way &= self.n_evals > min(constants.SHORT_PHASE, n + 2)
         is_on_its_way &= ~(self.is_doubted | self.local.is_nonsmooth | self.is_restart)
         # A restart begins at the incumbent, unless it has taken parameters back.
-        has_left = ~self.is_restart | self.verification.has_run_away
+        has_left = ~self.is_restart | (self.verification.has_run_away & self.has_insensitive)
         return ((left < near) & has_left) | is_on_its_way
 
     @cached_property
@@ -184,10 +184,10 @@ class Situation:
         return self.is_over & ~(self.is_restart | self.is_far | self.skips_descent)
 
     @cached_property
-    def confirms(self) -> Array:
-        """It has come back, or has ended on a level floor, as where the data leave `x` open."""
+    def has_ended_level(self) -> Array:
+        """It has ended elsewhere on a level floor, as where the data leave `x` open."""
         is_level = evidence.is_level(self.secant, self.local, self.level, self.rule.epsilon)
-        return self.is_back | is_level
+        return self.has_ended_descent & is_level & ~self.is_back
 
     # --- What all the descents have shown
 
@@ -197,7 +197,7 @@ class Situation:
 
     @cached_property
     def confirmations(self) -> Array:
-        is_new = self.has_ended_descent & self.confirms
+        is_new = (self.has_ended_descent & self.is_back) | self.has_ended_level
         return self.verification.counts.confirmations + is_new.astype(jnp.int32)
 
     @cached_property
@@ -211,10 +211,16 @@ class Situation:
 
     @cached_property
     def has_run_away(self) -> Array:
-        """The insensitive parameters raised `f` when taken back, and have not returned."""
+        """The insensitive parameters raised `f` when taken back, or the floor is an asymptote."""
         is_taken_back = self.is_restart & (self.verification.counts.restarts == 1)
         has_risen = self.has_insensitive & (self.secant.change > self.local.least_decrease)
-        return (self.verification.has_run_away & ~self.is_back) | (is_taken_back & has_risen)
+        is_asymptote = self.has_ended_level & (self.secant.grown_share > 1 / 2)
+        has_stayed_away = self.verification.has_run_away & ~self.is_back
+        return has_stayed_away | (is_taken_back & has_risen) | is_asymptote
+
+    @cached_property
+    def is_on_a_tail(self) -> Array:
+        return self.levels_off | (self.has_run_away & (self.has_fading | ~self.has_insensitive))
 
     # --- What is left to try
 

@@ -160,6 +160,15 @@ def test_a_rate_that_runs_to_infinity_levels_off(method):
 
 
 @core_methods
+def test_an_asymptote_along_a_ray_is_no_success_under_an_unreachable_tolerance(method):
+    def f(x):
+        return 1 + (x[0] / x[1] - 2) ** 2 + 1 / x[1] ** 2
+
+    result = method.run(f, np.ones(2), gtol=1e-300)
+    assert result.status == Status.LEVELLED_OFF
+
+
+@core_methods
 def test_a_flat_region_and_an_unused_parameter_are_minimisers(method):
     def f(x):
         return 1 + jnp.maximum(x[0] - 3, 0) ** 2 + (x[1] - 2) ** 2
