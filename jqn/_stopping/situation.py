@@ -214,7 +214,7 @@ class Situation:
         """The insensitive parameters raised `f` when taken back, or the floor is an asymptote."""
         is_taken_back = self.is_restart & (self.verification.counts.restarts == 1)
         has_risen = self.has_insensitive & (self.secant.change > self.local.least_decrease)
-        is_asymptote = self.has_ended_level & (self.secant.grown_share > 1 / 2)
+        is_asymptote = self.has_ended_level & (self.secant.grown_share > constants.RETURNED_SHARE)
         has_stayed_away = self.verification.has_run_away & ~self.is_back
         return has_stayed_away | (is_taken_back & has_risen) | is_asymptote
 

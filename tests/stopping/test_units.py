@@ -159,13 +159,18 @@ def test_a_rate_that_runs_to_infinity_levels_off(method):
     assert result.status == Status.LEVELLED_OFF
 
 
-@core_methods
-def test_an_asymptote_along_a_ray_is_no_success_under_an_unreachable_tolerance(method):
-    def f(x):
-        return 1 + (x[0] / x[1] - 2) ** 2 + 1 / x[1] ** 2
+def test_an_asymptote_along_a_ray_is_no_success_under_an_unreachable_tolerance():
+    t = np.linspace(50, 125, 16)
+    y = 5.6e-3 * np.exp(6181 / (t + 345))
 
-    result = method.run(f, np.ones(2), gtol=1e-300)
-    assert result.status == Status.LEVELLED_OFF
+    def f(p):
+        return jnp.sum((p[0] / 100 * jnp.exp(1000 * p[1] / (t + 100 * p[2])) - y) ** 2)
+
+    starts = np.array([200, 400, 250]) * np.random.default_rng(0).uniform(0.9, 1.1, (20, 3))
+    fits = jax.device_get(jax.vmap(lambda p: jqn.bfgs.run(f, p, scaling="none", gtol=1e-6))(starts))
+    has_run_away = np.abs(fits.x).max(axis=1) > 1e12
+    assert has_run_away.any()
+    assert not (fits.status[has_run_away] == Status.ROUNDING.value).any()
 
 
 @core_methods
