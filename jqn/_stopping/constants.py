@@ -20,9 +20,9 @@ def trapezoid_share(eps: float) -> float:
 
 # --- The size of a parameter that tends to zero, as a share of its earlier size
 
-# A parameter has turned back if its size falls by the first factor, and its start is near zero if
-# it has been out to the second factor times that.
-TURNED_BACK, FAR_OUT = 1.1, 100.0
+# A start that is not zero is still near it if the parameter goes out to the first factor times
+# that, and then falls by the second. One that is running away may waver by less.
+FAR_OUT, FALL_BACK = 100.0, 4.0
 # This generous one is the scale for differences.
 SHRUNK_SHARE = 1e-2
 

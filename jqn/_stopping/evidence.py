@@ -155,8 +155,6 @@ def local_curvature(
     floor = where(is_zero, floor, 0)
     noise_level = eps / share * secant.response_to_sizes
     least_decrease = SCATTER * LAST_BITS * epsilon(value) * level + floor
-    # The residuals of a good fit are small differences, so their squares have few digits.
-    least_decrease += jnp.sqrt(eps * noise_level) * jnp.sqrt(level)
     least_decrease += where(is_noise, SCATTER * jnp.abs(error), monitor.noise)
     within_tolerance = constants.PREDICTION_MARGIN * (constants.step_tolerance(eps) / share) ** 2
 
@@ -202,8 +200,9 @@ def is_lower(secant: Secant, local: LocalCurvature) -> Array:
 def is_level(secant: Secant, local: LocalCurvature, level: Array, eps: float) -> Array:
     """Whether the second point is as low as the incumbent, to an accuracy that the dtype has."""
     worthwhile = constants.LEVEL_FLOOR * constants.worthwhile_share(eps) * secant.largest_share
-    is_near = jnp.abs(secant.change) <= local.least_decrease + worthwhile * level
-    return is_near & local.may_be_level
+    # The residuals of a good fit are small differences, so their squares have few digits.
+    noise = local.least_decrease + jnp.sqrt(eps * local.noise_level) * jnp.sqrt(level)
+    return (jnp.abs(secant.change) <= noise + worthwhile * level) & local.may_be_level
 
 
 def has_levelled_off(secant: Secant, monitor: Monitor, values: tuple[Array, Array]) -> Array:

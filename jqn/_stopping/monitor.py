@@ -108,13 +108,13 @@ class Monitor:
     def after_move(self, old: Array, new: Array) -> "Monitor":
         """A start near zero gives no scale to a parameter that goes out and returns towards zero.
 
-        So that start is replaced by the value at which the parameter turns back.
+        So that start is replaced by the value from which the parameter falls back.
         """
         old, new = lax.stop_gradient((old, new))
-        least = jnp.maximum(
-            constants.TURNED_BACK * jnp.abs(new), constants.FAR_OUT * self.earlier_sizes
-        )
-        return dataclasses.replace(self, earlier_x=where(jnp.abs(old) > least, old, self.earlier_x))
+        earlier, size = self.earlier_sizes, jnp.abs(new)
+        least = jnp.maximum(constants.FAR_OUT * earlier, constants.FALL_BACK * size)
+        is_replaced = jnp.abs(old) > where(earlier == 0, size, least)
+        return dataclasses.replace(self, earlier_x=where(is_replaced, old, self.earlier_x))
 
     def counting(self, is_step: Array, is_progress: Array, prediction: Array) -> "Monitor":
         """After a step whose model made this `prediction` of the decrease."""
