@@ -147,6 +147,11 @@ class Situation:
         return self.progress.n_evals - self.verification.first_evaluation
 
     @cached_property
+    def has_left_grown(self) -> Array:
+        """Some of the perturbation is left in a parameter that has grown out of all proportion."""
+        return self.secant.grown_share > constants.RETURNED_SHARE
+
+    @cached_property
     def is_back(self) -> Array:
         """The descent has come back to the incumbent, or is on its way and nothing is in doubt."""
         n, left = self.verification.lengths.size, self.secant.next_largest_share
@@ -154,6 +159,7 @@ class Situation:
         is_on_its_way = ((left < 1) & (self.secant.implied_change > 0)) | ~self.is_inexact
         is_on_its_way &= self.n_evals > min(constants.SHORT_PHASE, n + 2)
         is_on_its_way &= ~(self.is_doubted | self.local.is_nonsmooth | self.is_restart)
+        is_on_its_way &= ~self.has_left_grown
         # A restart begins at the incumbent, unless it has taken parameters back.
         has_left = ~self.is_restart | (self.verification.has_run_away & self.has_insensitive)
         return ((left < near) & has_left) | is_on_its_way
@@ -214,7 +220,7 @@ class Situation:
         """The insensitive parameters raised `f` when taken back, or the floor is an asymptote."""
         is_taken_back = self.is_restart & (self.verification.counts.restarts == 1)
         has_risen = self.has_insensitive & (self.secant.change > self.local.least_decrease)
-        is_asymptote = self.has_ended_level & (self.secant.grown_share > constants.RETURNED_SHARE)
+        is_asymptote = self.has_ended_level & self.has_left_grown
         has_stayed_away = self.verification.has_run_away & ~self.is_back
         return has_stayed_away | (is_taken_back & has_risen) | is_asymptote
 
