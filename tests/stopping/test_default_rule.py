@@ -1,4 +1,4 @@
-"""The default stopping rule does not depend on units, and succeeds only at a minimiser."""
+"""The default stopping rule succeeds at a minimiser only, and at all scales."""
 
 import jax
 import jax.numpy as jnp
