@@ -44,6 +44,11 @@ def is_success(status: Array) -> Array:
     return (status >= Status.CONVERGED.value) & (status <= Status.ROUNDING.value)
 
 
+def is_tolerance(status: Array) -> Array:
+    """Whether `status` says that one of the user's tolerances is met."""
+    return (status > Status.CONVERGED.value) & (status < Status.CONVERGED_HULL.value)
+
+
 def first_that_holds(tests: Sequence[tuple[Array, Any]], otherwise: Any = Status.RUNNING) -> Array:
     """The outcome of the first test that holds, as an int32 array."""
 

@@ -19,10 +19,12 @@ from jqn.linesearch._protocol import Bracket, DescentSearch, LineSearch, Proposa
 # The share of the predicted decrease that a step must achieve by default. With the textbook's 1e-4,
 # a step may overshoot ten thousandfold onto a plateau, from which no gradient leads back.
 _SUFFICIENT_DECREASE = 0.1
+# The textbook's curvature condition. `c1` must stay below a stricter one, so it shrinks with that.
+_CURVATURE = 0.9
 
 
-def default_line_search(c2: Any = 0.9, strong: bool = False) -> LineSearch:
-    return more_thuente(c1=_SUFFICIENT_DECREASE * c2 / 0.9, c2=c2, strong=strong)
+def default_line_search(c2: Any = _CURVATURE, strong: bool = False) -> LineSearch:
+    return more_thuente(c1=_SUFFICIENT_DECREASE * c2 / _CURVATURE, c2=c2, strong=strong)
 
 
 def is_monotone(line_search: Any) -> bool:

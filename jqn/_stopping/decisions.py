@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.numerics import where
-from jqn._base.status import Status, first_that_holds, is_success
+from jqn._base.status import Status, first_that_holds, is_success, is_tolerance
 from jqn._stopping.constants import MOST_WIDENINGS
 from jqn._stopping.monitor import Progress
 from jqn._stopping.phases import Counts
@@ -53,7 +53,7 @@ def after_descent(rule: StoppingRule, progress: Progress) -> Decision:
     status, limits = progress.status, rule.limits
     needs_check = is_success(status) | (status == PAUSED)
     if not limits.is_default:
-        is_exempt = rule.is_tolerance(status)
+        is_exempt = is_tolerance(status)
         if rule.checks_gradient:
             is_exempt &= limits.out_of_evaluations(progress.n_evals)
         needs_check &= ~is_exempt

@@ -81,11 +81,6 @@ class StoppingRule:
         """Once `f` cannot show a step's decrease, the step must be within this share of `x`."""
         return constants.step_tolerance(self.epsilon)
 
-    @staticmethod
-    def is_tolerance(status: Array) -> Array:
-        """Whether `status` says that one of the user's tolerances is met."""
-        return (status > Status.CONVERGED.value) & (status < Status.CONVERGED_HULL.value)
-
     def first_status(self) -> Array:
         return first_that_holds([(~self.feasible_set.is_valid(), Status.INVALID_OPTION)])
 

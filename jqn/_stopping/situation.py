@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.numerics import where
-from jqn._base.status import Status
+from jqn._base.status import Status, is_tolerance
 from jqn._stopping import constants, evidence
 from jqn._stopping.evidence import LocalCurvature, Secant
 from jqn._stopping.monitor import Progress
@@ -65,7 +65,7 @@ class Situation:
     @cached_property
     def has_met_tolerance(self) -> Array | bool:
         status = self.verification.tentative_status
-        return not self.rule.limits.is_default and self.rule.is_tolerance(status)
+        return not self.rule.limits.is_default and is_tolerance(status)
 
     @cached_property
     def is_on_a_kink(self) -> Array | bool:

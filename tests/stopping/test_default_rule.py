@@ -129,7 +129,7 @@ def test_a_valley_with_a_kink_gives_success_only_at_its_minimiser(method):
 
     starts = np.random.default_rng(0).uniform(-2, 2, (30, 2))
     result = jax.device_get(jax.vmap(lambda x: method.run(f, x))(starts))
-    assert result.success.any() or (result.fun > 1e-3).any()
+    assert result.success.any()
     assert np.all(result.fun[result.success] < 1e-6)
     assert np.all(result.status[result.success] == Status.CONVERGED_HULL)
 
