@@ -24,6 +24,7 @@ class Secant(NamedTuple):
     implied_change: Array  # the same from the gradients, by the trapezoid rule
     first_slope: Array  # sᵀg at the incumbent
     last_slope: Array  # sᵀg at the second point
+    next_slope: Array  # the same for the step from the incumbent to the method's next point
     curvature: Array  # Σ|sᵢyᵢ|, which is sᵀy without cancellation
     total_weight: Array
     linear_decrease: Array  # Σ|lᵢgᵢ|, of the projected gradient at the incumbent
@@ -59,9 +60,11 @@ def secant_between(
     sizes = jnp.maximum(jnp.abs(first.x) / lengths, 1 / share)
     shares, earlier = jnp.abs(s / lengths), monitor.earlier_sizes
     has_grown = (jnp.abs(first.x) > constants.SUSPECT_GROWTH * earlier) & (earlier > 0)
+    last_gradient = rule.feasible_set.stationarity(first.x, second.grad)
     sums = {
         "first_slope": s * rule.feasible_set.stationarity(first.x, first.grad),
-        "last_slope": s * rule.feasible_set.stationarity(first.x, second.grad),
+        "last_slope": s * last_gradient,
+        "next_slope": (s + next_step) * last_gradient,
         "curvature": curvatures,
         "total_weight": weights,
         "linear_decrease": linear,
@@ -213,5 +216,6 @@ def has_levelled_off(secant: Secant, monitor: Monitor, values: tuple[Array, Arra
     value, far_value = values
     height = jnp.minimum(monitor.level(far_value), monitor.decrease(value))
     is_flat = secant.last_slope <= LAST_BITS * epsilon(value) * height
-    is_flat &= secant.last_slope >= constants.FLATTENED * secant.first_slope
+    # The far point lies beside the floor of the valley, and that rise could cancel a fall along it.
+    is_flat &= secant.next_slope >= constants.FLATTENED * secant.first_slope
     return is_flat & (secant.change <= monitor.rounding(value))

@@ -118,7 +118,9 @@ def test_separable_data_has_no_minimiser(method, overlap, dtype):
     for seed in range(8):
         result = method.run(logistic, np.zeros(4, dtype), separable(seed, overlap))
         assert result.status == Status.LEVELLED_OFF
-        assert result.n_evals < 150
+        # Three descents may follow the tail: the first, a resumed one, and one from the start.
+        # Each halves `f` at a step, through the 53 bits of its value.
+        assert result.n_evals < 200
     assert "levels off" in result.message
     for seed in range(8):
         assert method.run(logistic, np.zeros(4, dtype), (*separable(seed, overlap), 1e-5)).success
@@ -302,8 +304,9 @@ def test_a_parameter_that_starts_at_zero_may_be_of_any_size(method, dtype):
 
 
 @core_methods
-def test_a_float32_likelihood_with_an_unscaled_column_is_fitted(method):
-    rng = np.random.default_rng(5)
+@pytest.mark.parametrize("seed", range(8))
+def test_a_float32_likelihood_with_an_unscaled_column_is_fitted(method, seed):
+    rng = np.random.default_rng(seed)
     z = rng.uniform(1e3, 2e5, 200)
     y = rng.poisson(np.exp(4 + 1.5e-5 * z))
     rows, constant = np.column_stack([np.ones(200), z]), scipy.special.gammaln(y + 1)
