@@ -72,7 +72,6 @@ class StoppingRule:
     checks_gradient: bool  # The user supplies the gradient, so it may be wrong.
 
     allows_kinks = False  # The gradient need not vanish at a solution.
-    confirms_kinks = True  # A kink is a minimiser if descents come back to it from both sides.
     may_miss_valleys = True  # The rounding of the gradient's large terms may hide a gentle slope.
     allows_constant_objective = False  # A constant `f` still poses a problem, as with constraints.
 

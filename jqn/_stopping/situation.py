@@ -208,8 +208,7 @@ class Situation:
 
     @cached_property
     def is_unconfirmed(self) -> Array:
-        found = self.confirmations < self.descents
-        return found if self.rule.confirms_kinks else found | self.local.is_nonsmooth
+        return self.confirmations < self.descents
 
     @cached_property
     def is_mostly_unconfirmed(self) -> Array:
@@ -243,7 +242,7 @@ class Situation:
     def wants_descent(self) -> Array:
         premature_stops = self.progress.monitor.premature_stops
         wanted = where(self.is_noisy, jnp.minimum(2 + premature_stops, constants.MOST_DESCENTS), 1)
-        wanted = where(self.local.is_nonsmooth, 2 if self.rule.confirms_kinks else 0, wanted)
+        wanted = where(self.local.is_nonsmooth, 2, wanted)
         return (self.descents < wanted) & ~(self.skips_descent | self.levels_off)
 
     @cached_property

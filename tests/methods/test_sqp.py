@@ -345,6 +345,8 @@ def test_kinked_constraints_end_near_the_answer_and_are_named(dtype):
         result = solve(k, c.astype(dtype), (scale * rng.normal(size=3)).astype(dtype))
         assert_close(result.fun, least, 0, 5e-3)
         assert result.violation < 1e-3
+        if result.success:
+            assert_close(result.fun, least, 0, np.finfo(dtype).eps ** 0.4)
         named += "`ineq` has a kink" in result.message
     assert named >= 6
 

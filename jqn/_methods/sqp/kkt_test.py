@@ -39,7 +39,6 @@ class KKTHistory:
 
 class KKTTest(StoppingRule):
     allows_constant_objective = True
-    confirms_kinks = False  # Descents also come back to a cusp of the feasible set.
 
     def first_history(self, x: Array) -> KKTHistory:
         return KKTHistory(jnp.zeros_like(x), jnp.int32(0))

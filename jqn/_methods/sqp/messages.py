@@ -11,6 +11,7 @@ from jqn._methods.sqp.state import SQPState
 from jqn._methods.sqp.suspect import NONE, Suspect
 
 _SUSPECTED = (
+    Status.CONVERGED_HULL,
     Status.SEARCH_FAILED,
     Status.GRADIENT_MISMATCH,
     Status.IMPRECISE,
