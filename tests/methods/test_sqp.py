@@ -91,9 +91,7 @@ CASES = {
     "outside the bounds": case(lambda a, b: a, (3, 3), Status.INFEASIBLE, circle, bounds=(2, 5)),
     "never zero": case(lambda a, b: a, (1, 2), Status.INFEASIBLE, lambda a, b: [a**2 + b**2 + 1]),
     "unbounded": case(lambda a, b: -a - b, (0, 1), Status.UNBOUNDED, lambda a, b: [a - b]),
-    "kink": case(
-        lambda a, b: abs(a - 0.3) + 0.2 * a, (1, 0), Status.SEARCH_FAILED, lambda a, b: [a - b]
-    ),
+    "kink": case(lambda a, b: abs(a - 0.3) + 0.2 * a, (1, 0), (0.3, 0.3), lambda a, b: [a - b]),
     "NaN at the start": case(
         lambda a, b: a, (-1, 0), Status.NONFINITE_START, lambda a, b: [jnp.log(a)]
     ),
