@@ -20,9 +20,6 @@ def trapezoid_share(eps: float) -> float:
 
 # --- The size of a parameter that tends to zero, as a share of its earlier size
 
-# A start that is not zero is still near it if the parameter goes out to the first factor times
-# that, and then falls by the second. One that is running away may waver by less.
-FAR_OUT, FALL_BACK = 100.0, 4.0
 # This generous one is the scale for differences.
 SHRUNK_SHARE = 1e-2
 
@@ -47,8 +44,8 @@ OVERFLOW_POWER = 0.8
 LONG_STEP = 1e-3
 # A parameter may be growing without end if it is within this factor of its earlier size.
 NEAR_EARLIER = 64.0
-# An extrapolation goes so many times the size of such a parameter, and so many steps at least.
-FAR_SIZES, FAR_STEPS = 3.0, 6.0
+# An extrapolation goes so many times the size of such a parameter.
+FAR_SIZES = 3.0
 
 
 def step_tolerance(eps: float) -> float:

@@ -106,14 +106,12 @@ class Monitor:
         return where(may_diverge & (size > eps**0.75 * extent), jnp.maximum(step / x, 0), 0)
 
     def after_move(self, old: Array, new: Array) -> "Monitor":
-        """A start near zero gives no scale to a parameter that goes out and returns towards zero.
+        """A start at zero gives no scale to a parameter that goes out and returns towards zero.
 
         So that start is replaced by the value from which the parameter falls back.
         """
         old, new = lax.stop_gradient((old, new))
-        earlier, size = self.earlier_sizes, jnp.abs(new)
-        least = jnp.maximum(constants.FAR_OUT * earlier, constants.FALL_BACK * size)
-        is_replaced = jnp.abs(old) > where(earlier == 0, size, least)
+        is_replaced = (self.earlier_x == 0) & (jnp.abs(old) > jnp.abs(new))
         return dataclasses.replace(self, earlier_x=where(is_replaced, old, self.earlier_x))
 
     def counting(self, is_step: Array, is_progress: Array, prediction: Array) -> "Monitor":

@@ -58,8 +58,7 @@ class Recovery(NamedTuple):
 
 def extrapolation_for(growth: Array) -> Array:
     """The step that takes the fastest growing parameter far out; infinite if none grows fast."""
-    far = jnp.maximum(constants.FAR_SIZES / growth, constants.FAR_STEPS)
-    return where(growth > constants.LONG_STEP, far, jnp.inf)
+    return where(growth > constants.LONG_STEP, constants.FAR_SIZES / growth, jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,8 +152,8 @@ class StoppingRule:
                 (~(prediction > 0), Status.ROUNDING),
             ]
             if self.limits.is_default and not self.allows_kinks:
+                # In the first steps, a badly scaled parameter grows just as slowly as on a tail.
                 levels_off = is_exhausted & (progress.n_iter >= constants.PATIENCE)
-                levels_off &= self.may_level_off(monitor, value, prediction, cancellation)
                 longest = self.feasible_set.longest_step(point.x, proposed.direction)
                 tests += [
                     (self._is_negligible(monitor, value, prediction, found), Status.CONVERGED),
@@ -204,12 +203,6 @@ class StoppingRule:
         # square of the tolerance, and each parameter must have settled.
         vanished = constants.step_tolerance(self.epsilon) ** 2 * monitor.decrease(value)
         return (is_invisible & is_short) | ((prediction <= vanished) & found.has_settled)
-
-    def may_level_off(
-        self, monitor: Monitor, value: Array, prediction: Array, cancellation: Array
-    ) -> Array | bool:
-        """A further condition for `LEVELLED_OFF`, given the most that `cancellation` may hide."""
-        return True
 
     # --- For the verification
 

@@ -29,8 +29,6 @@ _FAST_FALL = 0.2
 _NEAR_ZERO = 1e-3
 # A step that concerns less than this share of `f` is one of the last.
 _NEAR_END = 1e-2
-# After a jump, a step may move a parameter up to about so many times as far as the jump did.
-_BEYOND_JUMP = 10.0
 
 
 @pytree
@@ -119,9 +117,6 @@ class LevenbergMarquardt(TrustRegion):
         A point near zero gives no scale, and then the step may be as long as the residuals.
         """
         model = state.model.at(point)
-        # On a ridge a column of the Jacobian vanishes, and the region would have no end there.
-        typical = length(model.scales * jump) / jump.size**0.5
-        model = model.in_scales(jnp.maximum(model.scales, divide(typical / _BEYOND_JUMP, jump)))
         size, misfit = length(model.scales * point.x), length(point.projected)
         has_collapsed = ~(state.radius > epsilon(size) ** 0.5 * jnp.maximum(size, misfit))
         radius = where(has_collapsed, where(size > _NEAR_ZERO * misfit, size, misfit), state.radius)

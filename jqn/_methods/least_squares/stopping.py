@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._base.numerics import asymmetric_vector, diagonal_of, epsilon, length, where
+from jqn._base.numerics import asymmetric_vector, diagonal_of, length, where
 from jqn._base.status import Status
 from jqn._methods.least_squares.subproblem import Linear
 from jqn._stopping import constants
@@ -39,13 +39,6 @@ class LeastSquaresRule(StoppingRule):
 
     def first_history(self, x: Array) -> Array:
         return lax.stop_gradient(x)
-
-    def may_level_off(
-        self, monitor: Monitor, value: Array, prediction: Array, cancellation: Array
-    ) -> Array:
-        """Squares span twice as many digits as residuals, so a long fall in `f` says little."""
-        least = constants.LAST_BITS * epsilon(value) ** 2 * monitor.decrease(value)
-        return prediction <= cancellation + least
 
     def before_search(
         self, state: Any, progress: Progress, proposed: ProposedStep, restart_period: int | None
