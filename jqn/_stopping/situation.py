@@ -148,8 +148,9 @@ class Situation:
 
     @cached_property
     def has_left_grown(self) -> Array:
-        """Some of the perturbation is left in a parameter that has grown out of all proportion."""
-        return self.secant.grown_share > constants.RETURNED_SHARE
+        """What is left of the perturbation involves a parameter grown out of all proportion."""
+        left = jnp.minimum(self.secant.largest_share, 1)
+        return self.secant.grown_share > constants.RETURNED_SHARE * left
 
     @cached_property
     def is_back(self) -> Array:
@@ -220,7 +221,9 @@ class Situation:
         is_taken_back = self.is_restart & (self.verification.counts.restarts == 1)
         has_risen = self.has_insensitive & (self.secant.change > self.local.least_decrease)
         is_asymptote = self.has_ended_level & self.has_left_grown
-        has_stayed_away = self.verification.has_run_away & ~self.is_back
+        # On a level floor a descent may drift back by chance, so only a restart clears the doubt.
+        is_cleared = self.is_back & (self.verification.counts.restarts > 0)
+        has_stayed_away = self.verification.has_run_away & ~is_cleared
         return has_stayed_away | (is_taken_back & has_risen) | is_asymptote
 
     @cached_property

@@ -168,8 +168,9 @@ def test_an_asymptote_along_a_ray_is_no_success_under_an_unreachable_tolerance()
     def f(p):
         return jnp.sum((p[0] / 100 * jnp.exp(1000 * p[1] / (t + 100 * p[2])) - y) ** 2)
 
-    starts = np.array([200, 400, 250]) * np.random.default_rng(0).uniform(0.9, 1.1, (20, 3))
-    fits = jax.device_get(jax.vmap(lambda p: jqn.bfgs.run(f, p, scaling="none", gtol=1e-6))(starts))
+    starts = np.array([200, 400, 250]) * np.random.default_rng(0).uniform(0.9, 1.1, (600, 3))
+    options = {"scaling": "none", "gtol": 1e-6, "max_evals": 600}
+    fits = jax.device_get(jax.vmap(lambda p: jqn.bfgs.run(f, p, **options))(starts))
     has_run_away = np.abs(fits.x).max(axis=1) > 1e12
     assert has_run_away.any()
     assert not (fits.status[has_run_away] == Status.ROUNDING.value).any()
