@@ -1,4 +1,4 @@
-"""The release that speed is measured against, importable beside the working tree."""
+"""An earlier release that speed is measured against, importable beside the working tree."""
 
 import importlib
 import io
@@ -11,20 +11,17 @@ from typing import Any
 from benchmarks import report
 from benchmarks.cutest.export import CACHE
 
-COMMIT = "a410e5d"
-_NAME = f"jqn_{COMMIT}"
 
-
-def load() -> Any:
-    folder = CACHE / "released"
+def load(commit: str) -> Any:
+    folder, name = CACHE / "released" / commit, f"jqn_{commit}"
     if not (folder / "complete").exists():
-        packed = subprocess.check_output(["git", "archive", COMMIT, "jqn"], cwd=report.DOCS.parent)
+        packed = subprocess.check_output(["git", "archive", commit, "jqn"], cwd=report.DOCS.parent)
         with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
             for member in (member for member in archive if member.isfile()):
-                path = folder / member.name.replace("jqn", _NAME, 1)
+                path = folder / member.name.replace("jqn", name, 1)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 source = archive.extractfile(member).read().decode()
-                path.write_text(re.sub(r"\bjqn\b", _NAME, source))
+                path.write_text(re.sub(r"\bjqn\b", name, source))
         (folder / "complete").touch()
     sys.path.append(str(folder))
-    return importlib.import_module(_NAME)
+    return importlib.import_module(name)

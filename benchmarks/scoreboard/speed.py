@@ -16,6 +16,7 @@ from benchmarks.timing import race
 
 _GTOL, _BUDGET = 1e-6, 1_000
 _SIZES = 80
+_BEFORE = "a410e5d"  # release 0.2.0
 
 
 def _listed(ratios: Any) -> str:
@@ -30,7 +31,7 @@ def batches() -> list:
     """Time the batches, with all solvers taking turns on one core."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    old, ratios, shares = released.load(), [], []
+    old, ratios, shares = released.load(_BEFORE), [], []
     for work in workloads.standard():
 
         def ours(package: Any, f: Callable = work.f) -> Callable:
@@ -47,7 +48,7 @@ def batches() -> list:
         shares.append(np.mean(np.abs(grad).max(axis=1) <= _GTOL))
     over_old, over_peers = np.transpose(ratios)
     return [
-        (f"five batches, speed over {released.COMMIT}", "1.5, none below 1", _with_mean(over_old)),
+        (f"five batches, speed over {_BEFORE}", "1.5, none below 1", _with_mean(over_old)),
         ("the same over the fastest peer", "4", _with_mean(over_peers)),
         ("the least share solved", "100%", f"{min(shares):.1%}"),
     ]

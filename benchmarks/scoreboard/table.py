@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import jax
 
-from benchmarks import report, units
+from benchmarks import editing, report, units
 from benchmarks.counting import compile_quickly
 from benchmarks.scoreboard import minimisers, solved, speed
 from benchmarks.starts import constrained, fits
@@ -30,9 +30,13 @@ _COUNTED: dict[str, Callable[[], Rows]] = {
     "units": units.scoreboard_rows,
     "memory": speed.memory,
 }
-_TIMED: dict[str, Callable[[], Rows]] = {"batches": speed.batches, "compile": speed.compiling}
-_ORDER = """float64 float32 units everyday batches compile memory small large bounded fits
-    constrained starts designs"""
+_TIMED: dict[str, Callable[[], Rows]] = {
+    "batches": speed.batches,
+    "compile": speed.compiling,
+    "editing": editing.scoreboard_rows,
+}
+_ORDER = """float64 float32 units everyday batches compile editing memory small large
+    bounded fits constrained starts designs"""
 
 
 def _measured(part: str) -> Rows:
