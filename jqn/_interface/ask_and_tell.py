@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._base.points import Point
 from jqn._base.tree import PyTree, select
 from jqn._interface.programs import result_of, warm_state
 from jqn._interface.result import Result
@@ -39,13 +40,17 @@ def start(algorithm: Algorithm, x0: PyTree, warm: State | None) -> Solve:
     return Solve(state, pending, state.x)
 
 
-def tell(algorithm: Algorithm, solve: Solve, value: Array, grad: PyTree) -> Solve:
+def told_point(algorithm: Algorithm, x: Array, value: Array, grad: PyTree) -> Point:
     layout, problem_type = algorithm.layout, algorithm.problem_type
-    check_state("solve", solve.state, _state_shapes(algorithm))
     value = jnp.asarray(value, layout.dtype)
     grad = problem_type.told_type.flat_derivative(grad, value, layout, "In `tell`")
-    evaluations = problem_type.told_evaluations(value, grad)
-    trial = problem_type.point(layout.flatten(solve._asked), *evaluations)
+    return problem_type.point(x, *problem_type.told_evaluations(value, grad))
+
+
+def tell(algorithm: Algorithm, solve: Solve, value: Array, grad: PyTree) -> Solve:
+    layout = algorithm.layout
+    check_state("solve", solve.state, _state_shapes(algorithm))
+    trial = told_point(algorithm, layout.flatten(solve._asked), value, grad)
     run = advance(algorithm, to_run(solve.state, solve._search), trial)
     state, pending = to_pending(run, algorithm)
     state = dataclasses.replace(state, method=solve.state.method)

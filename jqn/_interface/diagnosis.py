@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,9 +18,9 @@ from jqn._solve.problem import Problem
 from jqn._storage.conversion import own_state
 from jqn._storage.records import Linearised
 from jqn._storage.state import State
-from jqn._xla.compiling import eagerly, jit_is_disabled
+from jqn._xla.compiling import jit_is_disabled
 from jqn._xla.fingerprint import CALLBACKS, contains_primitive
-from jqn._xla.traced import Traced, work
+from jqn._xla.traced import Traced
 
 # A search steps back from such a derivative, so a solve stalls at the edge of where they occur,
 # or crawls along it at so many evaluations a step until its budget ends.
@@ -130,11 +129,10 @@ def of_problem(problem: Problem, state: State, names: list[str]) -> str:
         def derivatives(x: Array, args: list, function: Function = function) -> tuple:
             return _derivatives(dataclasses.replace(function, args=args), x)
 
-        traced = Traced.of(derivatives, state.point.x, function.args).shared(keeps_rules=False)
-        program = functools.partial(eagerly(Traced.__call__, traced, work(traced.jaxpr)), traced)
+        traced = Traced.of(derivatives, state.point.x, function.args)
         for x in _points(problem, state, looks_ahead=not is_start):
             with jax.debug_nans(False):
-                outputs, *sums = jax.device_get(program(x, function.args))
+                outputs, *sums = jax.device_get(traced.called_once(x, function.args))
             if not (entries := nonfinite_entries(name, outputs)):
                 found = found or _sentence(name, state.layout, is_start, *sums)
             elif is_start:

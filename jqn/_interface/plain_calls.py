@@ -21,7 +21,7 @@ from jqn._solve.problem import Problem
 from jqn._storage.conversion import to_snapshot
 from jqn._storage.state import State
 from jqn._xla import kernel
-from jqn._xla.compiling import LIGHT_WORK, eagerly
+from jqn._xla.compiling import eagerly, is_light
 
 
 def work(problem: Problem) -> float:
@@ -30,12 +30,12 @@ def work(problem: Problem) -> float:
     return problem.objective.work(n) + problem.algorithm.method.work(n)
 
 
-def without_host_calls(problem: Problem) -> Problem:
+def without_host_calls(problem: Problem, work: float) -> Problem:
     """The part of the problem that must be compiled."""
     observer = Observer(problem.observer.rows, problem.observer.with_x)
     problem = dataclasses.replace(problem, observer=observer, lanes="auto", most_evaluations=0)
     # A Jacobian holds matrix products as a rule, and one kernel compiles in half the time.
-    may_fit = kernel.is_available() and work(problem) <= LIGHT_WORK
+    may_fit = kernel.is_available() and is_light(work)
     return problem.for_kernel() if problem.objective.has_jacobian and may_fit else problem
 
 
@@ -62,14 +62,14 @@ def callback_stops(problem: Problem, state: State) -> bool:
 
 def init(problem: Problem, params: PyTree, warm: State | None) -> State:
     """It is a step of no iterations, so that `init` and `step` share their program."""
-    compiled = without_host_calls(problem)
-    state = eagerly(programs.first_state, compiled, work(problem))(compiled, params, warm)
+    compiled = without_host_calls(problem, load := work(problem))
+    state = eagerly(programs.first_state, compiled, load)(compiled, params, warm)
     return step(problem, params, state, np.int32(0), np.True_, None)[0]
 
 
 def step(problem: Problem, params: PyTree, old: State, *rest: Any) -> tuple[State, PyTree]:
-    compiled = without_host_calls(problem)
-    state, params = eagerly(programs.step, compiled, work(problem))(compiled, params, old, *rest)
+    compiled = without_host_calls(problem, load := work(problem))
+    state, params = eagerly(programs.step, compiled, load)(compiled, params, old, *rest)
     # Waiting keeps NumPy inputs unchanged, and callbacks in `f` alive, while they are in use.
     state.status.block_until_ready()
     if problem.observer.callback and state.n_iter > old.n_iter and callback_stops(problem, state):

@@ -13,6 +13,7 @@ from jqn._base.layout import Layout, arrays_of, fixed_of, with_fixed
 from jqn._base.tree import PyTree, is_traced
 from jqn._interface import ask_and_tell, diagnosis, plain_calls, programs
 from jqn._interface.ask_and_tell import checked_solve
+from jqn._interface.host_solve import ToldSolve
 from jqn._interface.options import checked_args, checked_options, with_budgets
 from jqn._interface.problems import Recipe, Task, strongly_typed
 from jqn._interface.result import Result
@@ -74,8 +75,6 @@ class Solver:
         self._task = Task(functions, recipe, checked_options(options, factory), can_shard=shards)
         self._options = self._task.options
         self._kept: dict[Any, Any] = {}
-        # The relative error of the gradients that `tell` gets, if they come from differences.
-        self._gradient_noise = 0.0
 
     def init(self, params: PyTree, args: tuple = ()) -> State:
         """Evaluate `f(params, *args)` and return the first state."""
@@ -131,6 +130,12 @@ class Solver:
         result = _compiled(ask_and_tell.result, algorithm, solve)
         return dataclasses.replace(result, x=solve._with_fixed(result.x))
 
+    def _told_solve(self, x0: np.ndarray, gradient_noise: float) -> ToldSolve:
+        """A quicker `start`, for plain values. The gradients may have this relative error."""
+        layout = Layout.of(x0, "x0")
+        algorithm = self._algorithm(layout, x0)
+        return ToldSolve(algorithm.with_method(epsilon=max(layout.epsilon, gradient_noise)), x0)
+
     def _refuse(self, *names: str, why: str) -> None:
         for name in names:
             if self._options[name]:
@@ -150,7 +155,6 @@ class Solver:
         if (algorithm := self._kept.get(key)) is None:
             options = with_budgets(self._options, layout.size) | {"value_and_grad": True}
             algorithm = self._task.algorithm(layout, options, setting, arguments)
-            algorithm = algorithm.with_method(epsilon=max(layout.epsilon, self._gradient_noise))
             if algorithm.method.needs_hessian:
                 raise ValueError("`ask` and `tell` give no Hessians: use a quasi-Newton method.")
             self._keep(key, algorithm)

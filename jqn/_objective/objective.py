@@ -8,7 +8,7 @@ from jax import Array
 
 from jqn._base.points import Point
 from jqn._base.tree import PyTree, pytree, static
-from jqn._objective.function import Function, VectorFunction
+from jqn._objective.function import Evaluation, Function, VectorFunction
 from jqn._objective.problem_type import ProblemType
 from jqn._xla.platforms import for_cpu
 from jqn._xla.rewriting import rewritten
@@ -48,12 +48,17 @@ class Objective:
     def hessian(self, x: Array) -> Array:
         return jax.jacrev(self.gradient)(x) if self.second is None else self.second(x, self.f.args)
 
+    def differentiated(self, x: Array) -> list[Evaluation]:
+        """What each function gives at `x`."""
+        if self.for_kernel and for_cpu():
+            plain = dataclasses.replace(self, for_kernel=False)
+            return rewritten(Objective.differentiated, plain, x)
+        return [function.differentiated(x) for function in self.functions]
+
     def evaluate(self, x: Array) -> Point:
         if self.for_kernel and for_cpu():
             return rewritten(Objective.evaluate, dataclasses.replace(self, for_kernel=False), x)
-        return self.problem_type.point(
-            x, *(function.differentiated(x) for function in self.functions)
-        )
+        return self.problem_type.point(x, *self.differentiated(x))
 
     def zero_point(self, x: Array) -> Point:
         return self.problem_type.zero_point(x, *(function.shapes(x) for function in self.functions))

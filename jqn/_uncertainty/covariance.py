@@ -3,7 +3,6 @@
 A parameter that the data do not determine gets an infinite error, and one on a bound gets NaN.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 
 from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, root, where
 from jqn._feasible.box import Box
-from jqn._methods.least_squares.problem_type import Squares
+from jqn._methods.least_squares.problem_type import Linearised, Squares
 from jqn._methods.least_squares.subproblem import Linear
 from jqn._objective.function import Evaluation
 from jqn._uncertainty.powers_of_two import normalised, power_of_two, times_power_of_two
@@ -128,33 +127,44 @@ def of_likelihood(x: Array, found: Scaled, box: Box) -> Covariance:
     return inverse.covariance(units, exponents, free, box, ~is_semidefinite | ~jnp.isfinite(value))
 
 
-def _count_of_data(found: Scaled) -> Array:
-    """Count the residuals, except masked ones, which are zero and have a zero gradient."""
-    return ((found.value != 0) | (found.derivative != 0).any(axis=1)).sum(dtype=jnp.int32)
+class Reduced(NamedTuple):
+    """All that a covariance needs of the residuals. Its shapes do not depend on their number."""
+
+    point: Linearised  # of the normalised residuals
+    exponents: Array  # of the parameters' units, in which its Jacobian is theirs
+    residual_exponent: Array  # The residuals were divided by two to this power.
+    n_data: Array  # the residuals, except masked ones, which are zero and have a zero gradient
+
+
+def reduced(found: Scaled) -> tuple[Reduced, Array]:
+    """Also the weights of the second-order term, `Σ weights·∇²r`."""
+    residuals, residual_exponent = normalised(found.value)
+    jacobian, column_exponents = normalised(found.derivative)
+    x = jnp.zeros_like(jacobian[0])
+    summary = Reduced(
+        point=PLAIN_SQUARES.point(x, Evaluation(residuals.astype(x.dtype), jacobian, None)),
+        exponents=found.exponents - column_exponents + residual_exponent,
+        residual_exponent=residual_exponent,
+        n_data=((found.value != 0) | (found.derivative != 0).any(axis=1)).sum(dtype=jnp.int32),
+    )
+    return summary, residuals * power_of_two(-residual_exponent, residuals.dtype)
 
 
 def of_residuals(
     x: Array,
-    found: Scaled,
+    found: Reduced,
     box: Box,
     absolute_sigma: Any,
     dof: Array | None = None,
-    second_order_term: Callable[[Array, Array], Array | None] = lambda exponents, weights: None,
+    second: Array | None = None,
 ) -> Covariance:
     """The covariance `s²(JᵀJ)⁻¹`, where `s²` is `‖r‖²/dof`, or 1 with `absolute_sigma`.
 
-    Unless `dof` is given, it is the number of data minus the rank of the Jacobian.
-    `second_order_term` returns `Σ weights·∇²r` in the given units. It is used only to detect a
-    saddle point.
+    Unless `dof` is given, it is the number of data minus the rank of the Jacobian. `second` is the
+    second-order term, in the units of `found`. It is used only to detect a saddle point.
     """
-    residuals, residual_exponent = normalised(found.value)
-    jacobian, column_exponents = normalised(found.derivative)
-    point = PLAIN_SQUARES.point(x, Evaluation(residuals.astype(x.dtype), jacobian, None))
-    # In these units of the parameters, `jacobian` is the derivative of `residuals`.
-    natural = found.exponents - column_exponents + residual_exponent
-    exponents = natural - where(absolute_sigma, residual_exponent, 0)
-
-    count, least = _count_of_data(found), _SINGULAR_EPSILONS * epsilon(x)
+    point, count, least = found.point, found.n_data, _SINGULAR_EPSILONS * epsilon(x)
+    exponents = found.exponents - where(absolute_sigma, found.residual_exponent, 0)
     units, residual_norm = divide(1.0, column_norms(point.factor)), root(2 * point.value)
     scatter = divide(residual_norm, root(count.astype(x.dtype)))
     free = _is_free(box, x, units * where(absolute_sigma, 1, scatter), exponents)
@@ -163,8 +173,7 @@ def of_residuals(
     inverse = _Inverse.of(model.factor, free, least, least**0.5)
 
     is_invalid = ~jnp.isfinite(point.value + where(free, point.grad, 0).sum())
-    weights = residuals * power_of_two(-residual_exponent, residuals.dtype)
-    if (second := second_order_term(natural, weights)) is not None:
+    if second is not None:
         second = where(outer(free, free), second, 0) * outer(units, units)
         identity = jnp.eye(x.size, dtype=x.dtype)
         relative = (1 + _NEGATIVE_CURVATURE) * identity + dot(

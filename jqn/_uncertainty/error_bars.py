@@ -1,8 +1,8 @@
 """Compute an `Uncertainty`: trace the function, differentiate it, and invert."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,19 @@ from jqn._interface.options import checked_args
 from jqn._interface.problems import strongly_typed
 from jqn._interface.recipes import DENSE_LIMIT, refuse_complex
 from jqn._methods.least_squares.problem_type import JACOBIAN_LIMIT, check_jacobian_size
-from jqn._objective.function import VectorFunction
+from jqn._objective.function import Function, VectorFunction
 from jqn._objective.tracing import Role, trace_function
 from jqn._storage.exporting import exportable
 from jqn._uncertainty import covariance, scaled
-from jqn._xla.compiling import Setting, eagerly, transformable
+from jqn._xla.cache import Cache
+from jqn._xla.compiling import Setting, called_once, transformable
 from jqn._xla.mesh import example, example_of, setting_of
 from jqn._xla.numpy_copies import fresh_copies
 from jqn._xla.traced import Traced
 
 _MOST_LINES = 50  # The printed table shows only this many parameters.
+
+_traces = Cache(capacity=32)  # Tracing the derivatives takes most of the time of a small problem.
 
 
 @exportable
@@ -91,34 +94,63 @@ def _cells(value: Any, error: Any, held: Any) -> tuple[str, str, str]:
     return f"{value:.{digits}g}", f"{error:.3g}", "undetermined" if np.isinf(error) else note
 
 
+class _Derivatives(NamedTuple):
+    """Traced functions of the exponents of the units, the parameters and the `data`."""
+
+    first: Traced  # the Jacobian, or the Hessian of a likelihood
+    second_order_term: Traced | None  # It also takes weights. A likelihood has none.
+    data: list[Any]  # the arguments and the constants of the user's function
+
+
 @pytree
 class _Request:
-    """The inputs of the compiled computation."""
+    """The inputs that do not depend on the user's function."""
 
-    derivatives: Traced  # a function of `x`, the exponents of its units, and `args`
-    second_order_term: Traced | None  # It also takes weights. A likelihood has none.
-    args: list[Any]
+    params: PyTree
     box: Box
     dof: Any  # the degrees of freedom, or `None` to count them from the residuals
     layout: Layout = static()
     absolute_sigma: bool = static()
 
 
-def _uncertainty_of(request: _Request, params: PyTree) -> Uncertainty:
-    layout, box, second = request.layout, request.box, request.second_order_term
-    x = layout.flatten(params)
-    derivatives = scaled.in_suitable_units(request.derivatives, x, request.args)
+def _in_one_program(derivatives: _Derivatives, request: _Request) -> Uncertainty:
+    first, second, data = derivatives
+    found = scaled.in_suitable_units(first, request.params, data)
     if second is None:
-        found = covariance.of_likelihood(x, derivatives, box)
-    else:
+        return _uncertainty_of(request, found)
+    reduced, weights = covariance.reduced(found)
+    term = second(reduced.exponents, request.params, data, weights)
+    return _uncertainty_of(request, reduced, term)
+
+
+def _in_stages(derivatives: _Derivatives, request: _Request) -> Uncertainty:
+    """Each stage is traced on its own, so an edited function repeats only its derivatives."""
+    first, second, data = derivatives
+    found = scaled.in_suitable_units_eagerly(first, request.params, data)
+    last_stage = functools.partial(called_once, _uncertainty_of, request.layout.size**3)
+    if second is None:
+        return last_stage(request, found)
+    reduced, weights = _reduced_eagerly(found)
+    term = second.called_once(reduced.exponents, request.params, data, weights)
+    return last_stage(request, reduced, term)
+
+
+def _reduced_eagerly(found: scaled.Scaled) -> tuple[covariance.Reduced, Array]:
+    m, n = found.derivative.shape
+    return called_once(covariance.reduced, m * n * n, found)
+
+
+def _uncertainty_of(
+    request: _Request, derivatives: Any, second_order_term: Array | None = None
+) -> Uncertainty:
+    layout, box, params = request.layout, request.box, request.params
+    x = layout.flatten(params)
+    if isinstance(derivatives, covariance.Reduced):
         found = covariance.of_residuals(
-            x,
-            derivatives,
-            box,
-            request.absolute_sigma,
-            request.dof,
-            lambda exponents, weights: second(x, exponents, request.args, weights),
+            x, derivatives, box, request.absolute_sigma, request.dof, second_order_term
         )
+    else:
+        found = covariance.of_likelihood(x, derivatives, box)
     # In a tree of mixed precision, the error of a float32 leaf may overflow or underflow.
     kept = layout.representable(found.stderr)
     is_lost = (kept != found.stderr) & ((kept == 0) | jnp.isinf(kept))
@@ -134,11 +166,14 @@ def _uncertainty_of(request: _Request, params: PyTree) -> Uncertainty:
     )
 
 
-def _of_jacobian(residuals: Array, jacobian: Array, dof: Array, absolute_sigma: Array) -> Array:
-    x = jnp.zeros_like(jacobian[0])
+def _unbounded(reduced: covariance.Reduced, dof: Array, absolute_sigma: Array) -> Array:
+    x = reduced.point.x
     box = Box(*(jnp.asarray(side, x.dtype) for side in (-jnp.inf, jnp.inf)))
-    found = scaled.Scaled(residuals, jacobian, jnp.zeros(x.shape, jnp.int32))
-    return covariance.of_residuals(x, found, box, absolute_sigma, dof).matrix
+    return covariance.of_residuals(x, reduced, box, absolute_sigma, dof).matrix
+
+
+def _of_jacobian(found: scaled.Scaled, dof: Array, absolute_sigma: Array) -> Array:
+    return _unbounded(covariance.reduced(found)[0], dof, absolute_sigma)
 
 
 def covariance_of(residuals: Any, jacobian: Any, dof: Any, absolute_sigma: bool) -> Array:
@@ -146,10 +181,11 @@ def covariance_of(residuals: Any, jacobian: Any, dof: Any, absolute_sigma: bool)
 
     The triangular factor `R` of the Jacobian, with the projected residuals `Qᵀr`, serves as well.
     """
-    arguments = residuals, jacobian, dof, absolute_sigma
-    if (setting := setting_of(arguments)) is not Setting.EAGER:
-        return transformable(_of_jacobian, (), setting)(*arguments)
-    return eagerly(_of_jacobian, (), jacobian.size * jacobian.shape[1])(*arguments)
+    n = jacobian.shape[1]
+    found = scaled.Scaled(residuals, jacobian, np.zeros(n, np.int32))  # type: ignore[arg-type]
+    if (setting := setting_of((found, dof))) is not Setting.EAGER:
+        return transformable(_of_jacobian, (), setting)(found, dof, absolute_sigma)
+    return called_once(_unbounded, n**3, _reduced_eagerly(found)[0], dof, absolute_sigma)
 
 
 def _example(shape: tuple[int, ...], dtype: Any, inputs: PyTree) -> Any:
@@ -158,6 +194,31 @@ def _example(shape: tuple[int, ...], dtype: Any, inputs: PyTree) -> Any:
     if mesh.manual_axes or not mesh.explicit_axes:
         return found
     return found.update(sharding=jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
+
+
+def _traced_terms(
+    function: Function, layout: Layout, arrays: PyTree
+) -> tuple[Traced, Traced | None]:
+    """The fields of `_Derivatives`. They hold none of the function's data."""
+    data, structure = jax.tree.flatten(function)
+    is_a_fit, inputs = isinstance(function, VectorFunction), (arrays, data)
+
+    def first_term(exponents: Array, params: PyTree, data: list[Any]) -> scaled.Scaled:
+        differentiate = scaled.jacobian if is_a_fit else scaled.hessian
+        return differentiate(jax.tree.unflatten(structure, data), layout.flatten(params), exponents)
+
+    def second_term(exponents: Array, params: PyTree, data: list[Any], weights: Array) -> Any:
+        own = jax.tree.unflatten(structure, data)
+        return scaled.second_order_term(own, layout.flatten(params), exponents, weights)
+
+    point = jax.tree.map(lambda v: _example(v.shape, jax.typeof(v).dtype, inputs), arrays)
+    examples = _example((layout.size,), np.int32, inputs), point, list(map(example_of, data))
+    first = Traced.of(first_term, *examples)
+    if not is_a_fit:
+        return first, None
+    residuals = first.output_shapes().value
+    weights = _example(residuals.shape, residuals.dtype, inputs)
+    return first, Traced.of(second_term, *examples, weights)
 
 
 @fresh_copies()
@@ -187,35 +248,18 @@ def error_bars(
         covariance.PLAIN_SQUARES.check_size(layout.size, [function.size])
         check_jacobian_size(function.size, layout.size, JACOBIAN_LIMIT, "Use `from_likelihood`.")
 
-    def derivatives(x: Array, exponents: Array, args: list[Any]) -> scaled.Scaled:
-        differentiate = scaled.jacobian if role.function_type is VectorFunction else scaled.hessian
-        return differentiate(dataclasses.replace(function, args=args), x, exponents)
-
-    def second_order_term(x: Array, exponents: Array, args: list[Any], weights: Array) -> Any:
-        own = dataclasses.replace(function, args=args)
-        return scaled.second_order_term(own, x, exponents, weights)
-
-    exponents = _example((layout.size,), np.int32, (params, args))
-    examples = x, exponents, list(map(example_of, function.args))
-    first, second = Traced.of(derivatives, *examples), None
-    if role.function_type is VectorFunction:
-        residuals = first.output_shapes().value
-        weights = _example(residuals.shape, residuals.dtype, (params, args))
-        second = Traced.of(second_order_term, *examples, weights)
+    arrays = strongly_typed(params)
+    if setting_of((params, function)) is Setting.EAGER and not function.has_rules:
+        function = function.shared(keeps_rules=False)
+        key = jax.tree.structure(function), layout, jax.enable_x64.value
+        first, second = _traces.get(key, lambda: _traced_terms(function, layout, arrays))
+    else:
+        first, second = _traced_terms(function, layout, arrays)
     setting = setting_of((params, function, box, first, dof))
-    if setting is not Setting.STAGED:
-        keeps_rules = setting is Setting.TRANSFORMED
-        first, second = first.shared(keeps_rules), second and second.shared(keeps_rules)
-    request = _Request(
-        derivatives=first,
-        second_order_term=second,
-        args=function.args,
-        box=box,
-        dof=dof,
-        layout=layout,
-        absolute_sigma=absolute_sigma,
-    )
+    if setting is Setting.TRANSFORMED:
+        first, second = first.shared(keeps_rules=True), second and second.shared(keeps_rules=True)
+    derivatives = _Derivatives(first, second, jax.tree.leaves(function))
+    inputs = derivatives, _Request(arrays, box, dof, layout, absolute_sigma)
     if setting is not Setting.EAGER:
-        return transformable(_uncertainty_of, request, setting)(request, strongly_typed(params))
-    program = eagerly(_uncertainty_of, request, function.work(layout.size))
-    return jax.block_until_ready(program(request, strongly_typed(params)))
+        return transformable(_in_one_program, inputs, setting)(*inputs)
+    return jax.block_until_ready(jax.device_put(_in_stages(*inputs), may_alias=False))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jqn._base.numerics import diagonal_of, dot, where
@@ -19,6 +20,7 @@ from jqn._objective.objective import Objective
 from jqn._objective.problem_type import ProblemType
 from jqn._uncertainty.normalised_operands import with_normalised_operands
 from jqn._uncertainty.powers_of_two import exponent_of, largest_exponent, power_of_two
+from jqn._xla.compiling import called_once
 from jqn._xla.control import varying_like
 from jqn._xla.reductions import max_keeping_nan
 from jqn._xla.traced import Traced
@@ -101,13 +103,20 @@ def _sizes(found: Scaled) -> Array:
 class _Search(NamedTuple):
     """For each parameter, a search for the exponent of its unit."""
 
-    found: Scaled  # at the last trial
     trial: Array  # the next one
     low: Array
     high: Array
     best: Array
     best_distance: Array
     trials: Array
+    is_unfinished: Array
+
+    @staticmethod
+    def start(like: Scaled) -> "_Search":
+        origin = np.zeros(like.exponents.shape, np.int32)
+        high = origin + np.int32(largest_exponent(like.derivative.dtype) + 1)
+        fields: Any = origin, -high, high, origin, high, origin, np.True_
+        return _Search(*fields)
 
     def after(self, found: Scaled) -> "_Search":
         """Update the search with the derivatives at `trial`.
@@ -130,18 +139,14 @@ class _Search(NamedTuple):
         following = where(self.trials + 1 < _MOST_TRIALS, following, best)
         best_distance = jnp.minimum(distance, self.best_distance)
         return _Search(
-            found=found,
             trial=following,
             low=low,
             high=high,
             best=best,
             best_distance=best_distance,
             trials=self.trials + 1,
+            is_unfinished=jnp.any((following != trial) & (self.trials < _MOST_TRIALS)),
         )
-
-    def is_unfinished(self) -> Array:
-        has_moved = self.trial != self.found.exponents
-        return jnp.any((self.trials == 0) | (has_moved & (self.trials <= _MOST_TRIALS)))
 
 
 @jax.custom_jvp
@@ -158,29 +163,29 @@ def _either_jvp(primals: tuple, tangents: tuple) -> tuple:
     return primals[1], tangents[1]
 
 
-def in_suitable_units(derivatives: Traced, x: Array, args: list[Any]) -> Scaled:
-    """Evaluate `derivatives(x, exponents, args)` at exponents that keep the result in range.
+def in_suitable_units(derivatives: Traced, *arguments: Any) -> Scaled:
+    """Evaluate `derivatives(exponents, *arguments)` at exponents that keep the result in range.
 
     An ordinary problem needs only one evaluation.
     """
-    constant: tuple[Callable, Array, list] = lax.stop_gradient((derivatives, x, args))
-    origin, beyond = jnp.zeros(x.shape, jnp.int32), largest_exponent(x.dtype) + 1
-    unset = zeros(derivatives.output_shapes())
-    low, high = origin - beyond, origin + beyond
-    start = _Search(
-        found=unset,
-        trial=origin,
-        low=low,
-        high=high,
-        best=origin,
-        best_distance=high,
-        trials=origin,
-    )
+    constant: tuple[Callable, tuple] = lax.stop_gradient((derivatives, arguments))
+    shapes = derivatives.output_shapes()
 
-    def advance(search: _Search) -> _Search:
-        return search.after(constant[0](constant[1], search.trial, constant[2]))
+    def advance(carry: tuple[_Search, Scaled]) -> tuple[_Search, Scaled]:
+        found = constant[0](carry[0].trial, *constant[1])
+        return carry[0].after(found), found
 
-    found = lax.while_loop(_Search.is_unfinished, advance, varying_like(start, constant)).found
+    start = varying_like((_Search.start(shapes), zeros(shapes)), constant)
+    found = lax.while_loop(lambda carry: carry[0].is_unfinished, advance, start)[1]
     # Reverse mode cannot follow the loop, so it differentiates a second evaluation.
-    value, derivative = _either(found[:2], derivatives(x, found.exponents, args)[:2])
+    value, derivative = _either(found[:2], derivatives(found.exponents, *arguments)[:2])
     return Scaled(value, derivative, found.exponents)
+
+
+def in_suitable_units_eagerly(derivatives: Traced, *arguments: Any) -> Scaled:
+    """The same search as a loop in Python, so that only `derivatives` is new for each function."""
+    search = _Search.start(derivatives.output_shapes())
+    while search.is_unfinished:
+        found = derivatives.called_once(search.trial, *arguments)
+        search = called_once(_Search.after, found.derivative.size, search, found)
+    return found

@@ -4,39 +4,32 @@ import contextlib
 import contextvars
 import enum
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jqn._base.context import set_to
-from jqn._base.tree import PyTree
+from jqn._base.tree import PyTree, T
 from jqn._xla.cache import Cache
 from jqn._xla.kernel import in_one_kernel_if_it_fits, is_available
+from jqn._xla.on_numpy import MOST_WORK, on_numpy, runs_on_numpy
 from jqn._xla.platforms import cpu_is_default
 
 # Work is the number of array entries that one evaluation touches. Below this much, thousands of
 # evaluations take less time than XLA would spend on optimising their code.
-LIGHT_WORK = 3e4
-_LEVEL = "xla_backend_optimization_level"
-_LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
+_LIGHT_WORK = 3e4
+_UNOPTIMISED: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_llvm_enable_alias_scope_metadata": False,
+    "xla_llvm_enable_noalias_metadata": False,
+}
 # XLA's older code emitters, where it still has them, compile many small kernels in half the time,
 # and the code runs as fast.
-_OLDER_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# Compiler options, keyed on the most work per evaluation for which they are used.
-_OPTIONS_BY_WORK: dict[float, dict[str, Any]] = {
-    LIGHT_WORK: {
-        _LEVEL: 0,
-        "xla_disable_hlo_passes": _LOOP_PASSES,
-        "xla_llvm_enable_alias_scope_metadata": False,
-        "xla_llvm_enable_noalias_metadata": False,
-    },
-    1e6: {_LEVEL: 1} | _OLDER_EMITTERS,  # This level runs as fast as the default here.
-    math.inf: _OLDER_EMITTERS,
-}
+_OPTIMISED: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
-_programs = Cache(capacity=40)  # A solve uses two programs and about 30 MB.
+_programs = Cache(capacity=64)  # A method's three programs for one size take about 25 MB.
 
 
 class Setting(enum.IntEnum):
@@ -91,21 +84,42 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any] | None:
     return options or None
 
 
-def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) -> Callable:
-    """Compile `function` for an eager call, with an optimisation level that suits `work`.
+def is_light(work: float) -> bool:
+    """Whether a program with this `work` for each evaluation is compiled without optimisation."""
+    return work <= _LIGHT_WORK and cpu_is_default()
+
+
+def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) -> Any:
+    """Compile `function` for an eager call, with optimisation if its `work` merits that.
 
     The program is cached on the pytree structure of `kind`. `work` is per evaluation.
     """
     if jit_is_disabled():
         return function
-    most = min(w for w in _OPTIONS_BY_WORK if w >= work) if cpu_is_default() else math.inf
+    options = _UNOPTIMISED if is_light(work) else _OPTIMISED
     fused = functools.partial(in_one_kernel_if_it_fits, function)
     return _programs.get(
-        (function, jax.tree.structure(kind), most),
-        lambda: _jitted(
-            fused, donate_argnums=donated, compiler_options=_accepted(_OPTIONS_BY_WORK[most])
-        ),
+        (function, jax.tree.structure(kind), is_light(work)),
+        lambda: _jitted(fused, donate_argnums=donated, compiler_options=_accepted(options)),
     )
+
+
+def suits_numpy(work: float) -> bool:
+    return work <= MOST_WORK and cpu_is_default()
+
+
+def called_once(function: Callable[..., T], work: float, *arguments: Any) -> T:
+    """`function(*arguments)` for an eager call that is seldom repeated. It may give NumPy arrays.
+
+    With little `work` its trace is evaluated in NumPy if possible, and nothing is compiled.
+    """
+    if suits_numpy(work) and not jit_is_disabled():
+        jitted: Any = transformable(function, arguments, Setting.TRANSFORMED)
+        traced = jitted.trace(*arguments)
+        if runs_on_numpy(traced.jaxpr.jaxpr):
+            outputs = on_numpy(traced.jaxpr, jax.tree.leaves(arguments))
+            return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
+    return eagerly(function, arguments, work)(*arguments)
 
 
 def transformable(function: Callable, kind: PyTree, setting: Setting) -> Callable:

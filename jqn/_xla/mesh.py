@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType
 
-from jqn._base.tree import PyTree, is_traced
+from jqn._base.tree import PyTree, T, is_traced
 from jqn._xla.compiling import Setting, setting_in_a_trace
 from jqn._xla.control import varying_like
 
@@ -27,6 +27,19 @@ def devices_under(tree: PyTree) -> int:
     if mesh is None:
         return 1
     return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
+
+
+def on_one_device(tree: T, is_large: bool) -> T:
+    """`tree` on the device to which any of its arrays is committed, or else on the default one.
+
+    A program that is called in a loop then gets arguments that are placed alike in every call. A
+    small tree that is on no device stays as it is, since the calls themselves copy that faster.
+    """
+    arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, jax.Array))
+    devices = {device for v in arrays if v.committed for device in v.devices()}
+    if len(devices) == 1:
+        return jax.device_put(tree, devices.pop())
+    return jax.device_put(tree) if is_large else tree
 
 
 def tracing_mesh(inputs: PyTree) -> contextlib.AbstractContextManager:

@@ -9,7 +9,9 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jqn._base.tree import PyTree, pytree, static
 from jqn._xla.cache import Cache
+from jqn._xla.compiling import eagerly, suits_numpy
 from jqn._xla.fingerprint import CALLBACKS, Fingerprint, as_array
+from jqn._xla.on_numpy import on_numpy, runs_on_numpy
 from jqn._xla.replay import Replay
 
 _shared = Cache(capacity=128)
@@ -60,6 +62,15 @@ class Traced:
         return jax.tree.unflatten(
             self.structure, jaxpr_as_fun(ClosedJaxpr(self.jaxpr, []))(*inputs)
         )
+
+    def called_once(self, *arguments: Any) -> PyTree:
+        """An eager call that is seldom repeated. It may give NumPy arrays."""
+        load = work(self.jaxpr)
+        if suits_numpy(load) and runs_on_numpy(self.jaxpr):
+            inputs = [*self.closure, *jax.tree.leaves(arguments)]
+            return jax.tree.unflatten(self.structure, on_numpy(self.jaxpr, inputs))
+        shared = self.shared(keeps_rules=False)
+        return eagerly(Traced.__call__, shared, load)(shared, *arguments)
 
 
 def work(jaxpr: Any, passes: float = math.inf) -> float:

@@ -118,7 +118,8 @@ def _covariance(found: Fit, absolute_sigma: bool, padding: Any) -> Any:
     if residuals is None or found.options["loss"] != "linear":
         values, jacobian = found.modified()
         # Equal residuals whose squares sum to twice the cost give SciPy's estimate of the variance.
-        level = library_of(values).full(len(values), (2 * result.fun / len(values)) ** 0.5)
+        library = library_of(values)
+        level = library.full(len(values), (2 * library.asarray(result.fun) / len(values)) ** 0.5)
         return covariance_of(level, jacobian, dof(len(values)), bool(absolute_sigma))
     # An eager compiled solve has left the QR factor of the Jacobian in its state.
     if found.solved.value is not None:

@@ -1,4 +1,4 @@
-"""Solve on the host: a Python loop of ask and tell in float64 that calls the user's functions."""
+"""Solve on the host, in float64: the loop of a plain call, with the user's functions as written."""
 
 import concurrent.futures
 import contextlib
@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -68,7 +69,8 @@ class Host:
                     break
                 x = restart
             else:
-                result = _ended(result, jqn.Status.SEARCH_FAILED)
+                status, success = jnp.int32(jqn.Status.SEARCH_FAILED), jnp.asarray(False)
+                result = dataclasses.replace(result, status=status, success=success)
         for each in self.differences:
             each.mapping = map
         if self._undefined is not None and int(result.status) == jqn.Status.SEARCH_FAILED:
@@ -91,43 +93,47 @@ class Host:
         for name, spent, least in (("max_iter", n_iter, 0), ("max_evals", n_evals, 1)):
             if spent and options.get(name) is not None:
                 options[name] = max(options[name] - spent, least)
-        solver, objective = self.module.solver(None, **options), self.differences[0].function
-        if self.module is not jqn.sqp:  # SQP would apply this noise level to constraint values too.
-            solver._gradient_noise = self.differences[0].noise
-        solve = solver.start(x0)
+        objective = self.differences[0].function
+        # SQP would apply this noise level to constraint values too.
+        noise = 0.0 if self.module is jqn.sqp else self.differences[0].noise
+        solve = self.module.solver(None, **options)._told_solve(x0, noise)
         values: list[float] = []
-        steps, trials, ended = 0, 0, None
+        counts, trials, ended = solve.counts(), 0, jqn.Status.RUNNING
 
-        while not solve.done and ended is None:
-            asked = np.array(solver.ask(solve))
+        while not counts.done and ended is jqn.Status.RUNNING:
+            asked = np.array(solve.x).reshape(x0.shape)
             try:
                 told = self.joined([each.evaluate(asked) for each in self.differences])
             except (ZeroDivisionError, OverflowError, ValueError) as error:
                 if not values or (isinstance(error, ValueError) and _DOMAIN not in str(error)):
                     raise
                 self._undefined, told = error, tuple(np.full(np.shape(v), np.nan) for v in told)
-            solve = solver.tell(solve, *told)
-            x = np.array(solve.state.point.x).reshape(asked.shape)
-            stepped, steps = int(solve.n_iter) > steps, int(solve.n_iter)
+            solve.tell_evaluation(*told)
+            old, counts = counts, solve.counts()
+            stepped = counts.n_iter > old.n_iter
             trials = 0 if stepped else trials + 1
             if stepped or not values:
-                values.append(float(solve.state.fun))
-            if not solve.done and objective.calls >= self.most_calls:
+                iterate = solve.iterate()
+                x = np.array(iterate.x)
+                values.append(float(iterate.fun))
+            if not counts.done and objective.calls >= self.most_calls:
                 ended = jqn.Status.MAX_EVALS
-            if stepped and self._stops(x, values[-1], n_iter + steps, n_evals + solve.n_evals):
+            if stepped and self._stops(
+                x, values[-1], n_iter + counts.n_iter, n_evals + counts.n_evals
+            ):
                 ended = jqn.Status.STOPPED
+            goes_on = ended is jqn.Status.RUNNING
             for each in self.differences:
                 if np.array_equal(x, asked):
                     each.keep_steps()
-                if ended is None and stepped and _has_slowed(values):
+                if goes_on and stepped and _has_slowed(values):
                     each.refine(x)
-                elif ended is None and trials > _MANY_TRIALS:
+                elif goes_on and trials > _MANY_TRIALS:
                     each.after_a_long_search(x, values[-1])
 
-        result = solver.result(solve)
-        counts = jnp.int32(int(result.n_iter) + n_iter), jnp.int32(int(result.n_evals) + n_evals)
-        result = dataclasses.replace(result, n_iter=counts[0], n_evals=counts[1])
-        return result if ended is None else _ended(result, ended)
+        totals: Any = {"n_iter": counts.n_iter + n_iter, "n_evals": counts.n_evals + n_evals}
+        totals = jax.device_put(jax.tree.map(np.int32, totals))
+        return dataclasses.replace(solve.result(ended), **totals)
 
     def _stops(self, x: np.ndarray, value: float, n_iter: int, n_evals: Any) -> bool:
         if self.on_iterate is None:
@@ -147,7 +153,3 @@ class Host:
 
 def _has_slowed(values: list[float]) -> bool:
     return abs(values[-2] - values[-1]) <= _SMALL_DECREASE * abs(values[0] - values[-1])
-
-
-def _ended(result: jqn.Result, status: jqn.Status) -> jqn.Result:
-    return dataclasses.replace(result, status=jnp.int32(status), success=jnp.asarray(False))

@@ -11,9 +11,9 @@ import numpy as np
 
 import jqn
 from jqn._base.tree import is_traced
-from jqn._xla.compiling import Setting, eagerly
+from jqn._xla.compiling import Setting
 from jqn._xla.mesh import setting_of
-from jqn._xla.traced import Traced, work
+from jqn._xla.traced import Traced
 from jqn.scipy._arguments import adapted_callback
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import SCHEMES, Scheme
@@ -162,8 +162,7 @@ def _with_jacobian(residuals: Callable, x: jax.Array) -> tuple:
     if setting_of((traced, x)) is not Setting.EAGER:
         return traced(x)
     # Without `jit`, JAX would compile each operation separately.
-    traced = traced.shared(keeps_rules=False)
-    return eagerly(Traced.__call__, traced, work(traced.jaxpr))(traced, x)
+    return traced.called_once(x)
 
 
 def fit(fun: Callable, x0: Any, jac: Any, bounds: Any, method: str, **given: Any) -> Fit:

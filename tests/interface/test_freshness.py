@@ -12,6 +12,7 @@ import pytest
 from jax import lax
 
 import jqn
+from jqn._interface.plain_run import FUSED_AFTER
 from tests.helpers import START, assert_close, count_compiles, rosenbrock
 
 pd = pytest.importorskip("pandas")
@@ -179,7 +180,8 @@ def test_memory_stays_flat_over_many_closures():
         gc.collect()
         return len(gc.get_objects()) + len(jax.live_arrays())
 
-    assert -objects_after(20) + objects_after(500) < 200
+    # Each solve takes two evaluations at least, so the first ones also compile the fused program.
+    assert -objects_after(FUSED_AFTER // 2) + objects_after(500) < 200
 
 
 def test_threads_each_get_their_own_answer():

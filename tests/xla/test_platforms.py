@@ -71,7 +71,7 @@ def test_a_batch_of_symbolic_size_and_a_scipy_result_are_exported():
 
 @pytest.mark.core
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
-    efforts = compiling._OPTIONS_BY_WORK[compiling.LIGHT_WORK]
+    efforts = compiling._UNOPTIMISED
     monkeypatch.setitem(efforts, "xla_option_of_another_release", True)
     assert compiling.eagerly(lambda x: x + 1, None, 0)(1) == 2
     assert len(compiling._accepted(efforts)) == len(efforts) - 1
