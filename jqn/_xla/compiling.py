@@ -29,7 +29,7 @@ _UNOPTIMISED: dict[str, Any] = {
 # and the code runs as fast.
 _OPTIMISED: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
-_programs = Cache(capacity=64)  # A method's three programs for one size take about 25 MB.
+_programs = Cache(capacity=64)  # A method's three programs for one size take about 30 MB.
 
 
 class Setting(enum.IntEnum):
