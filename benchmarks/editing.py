@@ -13,6 +13,7 @@ import numpy as np
 
 import jqn
 from benchmarks import report
+from benchmarks.report import listed
 from benchmarks.scoreboard import released
 from benchmarks.timing import duration
 
@@ -134,9 +135,6 @@ def scoreboard_rows() -> list:
     ]
     header = ["solver", "first answer", "median edit", "edit with a new size", "all 7 edits"]
     report.record("editing", report.markdown([*header, f"solved of {len(MODELS)}"], rows))
-
-    def listed(ratios: Any) -> str:
-        return ", ".join(f"{ratio:.2f}" for ratio in ratios)
 
     def speeds(column: int) -> str:
         return listed(figures[peer][column] / figures[own][column] for own, peer in _PEERS.items())

@@ -14,6 +14,10 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def listed(ratios: Any) -> str:
+    return ", ".join(f"{ratio:.2f}" for ratio in ratios)
+
+
 def _place(name: str) -> re.Match:
     """What stands between `<!-- name -->` and `<!-- end -->` in the benchmarks page."""
     found = re.search(

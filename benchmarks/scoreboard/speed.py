@@ -11,6 +11,7 @@ import numpy as np
 
 import jqn
 from benchmarks import first_call, peers, workloads
+from benchmarks.report import listed
 from benchmarks.scoreboard import released
 from benchmarks.timing import race
 
@@ -19,12 +20,8 @@ _SIZES = 80
 _BEFORE = "a410e5d"  # release 0.2.0
 
 
-def _listed(ratios: Any) -> str:
-    return ", ".join(f"{ratio:.2f}" for ratio in ratios)
-
-
 def _with_mean(ratios: Any) -> str:
-    return f"**{np.exp(np.log(ratios).mean()):.2f}** ({_listed(ratios)})"
+    return f"**{np.exp(np.log(ratios).mean()):.2f}** ({listed(ratios)})"
 
 
 def batches() -> list:
@@ -60,7 +57,7 @@ def compiling() -> list:
     columns = [first_call.times(names, n) for n in (5, 100)]
 
     def over_optax(names: list[str]) -> str:
-        return _listed(c[name][0] / c[first_call.OPTAX][0] for name in names for c in columns)
+        return listed(c[name][0] / c[first_call.OPTAX][0] for name in names for c in columns)
 
     return [
         (

@@ -25,7 +25,7 @@ from jqn._solve.problem import Problem
 from jqn._storage.conversion import saved_curvature
 from jqn._storage.state import State
 from jqn._xla.cache import Cache
-from jqn._xla.compiling import eagerly
+from jqn._xla.compiling import eagerly, is_light
 from jqn._xla.packing import Contents, Packed, vector_dtype
 
 _stand_ins = Cache(capacity=16)  # Finding the shapes of a point takes longer than a small solve.
@@ -40,6 +40,8 @@ class HostSolve:
             self.work += problem.objective.work(problem.layout.size)
         self._advance = eagerly(host.advance, self._unobserved, self.work, donated=(1,))
         self._pending, self._trace = self._run(_first, problem, x0, warm)
+        if self._trace is not None:
+            self._record = eagerly(host.record, problem, self.work, donated=(1,))
 
     def _run(self, program: Callable, problem: Problem, *arguments: Any) -> Any:
         with jax.debug_nans(False):  # The solver makes NaN on purpose.
@@ -59,13 +61,13 @@ class HostSolve:
         old = self._pending
         self._pending = self._advance(self._unobserved, old.run, trial)
         if self._trace is not None:
-            record = eagerly(host.record, self._problem, self.work, donated=(1,))
-            self._trace = record(self._problem, self._trace, old.counts, self._pending.run)
+            self._trace = self._record(self._problem, self._trace, old.counts, self._pending.run)
 
     def run_fused(self, objective: Objective, work: float, evaluations: int) -> None:
         """Make up to so many `evaluations` in one call of a program that holds `f` too."""
         parts, last = (self._problem, objective), self.counts().n_evals + evaluations
-        fused = eagerly(host.fused, parts, work, donated=(1,))
+        program = host.fused_unoptimised if is_light(work) else host.fused
+        fused = eagerly(program, parts, work, donated=(1,))
         last_evaluation = np.int32(min(last, np.iinfo(np.int32).max))
         self._pending, self._trace = fused(parts, (self._pending, self._trace), last_evaluation)
 

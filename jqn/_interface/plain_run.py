@@ -57,8 +57,8 @@ def run(problem: Problem, x0: PyTree, warm: State | None) -> Result:
     problem = plain_calls.without_host_calls(problem, work)
     problem, x0, warm = on_one_device((problem, x0, warm), is_large=not is_light(work))
     objective = problem.objective
-    evaluate = host.evaluator(objective, functools.partial(eagerly, work=work))
-    model = _models.get(jax.tree.structure(problem), lambda: _Model(_stand_in(problem, work)))
+    evaluate = host.evaluator(objective, problem.layout.size, functools.partial(eagerly, work=work))
+    model = _model_of(problem, work)
     solve = HostSolve(dataclasses.replace(problem, objective=model.stand_in or objective), x0, warm)
 
     # The same call must give the same answer. So earlier solves count only if the fused program is
@@ -89,6 +89,12 @@ def run(problem: Problem, x0: PyTree, warm: State | None) -> Result:
     return solve.result(status)
 
 
+def _model_of(problem: Problem, work: float) -> _Model:
+    if jit_is_disabled():  # The structure of the problem then holds the user's data.
+        return _Model(_stand_in(problem, work))
+    return _models.get(jax.tree.structure(problem), lambda: _Model(_stand_in(problem, work)))
+
+
 def _stand_in(problem: Problem, work: float) -> host.EvaluatedElsewhere | None:
     """A method that needs Hessians has none, as its programs must hold `f` itself."""
     if problem.algorithm.method.needs_hessian:
@@ -98,5 +104,5 @@ def _stand_in(problem: Problem, work: float) -> host.EvaluatedElsewhere | None:
     if jit_is_disabled():
         return host.EvaluatedElsewhere(Contents.of(objective.zero_point(x)))
     # The compiled programs reuse these traces.
-    shapes = host.evaluator(objective, lambda part, kind: eagerly(part, kind, work).eval_shape)
+    shapes = host.evaluator(objective, x.size, lambda f, kind: eagerly(f, kind, work).eval_shape)
     return host.EvaluatedElsewhere(shapes(objective, x).contents)

@@ -5,9 +5,11 @@ an edited `f` compiles only the first. `fused` is the loop over both, for a mode
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,7 +24,8 @@ from jqn._solve import advance as stages
 from jqn._solve.observer import Trace
 from jqn._solve.problem import Problem
 from jqn._solve.run import Run
-from jqn._xla.kernel import in_one_kernel_if_it_fits
+from jqn._xla.compiling import is_light
+from jqn._xla.kernel import fits_one_kernel, in_one_kernel_if_it_fits
 from jqn._xla.packing import Contents, Packed
 
 
@@ -67,17 +70,17 @@ def _whole_point(objective: Objective, x: Array) -> Packed:
     return Packed.of(objective.evaluate(x))
 
 
-def point_of(problem_type: ProblemType, x: Array, evaluations: list[Evaluation]) -> Packed:
+def _point_of(problem_type: ProblemType, x: Array, evaluations: list[Evaluation]) -> Packed:
     return Packed.of(problem_type.point(x, *evaluations))
 
 
-def evaluator(objective: Objective, compiled: Callable) -> Callable[[Objective, Array], Packed]:
+def evaluator(objective: Objective, n: int, compiled: Callable) -> Callable[..., Packed]:
     """A function that evaluates the objective, by the programs `compiled(function, kind)`."""
-    if not objective.for_kernel:
+    if not (objective.has_jacobian and is_light(objective.work(n))):
         return compiled(_whole_point, objective)
     # The factorisation of a small Jacobian takes longer to compile than `f`, so models share it.
     differentiated = compiled(Objective.differentiated, objective)
-    point = compiled(point_of, objective.problem_type)
+    point = compiled(_point_of, objective.problem_type)
     return lambda objective, x: point(objective.problem_type, x, differentiated(objective, x))
 
 
@@ -98,17 +101,31 @@ def record(problem: Problem, trace: Trace, old_counts: Array, run: Packed) -> Tr
 def fused(
     parts: tuple[Problem, Objective], carry: tuple[Pending, Trace | None], last_evaluation: Array
 ) -> tuple[Pending, Trace | None]:
-    """Go on to the end or to the `last_evaluation`.
+    """Go on to the end or to the `last_evaluation`. It is for a program that is optimised.
 
     Each part is compiled as it would be alone, so that the arithmetic is the same to the last bit.
     """
+    return _loop(in_one_kernel_if_it_fits, parts, carry, last_evaluation)
+
+
+def fused_unoptimised(*arguments: Any) -> tuple[Pending, Trace | None]:
+    """The same in a single kernel if it fits. Only an optimiser would mix the parts there."""
+    whole = jax.jit(lambda arguments: _loop(operator.call, *arguments))
+    return whole(arguments) if fits_one_kernel(whole, arguments) else fused(*arguments)
+
+
+def _loop(
+    call: Callable,
+    parts: tuple[Problem, Objective],
+    carry: tuple[Pending, Trace | None],
+    last_evaluation: Array,
+) -> tuple[Pending, Trace | None]:
     problem, objective = parts
 
     def alone(program: Any, *arguments: Any) -> Any:
-        arguments = lax.optimization_barrier(arguments)
-        return lax.optimization_barrier(in_one_kernel_if_it_fits(program, *arguments))
+        return lax.optimization_barrier(call(program, *lax.optimization_barrier(arguments)))
 
-    evaluate = evaluator(objective, lambda program, _: functools.partial(alone, program))
+    evaluate = evaluator(objective, problem.layout.size, lambda f, _: functools.partial(alone, f))
 
     def goes_on(carry: tuple) -> Array:
         counts = Counts(*carry[0].counts)

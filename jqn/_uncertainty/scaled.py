@@ -109,14 +109,21 @@ class _Search(NamedTuple):
     best: Array
     best_distance: Array
     trials: Array
-    is_unfinished: Array
+    is_unfinished: Any
 
     @staticmethod
     def start(like: Scaled) -> "_Search":
-        origin = np.zeros(like.exponents.shape, np.int32)
+        origin: Any = np.zeros(like.exponents.shape, np.int32)
         high = origin + np.int32(largest_exponent(like.derivative.dtype) + 1)
-        fields: Any = origin, -high, high, origin, high, origin, np.True_
-        return _Search(*fields)
+        return _Search(
+            trial=origin,
+            low=-high,
+            high=high,
+            best=origin,
+            best_distance=high,
+            trials=origin,
+            is_unfinished=np.True_,
+        )
 
     def after(self, found: Scaled) -> "_Search":
         """Update the search with the derivatives at `trial`.

@@ -82,6 +82,14 @@ def scan_groups(params: dict[str, Any]) -> tuple[int, int] | None:
     return len(list(constants)), len(list(carry))
 
 
+def is_plain_control_flow(equation: Any) -> bool:
+    """Whether it is a loop whose operands can be told apart, or a branch on a value."""
+    name, params = equation.primitive.name, equation.params
+    if name == "scan":
+        return scan_groups(params) is not None
+    return name == "while" or (name == "cond" and len(params) == 1)
+
+
 def is_opened(equation: Any, keeps_rules: bool) -> bool:
     """Whether the constants in the body of `equation` can be extracted as data."""
     name, params = equation.primitive.name, equation.params
@@ -95,9 +103,7 @@ def is_opened(equation: Any, keeps_rules: bool) -> bool:
         return not frozen and not source.startswith(_LIBRARIES)
     if name in RULES:
         return not keeps_rules
-    if name == "scan":
-        return scan_groups(params) is not None
-    return name in ("while", "remat2") or (name == "cond" and len(params) == 1)
+    return name == "remat2" or is_plain_control_flow(equation)
 
 
 def _register_callback(callback: Callable) -> np.ndarray:

@@ -41,8 +41,8 @@ _REDUCTIONS = frozenset(
 )
 _STRUCTURAL = frozenset(
     """broadcast_in_dim concatenate cond copy custom_jvp_call custom_vmap_call
-    dynamic_slice dynamic_update_slice iota jit pad pvary reshape rev scan slice split
-    squeeze stack transpose unstack while""".split()
+    dynamic_slice dynamic_update_slice iota jit optimization_barrier pad pvary reshape rev scan
+    slice split squeeze stack transpose unstack while""".split()
 )
 _DTYPES = (jnp.bool_, jnp.int32, jnp.uint32, jnp.int64, jnp.float32, jnp.float64)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jqn._xla.fingerprint import RULES, scan_groups
+from jqn._xla.fingerprint import RULES, is_plain_control_flow, scan_groups
 from jqn._xla.known import is_known
 from jqn._xla.numpy_primitives import ANY_DTYPE, FLOATING
 
@@ -45,14 +45,10 @@ def _is_supported(equation: Any) -> bool:
     name, arrays = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
     if not all(getattr(v, "dtype", None) in _DTYPES and v.size for v in arrays):
         return False
-    if name in (*_CALLS, "cond", "scan", "while"):
-        has_plain_form = name != "cond" or len(equation.params) == 1
-        has_plain_form &= name != "scan" or scan_groups(equation.params) is not None
+    if name in _CALLS or is_plain_control_flow(equation):
         is_short = equation.params.get("length", 1) <= _LONGEST_SCAN
         bodies = jaxprs_in_params(equation.params)
-        return (
-            is_known(equation) and has_plain_form and is_short and all(map(runs_on_numpy, bodies))
-        )
+        return is_known(equation) and is_short and all(map(runs_on_numpy, bodies))
     if name not in _FUNCTIONS or not _parameters(equation).keys() <= _handled_parameters(name):
         return False
     first, last = arrays[0].dtype, arrays[-1].dtype

@@ -14,10 +14,8 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jqn._base.layout import Layout
 from jqn._objective.function import Function, VectorFunction
 from jqn._objective.tracing import Role, TracingMode, trace_function
-from jqn._xla.compiling import eagerly
 from jqn._xla.fingerprint import contains_primitive
 from jqn._xla.numpy_copies import fresh_copies
-from jqn._xla.traced import work
 from jqn.scipy._function import Output, UserFunction
 from jqn.scipy._leaks import leaving_no_tracer
 
@@ -44,10 +42,6 @@ def _in_jax(fun: Callable, jac: Any, user: UserFunction, x: Array, *args: Any) -
     if derivative is None:
         return value
     return value, user.shaped_derivative(jnp.asarray(derivative), value, x)
-
-
-def _evaluate(function: Function, x: Array) -> tuple:
-    return function(x)[:2]
 
 
 def _narrowing(jaxpr: Any, dependent: list[bool]) -> tuple[bool, bool]:
@@ -136,15 +130,11 @@ class TracedFunction:
         """Whether the function draws random numbers, whose values depend on the precision."""
         return contains_primitive(self.function.traced.jaxpr, "random_bits")
 
-    @functools.cached_property
-    def _compiled(self) -> Callable:
-        shared = self.function.shared(keeps_rules=False)
-        return functools.partial(eagerly(_evaluate, shared, work(shared.traced.jaxpr)), shared)
-
     def at(self, x: np.ndarray) -> Output:
         """Evaluate the trace at `x`, and return the outputs in the form of a plain call."""
         flat = np.concatenate([x.real.ravel(), x.imag.ravel()]) if self.layout.has_complex else x
-        value, derivative = jax.device_get(self._compiled(flat.ravel().astype(self.layout.dtype)))
+        flat, function = flat.ravel().astype(self.layout.dtype), self.function
+        value, derivative, _ = jax.device_get(function.traced.called_once(flat, function.args))
         if derivative is not None and not isinstance(self.function, VectorFunction):
             derivative = np.asarray(self.layout.unflatten(derivative, conjugate=True))
         return Output(value, derivative)
