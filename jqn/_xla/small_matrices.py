@@ -40,6 +40,8 @@ def cholesky(matrix: Array) -> Array:
     """The lower factor, from the lower triangle; NaN unless the matrix is positive definite."""
     if len(matrix) > LARGEST_ORDER:
         return jnp.linalg.cholesky(matrix)
+    if len(matrix) <= _MOST_UNROLLED:
+        return _unrolled_cholesky(matrix)
     index, columns = jnp.arange(len(matrix), dtype=jnp.int32), matrix.T
 
     def next_column(k: Array, upper: Array) -> Array:
@@ -51,8 +53,35 @@ def cholesky(matrix: Array) -> Array:
     return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
 
 
+def _entries(v: Array) -> list[Array]:
+    return [lax.squeeze(part, [0]) for part in lax.split(v.ravel(), [1] * v.size)]
+
+
+def _unrolled_cholesky(matrix: Array) -> Array:
+    """Elimination on scalars, so that no step waits for a square root or for a loop's stores."""
+    n, entries = len(matrix), _entries(matrix)
+    for k in range(n):
+        inverse = lax.reciprocal(entries[k * n + k])
+        for i in range(k + 1, n):
+            factor = lax.mul(entries[i * n + k], inverse)
+            for j in range(k + 1, i + 1):
+                entries[i * n + j] = lax.sub(
+                    entries[i * n + j], lax.mul(factor, entries[j * n + k])
+                )
+    pivots = jnp.stack(entries[:: n + 1])
+    lower = jnp.where(np.tri(n, dtype=bool), jnp.stack(entries).reshape(n, n), 0)
+    return jnp.where((pivots > 0).all(), lower / jnp.sqrt(pivots)[None, :], jnp.nan)
+
+
 def solve_lower(matrix: Array, right: Array, unit_diagonal: bool) -> Array:
     """`matrix⁻¹ right` by forward substitution, from the lower triangle."""
+    if right.ndim == 1 and (n := len(matrix)) <= _MOST_UNROLLED:
+        entries, solved = _entries(matrix), _entries(right)
+        for i in range(n):
+            for j in range(i):
+                solved[i] = lax.sub(solved[i], lax.mul(entries[i * n + j], solved[j]))
+            solved[i] = solved[i] if unit_diagonal else lax.div(solved[i], entries[i * n + i])
+        return jnp.stack(solved)
     index = jnp.arange(len(matrix), dtype=jnp.int32)
 
     def next_row(k: Array, solved: Array) -> Array:
