@@ -17,11 +17,6 @@ ALLOWED_VIOLATION = 0.25
 LEVELLING_STEPS = 16
 # The parameters are perturbed by this share where the violation may be at a saddle.
 PERTURBATION_SHARE = 1e-2
-# Linearised constraints contradict each other beyond this share of the violation that a stall may
-# leave, as several of them share the gap.
-CONTRADICTION = 1 / 8
-# Back at its best point, a solve starts anew with steps that are shorter by the square of this.
-CAUTION = 0.1
 
 
 def feasibility(eps: float) -> float:
@@ -43,8 +38,3 @@ def stationarity(eps: float) -> float:
     Float32 cannot reach it as a rule, and goes on until it stalls.
     """
     return min(eps**0.5, 1e-6)
-
-
-def negligible_term(eps: float) -> float:
-    """A derivative times its parameter's size is negligible below this share of the largest."""
-    return eps**0.75

@@ -16,7 +16,6 @@ from jax import Array
 
 from jqn._base.numerics import asymmetric_vector, divide, root, where
 from jqn._base.step import Step
-from jqn._base.tree import select
 from jqn._methods.descent import first_step_length
 from jqn._methods.sqp import constants
 from jqn._methods.sqp.optimality import KKTResidual, parameter_sizes
@@ -70,18 +69,17 @@ def next_request(
     )
 
     distances = where(step.start.has_occurred, step.start.distances, step.direction)
-    roots = _diagonal_roots(method, monitor, point, slack, distances)
-    first_root, restart_root = select(has_returned, (constants.CAUTION * roots[0],) * 2, roots)
+    first_root, restart_root = _diagonal_roots(method, monitor, point, slack, distances)
     has_changed = step.was_tried | step.start.is_new_problem | step.start.is_jump
     request = Request(
         is_due=has_changed & point.is_finite,
         restarts=was_perturbation | is_stuck | step.start.is_restart,
         first_root=first_root,
-        restart_root=restart_root,
+        restart_root=where(has_returned, first_root, restart_root),
         begins_restoration=(has_failed | is_jammed) & ~is_feasible,
         ends_restoration=is_met | (is_stuck & is_feasible) | has_returned,
         scales_constraints=~jnp.isfinite(state.stalled_violation),
-        slack=constants.CONTRADICTION * slack,
+        slack=slack,
         allowed_violations=constants.ALLOWED_VIOLATION * generous_terms,
     )
     outcome = Outcome(
