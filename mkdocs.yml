@@ -26,6 +26,7 @@ nav:
   - methods.md
   - options.md
   - fitting.md
+  - intervals.md
   - constraints.md
   - recipes.md
   - batches.md

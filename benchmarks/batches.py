@@ -83,8 +83,11 @@ def speed(dtype: Any, slow_peers: bool) -> None:
     )
     header = ["workload", "bfgs over fastest peer", "with no kernel", "over `vmap`"]
     header += ["lbfgs over optax", *timed]
-    report.table(f"batches-{name}", header, rows)
-    if dtype == np.float64:
+    is_double = dtype == np.float64
+    report.table(
+        report.for_this_jax("batches-float64") if is_double else f"batches-{name}", header, rows
+    )
+    if is_double:
         _draw(times)
 
 

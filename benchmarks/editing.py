@@ -18,8 +18,8 @@ from benchmarks.scoreboard import released
 from benchmarks.timing import duration
 
 _BEFORE = "c842e59"  # the last release that compiled the solver with each model
-_T = np.linspace(0.1, 5, 80)
-_NOISE, _REFITS = 0.01, 15
+TIMES = np.linspace(0.1, 5, 80)
+NOISE, _REFITS = 0.01, 15
 _LONG_SOLVE = 10_000  # evaluations
 
 
@@ -47,7 +47,7 @@ def _solvers(package: Any) -> dict[str, Callable]:
     """Each takes the curve, the data and the start, and returns the fitted parameters."""
 
     def residuals(curve: Callable, y: np.ndarray) -> Callable:
-        return lambda p, *_: curve(jnp, _T, *p) - y
+        return lambda p, *_: curve(jnp, TIMES, *p) - y
 
     def cost(curve: Callable, y: np.ndarray) -> Callable:
         return lambda p, *_: jnp.sum(residuals(curve, y)(p) ** 2)
@@ -57,7 +57,7 @@ def _solvers(package: Any) -> dict[str, Callable]:
         return package.uncertainty.from_residuals(residuals(curve, y), x).x
 
     def curve_fit(curve: Callable, y: np.ndarray, x0: np.ndarray) -> Any:
-        return package.scipy.curve_fit(lambda t, *p: curve(np, t, *p), _T, y, x0)[0]
+        return package.scipy.curve_fit(lambda t, *p: curve(np, t, *p), TIMES, y, x0)[0]
 
     if package.__name__ == "optimistix":
         bfgs, fitter = package.BFGS(1e-8, 1e-8), package.LevenbergMarquardt(1e-8, 1e-8)
@@ -78,12 +78,12 @@ _PEERS = {"bfgs": "BFGS", "lbfgsb": "BFGS", "least_squares": "LM", "curve_fit": 
 
 def _fitted(solver: Callable, model: Model, seed: int) -> tuple[float, bool]:
     """The seconds for one fit, and whether it is at least as close to the data as the truth."""
-    clean = model.curve(np, _T, *model.truth)
-    y = clean + _NOISE * np.random.default_rng(seed).normal(size=_T.size)
+    clean = model.curve(np, TIMES, *model.truth)
+    y = clean + NOISE * np.random.default_rng(seed).normal(size=TIMES.size)
     start = time.perf_counter()
     x = np.asarray(solver(model.curve, y, 1.2 * np.array(model.truth)))
     seconds = time.perf_counter() - start
-    return seconds, bool(np.sum((model.curve(np, _T, *x) - y) ** 2) <= np.sum((clean - y) ** 2))
+    return seconds, bool(np.sum((model.curve(np, TIMES, *x) - y) ** 2) <= np.sum((clean - y) ** 2))
 
 
 def _edits(package: Any, name: str) -> list:

@@ -178,7 +178,8 @@ def batch() -> None:
         ratio = t.seconds / timed["jqn.least_squares"].seconds
         cells = duration(t.seconds), f"{ratio:.1f}×", f"{100 * solved.mean():.1f}%"
         rows.append([name, *cells, f"{t.compile_seconds:.1f} s"])
-    report.table("fit-batch", ["solver", "time", "over jqn's", "solved", "compile"], rows)
+    header = ["solver", "time", "over jqn's", "solved", "compile"]
+    report.table(report.for_this_jax("fit-batch"), header, rows)
 
 
 def large() -> None:

@@ -1,6 +1,7 @@
 """Print a table and put it, or a figure, where the docs show it."""
 
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,11 @@ def table(name: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> No
     text = markdown(header, rows)
     print(f"\n{name}\n{text}", flush=True)
     record(name, text)
+
+
+def for_this_jax(name: str) -> str:
+    """Some tables are kept both for the JAX that Python 3.11 installs and for the newest."""
+    return name if sys.version_info < (3, 12) else f"{name}-newest"
 
 
 def figure(name: str, drawn: Any) -> None:

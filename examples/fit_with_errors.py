@@ -7,9 +7,6 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
-import numpy as np
-from jax.flatten_util import ravel_pytree
 from statsmodels.datasets import engel
 
 import jqn
@@ -31,20 +28,12 @@ def main(path: Path | str = "fit_with_errors.png") -> jqn.uncertainty.Uncertaint
     found = jqn.uncertainty.from_residuals(residuals, fit.x)
     print(fit.message, found, sep="\n")
 
-    grid, (flat, unravel) = np.linspace(income.min(), income.max(), 200), ravel_pytree(fit.x)
-    curve, jacobian = model(fit.x, grid), jax.jacfwd(lambda v: model(unravel(v), grid))(flat)
-    band = 1.96 * jnp.sqrt(jnp.sum(jacobian @ found.covariance * jacobian, axis=1))
-
-    figure, (top, bottom) = plt.subplots(2, sharex=True, height_ratios=[2, 1], layout="constrained")
-    top.plot(income, food, ".", color="grey", label="households")
-    top.plot(grid, curve, label="fit")
-    top.fill_between(grid, curve - band, curve + band, alpha=0.3, label="95% band of the curve")
+    # The residuals are divided by the income, so the data's errors are proportional to it.
+    scatter = float(jnp.sqrt(2 * fit.fun / found.dof))
+    top, bottom = jqn.plot.fit(model, found, income, food, scatter * income, sigma=2)
     top.set_ylabel("spending on food")
-    top.legend()
-    bottom.plot(income, residuals(fit.x), ".", color="grey")
-    bottom.axhline(0)
-    bottom.set(xlabel="income", ylabel="residual / income")
-    figure.savefig(path, dpi=110)
+    bottom.set_xlabel("income")
+    top.figure.savefig(path, dpi=110)
     return found
 
 

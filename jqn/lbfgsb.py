@@ -24,7 +24,7 @@ def run(
     x0: Any,
     args: tuple = (),
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     history: int | None = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -37,6 +37,7 @@ def run(
         x0: The start: any pytree of floating arrays.
         args: Further arguments of `f`.
         bounds: `(lower, upper)`. Each is `None`, a scalar, or a pytree (or prefix) like `x0`.
+            Or a dict that names some parameters, nested as they are, each with `(lower, upper)`.
         history: How many pairs to keep. `None` picks by the number of parameters.
         **options: See `jqn.Options`.
 
@@ -50,7 +51,7 @@ def run(
 def solver(
     f: Callable[..., Any] | None,
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     history: int | None = None,
     **options: Unpack[Options],
 ) -> Solver:

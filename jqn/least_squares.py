@@ -25,7 +25,7 @@ def run(
     residuals: Callable[..., Any],
     x0: Any,
     args: tuple = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     loss: str = "linear",
     f_scale: Any = 1.0,
     *,
@@ -61,7 +61,7 @@ def run(
 def solver(
     residuals: Callable[..., Any] | None,
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     loss: str = "linear",
     f_scale: Any = 1.0,
     jacobian_limit: int | None = JACOBIAN_LIMIT,
@@ -78,6 +78,7 @@ def solver(
         method = LevenbergMarquardt()
         if bounds is not None:
             recipes.refuse_complex(layout, "bounds")
+        if bounds is not None or options.get("fixed") is not None:
             method = BoundedLevenbergMarquardt(feasible_set=checked_box(bounds, layout))
         # A sum of squares has a natural zero, so `ftol` is relative.
         return Algorithm(method, squares, Limits(least_level=0.0), LeastSquaresRule)

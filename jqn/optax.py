@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 import jqn
-from jqn._base.layout import fixed_of
+from jqn._base.layout import static_of
 from jqn._base.tree import select
 from jqn._methods.line_search import default_line_search
 
@@ -59,7 +59,7 @@ def _refilled(tree: PyTree, source: PyTree) -> PyTree:
 
 def _all_optimised(tree: PyTree) -> PyTree:
     """Flatten a tree with Flax variables that `run` would hold fixed. Here all are optimised."""
-    return tree if fixed_of(tree) is None else jax.tree.leaves(tree)
+    return tree if static_of(tree) is None else jax.tree.leaves(tree)
 
 
 def _accepted_by(value_fn: Callable, extra: dict[str, Any]) -> dict[str, Any]:

@@ -1,17 +1,20 @@
-"""Pictures of a solve, drawn from its trace. They need matplotlib."""
+"""Pictures of a solve, a fit and its profiles. They need matplotlib."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from jqn import Result
+from jqn.uncertainty import Profile, Uncertainty
 
-__all__ = ["convergence", "path"]
+__all__ = ["contours", "convergence", "fit", "path", "profile"]
 
 _MOST_LINES = 100  # Only this many problems of a batch are drawn.
 _GRID = 200  # the number of points along each axis at which `f` is evaluated for contours
+_BAND_POINTS = 400
+_MARGIN = 0.15  # A profile is drawn beyond its widest interval by this share of that.
 
 
 def _check(name: str, value: Any, allowed: tuple[str, ...]) -> None:
@@ -40,14 +43,16 @@ def _plane(result: Result) -> tuple[np.ndarray, Callable]:
     return points, parameters
 
 
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("`jqn.plot` needs matplotlib: run `pip install matplotlib`.") from error
-    return plt.subplots(layout="constrained")[1]
+    return plt
+
+
+def _axes(ax: Any) -> Any:
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _per_problem(result: Result, column: Any) -> list[np.ndarray]:
@@ -133,4 +138,130 @@ def path(
     ax.set(xlabel="first parameter", ylabel="second parameter")
     if label is not None:
         ax.legend()
+    return ax
+
+
+def _check_single(name: str, batch_shape: tuple) -> None:
+    if batch_shape:
+        raise ValueError(f"`{name}` holds a batch. Draw one of its fits at a time.")
+
+
+def fit(
+    model: Callable[[Any, Any], Any],
+    found: Uncertainty,
+    t: Any,
+    y: Any,
+    errors: Any = None,
+    *,
+    sigma: float = 1.0,
+    axes: Any = None,
+) -> Any:
+    """Draw data and a fitted curve with its band, above the residuals; return the two axes.
+
+    Args:
+        model: `model(x, t)` is the curve at the points `t`, for the parameters `x`.
+        found: The error bars of the fit.
+        t: The points at which the data were taken, as a vector.
+        y: The data. A NaN is left out.
+        errors: The standard deviations of the data. The residuals are then divided by them.
+        sigma: The half-width of the band, in standard errors of the curve.
+        axes: A pair of Matplotlib axes to draw on; by default new ones.
+    """
+    _check_single("found", np.shape(found.valid))
+    t, y = np.asarray(t, float), np.asarray(y, float)
+    if t.ndim != 1 or t.shape != y.shape:
+        raise ValueError(f"`t` and `y` must be vectors of one length; got {t.shape}, {y.shape}.")
+    errors = None if errors is None else np.broadcast_to(np.asarray(errors, float), y.shape)
+    # The grid follows the density of the data, so that it also suits a logarithmic axis.
+    dtype, known = found.covariance.dtype, t[np.isfinite(t)]
+    even, shares = np.linspace(known.min(), known.max(), _BAND_POINTS), np.linspace(0, 1, _GRID)
+    grid = np.union1d(even, np.quantile(known, shares))
+    band = found.propagate(model, (grid.astype(dtype),))
+    curve, width = np.asarray(band.x), sigma * np.asarray(band.stderr)
+    residuals = y - np.asarray(model(found.x, t.astype(dtype)))
+
+    if axes is None:
+        axes = _pyplot().subplots(2, sharex=True, height_ratios=[2, 1], layout="constrained")[1]
+    top, bottom = axes
+    top.errorbar(t, y, errors, fmt=".", color="grey", elinewidth=0.7, label="data")
+    (line,) = top.plot(grid, curve, label="fit", zorder=3)
+    style = {"alpha": 0.3, "color": line.get_color(), "linewidth": 0}
+    top.fill_between(grid, curve - width, curve + width, label=f"±{sigma:g}σ of the curve", **style)
+    top.legend()
+    bottom.plot(t, residuals if errors is None else residuals / errors, ".", color="grey")
+    bottom.axhline(0, color=line.get_color())
+    bottom.set_ylabel("residual" if errors is None else "residual / error")
+    return axes
+
+
+def _label(of: Any, otherwise: str) -> str:
+    return of if isinstance(of, str) else otherwise
+
+
+def profile(
+    profile: Profile,
+    of: Any,
+    *,
+    sigmas: Sequence[float] = (1, 2),
+    points: int = 41,
+    values: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the profile of one quantity, with a bar across each interval; return the axes.
+
+    Args:
+        profile: From `jqn.uncertainty.profile_likelihood` or `profile_residuals`.
+        of: A parameter's name, or a scalar function of the parameters.
+        sigmas: The intervals to show.
+        points: The number of values at which the profile is computed.
+        values: Those values; by default they span the widest interval.
+        ax: Matplotlib axes to draw on; by default new ones.
+    """
+    _check_single("profile", np.shape(profile.limit()))
+    rows = []
+    for sigma in sigmas:
+        found = profile.interval(of, sigma)
+        rows.append(np.hstack(jax.tree.leaves((found.lower, found.x, found.upper))))
+    if np.shape(rows) != (len(sigmas), 3):
+        raise ValueError("`of` must give one number, and `sigmas` must not be empty.")
+    ends = np.array(rows, float)
+    if values is None:
+        centre, distances = ends[0, 1], np.abs(ends - ends[0, 1])
+        # An open side is drawn three times as far as the furthest end that was found.
+        furthest = distances[np.isfinite(distances)].max() or abs(centre) or 1.0
+        sides = np.where(np.isfinite(distances), distances, 3 * furthest).max(axis=0)[::2]
+        first, last = centre + (1 + _MARGIN) * sides * [-1, 1]
+        values = np.union1d(np.linspace(first, last, points), ends[np.isfinite(ends)])
+
+    ax, rises = _axes(ax), np.asarray(profile.scan(of, values))
+    (line,) = ax.plot(values, np.ma.masked_invalid(rises))
+    for sigma, (lower, _, upper) in zip(sigmas, ends, strict=True):
+        shown, level = np.clip([lower, upper], np.min(values), np.max(values)), profile.limit(sigma)
+        ax.plot(shown, [level] * 2, linestyle="--", linewidth=1, color=line.get_color())
+        ax.annotate(f"{sigma:g}σ", (ends[0, 1], level), ha="center", va="bottom")
+    ax.set(xlabel=_label(of, "quantity"), ylabel="rise of −log L")
+    return ax
+
+
+def contours(
+    profile: Profile, of: Any, *, sigmas: Sequence[float] = (1, 2), points: int = 64, ax: Any = None
+) -> Any:
+    """Draw contours of the profile of two quantities around the fit; return the axes.
+
+    Args:
+        profile: From `jqn.uncertainty.profile_likelihood` or `profile_residuals`.
+        of: Two parameters' names, or a function of the parameters that returns a pair.
+        sigmas: The contours to show, as for `Profile.contour`.
+        points: The number of points on each.
+        ax: Matplotlib axes to draw on; by default new ones.
+    """
+    _check_single("profile", np.shape(profile.limit()))
+    curves = [np.asarray(profile.contour(of, sigma, points)) for sigma in sigmas]
+    ax = _axes(ax)
+    for sigma, curve in zip(sigmas, curves, strict=True):
+        ax.plot(*np.vstack([curve, curve[:1]]).T, label=f"{sigma:g}σ")
+    ax.plot(*profile._values_at_the_fit(of), marker="+", color="black")
+    first, second = of if isinstance(of, tuple | list) and len(of) == 2 else (None, None)
+    ax.set(xlabel=_label(first, "first quantity"), ylabel=_label(second, "second quantity"))
+    ax.legend()
     return ax

@@ -1,22 +1,47 @@
-"""Error bars at a fitted point, from exact derivatives. They work under `jit` and `vmap`."""
+"""Error bars and profile intervals at a fitted point. They work under `jit` and `vmap`."""
 
 from collections.abc import Callable
 from typing import Any, Literal
 
 from jqn._base import checks
+from jqn._methods.least_squares.problem_type import LOSSES
 from jqn._objective.function import ScalarFunction, VectorFunction
 from jqn._objective.tracing import Role
-from jqn._uncertainty.error_bars import Uncertainty, error_bars
+from jqn._profiles.extremes import End
+from jqn._profiles.intervals import Interval
+from jqn._profiles.profile import Profile, profile_of
+from jqn._uncertainty.error_bars import error_bars
+from jqn._uncertainty.fit import checked_fit
+from jqn._uncertainty.record import Uncertainty
+from jqn._uncertainty.sandwich import Sandwich
+from jqn._xla.numpy_copies import fresh_copies
 
-__all__ = ["Uncertainty", "from_likelihood", "from_residuals"]
+__all__ = [
+    "End",
+    "Interval",
+    "Profile",
+    "Uncertainty",
+    "from_likelihood",
+    "from_residuals",
+    "profile_likelihood",
+    "profile_residuals",
+]
+
+_RESIDUALS = Role("residuals", VectorFunction)
+
+
+def _likelihood(autodiff: Any) -> Role:
+    forward = checks.choice("autodiff", autodiff, ("reverse", "forward")) == "forward"
+    return Role("f", ScalarFunction, forward_only=forward)
 
 
 def from_likelihood(
     f: Callable[..., Any],
     x: Any,
     args: tuple = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     *,
+    fixed: Any = None,
     autodiff: Literal["reverse", "forward"] = "reverse",
 ) -> Uncertainty:
     """The inverse of the Hessian of `f`, which must be minus the log-likelihood.
@@ -28,6 +53,7 @@ def from_likelihood(
         x: Its minimiser: any pytree of real floating arrays.
         args: Further arguments of `f`.
         bounds: Those of the fit. A parameter that is fixed or on a bound is taken as known.
+        fixed: As in `jqn.Options`.
         autodiff: As in `jqn.Options`.
 
     >>> f = lambda p: jnp.sum((jnp.array([1.0, 2.0, 4.0, 5.0]) - p["mean"]) ** 2) / 2
@@ -35,16 +61,21 @@ def from_likelihood(
     name  value  error
     mean      3    0.5
     """
-    forward = checks.choice("autodiff", autodiff, ("reverse", "forward")) == "forward"
-    return error_bars(f, x, args, bounds, Role("f", ScalarFunction, forward_only=forward))
+    with fresh_copies():
+        return error_bars(*checked_fit(f, x, args, bounds, fixed, _likelihood(autodiff)))
 
 
 def from_residuals(
     residuals: Callable[..., Any],
     x: Any,
     args: tuple = (),
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     absolute_sigma: bool = False,
+    *,
+    fixed: Any = None,
+    sandwich: bool = False,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
 ) -> Uncertainty:
     """The inverse of `JᵀJ`, times the variance of the residuals unless `absolute_sigma` holds.
 
@@ -52,17 +83,63 @@ def from_residuals(
     gaps and padding that are masked to zero do not count in `dof`, the degrees of freedom.
 
     Args:
-        residuals: Returns any pytree of arrays, as for `jqn.least_squares` with the linear loss.
+        residuals: Returns any pytree of arrays, as for `jqn.least_squares`.
         x: The least-squares solution: any pytree of real floating arrays.
         args: Further arguments of `residuals`.
         bounds: Those of the fit. A parameter that is fixed or on a bound is taken as known.
         absolute_sigma: The residuals have been divided by their true errors. If not, their
             variance is estimated from the fit, which needs more data than free parameters.
+        fixed: As in `jqn.Options`.
+        sandwich: Give the covariance that holds even if the residuals' variances differ, with the
+            factor `m/(m − n)` for `m` data and `n` parameters. It ignores `absolute_sigma`.
+        loss: That of the fit. With a robust loss, the covariance is always the sandwich.
+        f_scale: That of the fit.
 
     >>> y = jnp.array([1.0, 2.0, 4.0, 5.0])
     >>> round(float(jqn.uncertainty.from_residuals(lambda mean: y - mean, 3.0).stderr), 3)
     0.913
     """
-    return error_bars(
-        residuals, x, args, bounds, Role("residuals", VectorFunction), bool(absolute_sigma)
-    )
+    checks.choice("loss", loss, tuple(LOSSES))
+    f_scale = checks.number("f_scale", f_scale, strict=True)
+    with fresh_copies():
+        function, solution = checked_fit(residuals, x, args, bounds, fixed, _RESIDUALS)
+        outputs, is_robust = function.traced.output_shapes()[0], sandwich or loss != "linear"
+        robust = Sandwich.of(outputs, loss, f_scale) if is_robust else None
+        return error_bars(function, solution, bool(absolute_sigma), sandwich=robust)
+
+
+def profile_likelihood(
+    f: Callable[..., Any],
+    x: Any,
+    args: tuple = (),
+    bounds: Any = None,
+    *,
+    fixed: Any = None,
+    autodiff: Literal["reverse", "forward"] = "reverse",
+) -> Profile:
+    """The profiles of `f`, which is minus the log-likelihood, around its minimiser `x`.
+
+    The arguments are those of `from_likelihood`. A parameter on a bound is free to leave it here.
+    """
+    with fresh_copies():
+        fit = checked_fit(f, x, args, bounds, fixed, _likelihood(autodiff))
+        return profile_of(*fit, estimates_variance=False)
+
+
+def profile_residuals(
+    residuals: Callable[..., Any],
+    x: Any,
+    args: tuple = (),
+    bounds: Any = None,
+    absolute_sigma: bool = False,
+    *,
+    fixed: Any = None,
+) -> Profile:
+    """The profiles of half the sum of squares, divided by the variance of the residuals.
+
+    The arguments are those of `from_residuals`. Unless `absolute_sigma` holds, the variance is
+    estimated from the fit, and intervals end where the F test rejects.
+    """
+    with fresh_copies():
+        fit = checked_fit(residuals, x, args, bounds, fixed, _RESIDUALS)
+        return profile_of(*fit, estimates_variance=not absolute_sigma)

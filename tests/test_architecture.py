@@ -34,6 +34,7 @@ PACKAGES = [
     ["_storage"],
     ["_interface"],
     ["_uncertainty"],
+    ["_profiles"],  # with the public methods, of which it uses `sqp`
 ]
 LAYERS = {package: layer for layer, packages in enumerate(PACKAGES) for package in packages}
 
@@ -48,7 +49,7 @@ def imported_packages(path):
 
 
 def test_no_import_points_upward():
-    paths, top = list(ROOT.rglob("*.py")), len(PACKAGES)
+    paths, top = list(ROOT.rglob("*.py")), LAYERS["_profiles"]
     assert len(paths) > 50
     assert {path.name for path in ROOT.glob("_[a-z]*")} < set(LAYERS)
     for path in paths:

@@ -9,7 +9,7 @@ from tests.helpers import NAMES, convex_quartic, random_quadratic, rosenbrock
 
 SLACK = 1.04
 LINES = dict(bfgs=2357, lbfgs=2521, dfp=2313, broyden=2313, ssbroyden=2400, sr1=2301, newton=2526)
-LINES |= dict(nonsmooth=2538, lbfgsb=3842, owlqn=2653, least_squares=4373, sqp=7211)
+LINES |= dict(nonsmooth=2538, lbfgsb=3842, owlqn=2653, least_squares=4897, sqp=7211)
 EVALUATIONS = dict(bfgs=4360, lbfgs=5112, lbfgsb=4537, least_squares=895, sqp=3190)
 
 

@@ -35,6 +35,7 @@ def public_objects():
         yield value
         if inspect.ismodule(value):
             yield from (getattr(value, inner) for inner in value.__all__)
+    yield from (jqn.uncertainty.Uncertainty.propagate, jqn.uncertainty.Profile.interval)
 
 
 def test_docstrings_exist_and_their_examples_hold():

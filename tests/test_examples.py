@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+import statsmodels.api as sm
 from sklearn.linear_model import LogisticRegression
 
 from examples import (
@@ -15,6 +16,7 @@ from examples import (
     logistic_regression,
     outside_program,
     physics_informed,
+    profile_intervals,
     solve_as_layer,
     tune_regularisation,
 )
@@ -86,6 +88,15 @@ def test_fit_with_errors_agrees_with_curve_fit(tmp_path):
         lambda t, a, b: a * (t / 1000) ** b, example.income, example.food, [500, 1], example.income
     )
     assert_close((list(found.x.values()), found.covariance), (list(popt), pcov), 0, 1e-4)
+
+
+def test_profile_intervals_finds_the_fit_of_statsmodels(tmp_path):
+    example, found = profile_intervals, profile_intervals.main(tmp_path / "profiles.png")
+    design = sm.add_constant(np.log(example.population / 10_000))
+    level, power, dispersion = sm.NegativeBinomial(example.counts, design).fit(disp=0).params
+    expected = {"per 10,000": np.exp(level), "power": power, "dispersion": dispersion}
+    assert found.valid
+    assert_close(found.x, expected, 0, 1e-3)
 
 
 def test_learn_from_portfolios_recovers_the_true_parameters():

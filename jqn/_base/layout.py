@@ -34,12 +34,12 @@ def library_for(tree: PyTree) -> Any:
     return jnp if any(isinstance(v, Array) and stays(v) for v in jax.tree.leaves(tree)) else np
 
 
-def _where_fixed(params: PyTree, wanted: bool) -> PyTree:
-    """Keep the fixed leaves if `wanted`, or else the optimised ones. The others become `None`."""
+def _where_static(params: PyTree, wanted: bool) -> PyTree:
+    """Keep the static leaves if `wanted`, or else the optimised ones. The others become `None`."""
     nnx: Any = sys.modules.get("flax.nnx")
 
-    def kept(tree: PyTree, fixed: bool) -> PyTree:
-        return jax.tree.map(lambda v: v if (fixed or callable(v)) == wanted else None, tree)
+    def kept(tree: PyTree, static: bool) -> PyTree:
+        return jax.tree.map(lambda v: v if (static or callable(v)) == wanted else None, tree)
 
     def is_variable(node: Any) -> bool:
         return isinstance(node, nnx.Variable)
@@ -62,20 +62,20 @@ def _where_fixed(params: PyTree, wanted: bool) -> PyTree:
 
 def arrays_of(params: PyTree) -> PyTree:
     """The leaves to optimise: all but functions and, in a Flax NNX model, only `nnx.Param`s."""
-    return _where_fixed(params, False)
+    return _where_static(params, False)
 
 
-def fixed_of(params: PyTree) -> PyTree:
+def static_of(params: PyTree) -> PyTree:
     """The leaves that `arrays_of` leaves out, or `None` if there are none."""
-    fixed = _where_fixed(params, True)
-    return fixed if jax.tree.leaves(fixed) else None
+    static = _where_static(params, True)
+    return static if jax.tree.leaves(static) else None
 
 
-def with_fixed(arrays: PyTree, fixed: PyTree) -> PyTree:
-    if fixed is None:
+def with_static(arrays: PyTree, static: PyTree) -> PyTree:
+    if static is None:
         return arrays
     return jax.tree.map(
-        lambda a, f: f if a is None else a, arrays, fixed, is_leaf=lambda leaf: leaf is None
+        lambda a, f: f if a is None else a, arrays, static, is_leaf=lambda leaf: leaf is None
     )
 
 
@@ -204,9 +204,11 @@ class Layout:
         order = np.argsort(self._places) if undo else self._places
         return matrix[np.ix_(order, order)]
 
-    def columns(self, matrix: Array) -> Array:
+    def columns(self, matrix: Array, *, undo: bool = False) -> Array:
         """Permute a Jacobian's columns from the concatenated parts' order to the vector's."""
-        return matrix[:, self._places] if self._is_interleaved else matrix
+        if not self._is_interleaved:
+            return matrix
+        return matrix[:, np.argsort(self._places) if undo else self._places]
 
     @property
     def _places(self) -> np.ndarray:

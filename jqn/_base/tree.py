@@ -1,6 +1,7 @@
 """Dataclasses as pytrees, and small operations on whole trees."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -19,7 +20,14 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """A field that is no argument of the constructor is no part of the pytree."""
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = [field for field in dataclasses.fields(made) if field.init]
+    data, meta = (
+        [field.name for field in fields if field.metadata.get("static", False) == wanted]
+        for wanted in (False, True)
+    )
+    return jax.tree_util.register_dataclass(made, data, meta)
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
@@ -28,6 +36,13 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
 
 def zeros(shapes: T) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def over_batch(function: Callable, axes: int) -> Callable:
+    """`function`, mapped over so many leading axes of its arguments."""
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return function
 
 
 def total_bytes(shapes: PyTree) -> int:

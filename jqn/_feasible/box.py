@@ -30,6 +30,9 @@ class Box(FeasibleSet):
     def project(self, x: Array) -> Array:
         return where(self.is_valid(), clip(x, self.lower, self.upper), x)
 
+    def movable(self, v: Array) -> Array:
+        return where(self.lower == self.upper, 0, v)
+
     def is_blocked(self, x: Array, direction: Array) -> Array:
         """The variables that are on a bound, and that `direction` does not lead away from it."""
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))

@@ -25,6 +25,14 @@ class FeasibleSet:
         """What is minimised, given the value of `f`."""
         return value
 
+    def movable(self, v: Array) -> Array:
+        """`v`, with zeros for the variables that are fixed."""
+        return v
+
+    def reduced_hessian(self, hessian: Array) -> Array:
+        """With the rows and columns of the identity for the variables that are fixed."""
+        return hessian
+
     def usable(self, point: AnyPoint) -> AnyPoint:
         """`point`, with zero for each derivative that is not finite in an active variable."""
         return point

@@ -35,7 +35,8 @@ def start(algorithm: Algorithm, x0: PyTree, warm: State | None) -> Solve:
     algorithm.problem_type.check_size(algorithm.layout.size, [])
     if warm is not None:
         warm = warm_state(adopted(warm, algorithm), _state_shapes(algorithm))
-    snapshot = _first_snapshot(algorithm, algorithm.layout.flatten(x0), warm)
+    algorithm = algorithm.anchored(x := algorithm.layout.flatten(x0))
+    snapshot = _first_snapshot(algorithm, x, warm)
     state, pending = to_pending(Run.at(algorithm, snapshot), algorithm)
     return Solve(state, pending, state.x)
 
@@ -48,8 +49,8 @@ def told_point(algorithm: Algorithm, x: Array, value: Array, grad: PyTree) -> Po
 
 
 def tell(algorithm: Algorithm, solve: Solve, value: Array, grad: PyTree) -> Solve:
-    layout = algorithm.layout
     check_state("solve", solve.state, _state_shapes(algorithm))
+    layout, algorithm = algorithm.layout, algorithm.anchored(solve.state.point.x)
     trial = told_point(algorithm, layout.flatten(solve._asked), value, grad)
     run = advance(algorithm, to_run(solve.state, solve._search), trial)
     state, pending = to_pending(run, algorithm)
@@ -88,7 +89,8 @@ def checked_evaluation(algorithm: Algorithm, value: Any, grad: Any) -> tuple[Any
 
 
 def result(algorithm: Algorithm, solve: Solve) -> Result:
-    return result_of(algorithm, to_snapshot(solve.state).with_progress(n_evals=solve.n_evals), None)
+    snapshot = to_snapshot(solve.state).with_progress(n_evals=solve.n_evals)
+    return result_of(algorithm.anchored(snapshot.point.x), snapshot, None)
 
 
 def checked_solve(solve: Any) -> Solve:

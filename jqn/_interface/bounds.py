@@ -1,12 +1,16 @@
-"""The options `bounds` and `l1`, checked."""
+"""The options `bounds`, `fixed` and `l1`, checked."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
 from jqn._base import checks
-from jqn._base.layout import Layout, arrays_of
+from jqn._base.layout import Layout, arrays_of, library_for
+from jqn._base.names import Part, completed
 from jqn._base.tree import is_traced
 from jqn._feasible.box import Box
 from jqn._feasible.orthant import Orthant
@@ -19,9 +23,44 @@ def checked_orthant(l1: Any, layout: Layout) -> Orthant:
     return orthant
 
 
+def checked_fixed(fixed: Any, layout: Layout) -> Array | None:
+    """A flag for each entry of the vector, so that all choices of them share a program."""
+    if fixed is None:
+        return None
+    flags = arrays_of(completed("fixed", fixed, Part.whole(layout), False))
+    for flag in jax.tree.leaves(flags):
+        if not (isinstance(flag, bool) or getattr(flag, "dtype", None) == np.dtype(bool)):
+            raise TypeError(
+                f'`fixed` must hold booleans, as in `fixed={{"width": True}}`; got {flag!r}. '
+                "A fixed parameter takes its value from the start."
+            )
+    is_fixed = layout.spread("fixed", flags, 0.0) > 0
+    return library_for(is_fixed).broadcast_to(is_fixed, (layout.size,))
+
+
+def _side(given: Any, part: Part, index: int) -> Any:
+    """The lower or the upper bounds, from a dict that has a pair for some parameters."""
+    items = given if isinstance(given, list | tuple) else ()
+    has_numbers = not all(isinstance(v, Mapping | list | tuple | None) for v in items)
+    if not has_numbers and (pairs := part.paired_with("bounds", given)) is not None:
+        return part.rebuilt([_side(*pair, index) for pair in pairs])
+    if given is None or isinstance(given, Mapping):
+        return None
+    is_scipys = isinstance(given, list) and all(isinstance(v, tuple) for v in items)
+    if is_scipys or not (len(items) == 2 or getattr(given, "shape", ()) == (2,)):
+        raise TypeError(
+            f"{part.label('bounds')} must be `(lower, upper)`, with `None` for no bound, and "
+            f"with arrays if the entries differ; got {given!r}."
+        )
+    return given[index]
+
+
 def checked_box(bounds: Any, layout: Layout) -> Box:
+    whole, is_by_name = Part.whole(layout), isinstance(bounds, Mapping)
     if bounds is None:
         bounds = None, None
+    elif is_by_name:
+        bounds = _side(bounds, whole, 0), _side(bounds, whole, 1)
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy keeps a scalar as one entry.
         bounds = tuple(np.squeeze(v) if np.size(v) == 1 else v for v in (bounds.lb, bounds.ub))
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
@@ -31,13 +70,17 @@ def checked_box(bounds: Any, layout: Layout) -> Box:
         raise TypeError(
             "`bounds` takes all the lower bounds, then all the upper ones, as in "
             "`(np.array([lower0, lower1]), np.array([upper0, upper1]))`, or a "
-            "`scipy.optimize.Bounds`. For one pair per variable, use `jqn.scipy.minimize`."
+            "`scipy.optimize.Bounds`, or a dict with a pair for some named parameters. For a list "
+            "with one pair per variable, use `jqn.scipy.minimize`."
         )
-    box = Box(
-        layout.spread("bounds[0]", arrays_of(bounds[0]), -np.inf),
-        layout.spread("bounds[1]", arrays_of(bounds[1]), np.inf),
-    )
-    pairs = _as_pairs(bounds, layout)
+
+    def vector(index: int, default: float) -> Array:
+        name, side = "bounds" if is_by_name else f"bounds[{index}]", bounds[index]
+        side = side if whole.is_array else completed(name, side, whole, default)
+        return layout.spread(name, arrays_of(side), default)
+
+    box = Box(vector(0, -np.inf), vector(1, np.inf))
+    pairs = None if is_by_name else _as_pairs(bounds, layout)
     if not is_traced(box) and not box.is_valid():
         hint = "" if pairs is None else _both_readings(bounds, box, pairs, layout)
         raise ValueError(

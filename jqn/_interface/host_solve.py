@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jqn._base.layout import with_fixed
+from jqn._base.layout import with_static
 from jqn._base.numerics import where
 from jqn._base.status import Status
 from jqn._base.tree import PyTree
+from jqn._feasible.feasible_set import FeasibleSet
 from jqn._interface import programs
 from jqn._interface.ask_and_tell import checked_evaluation, told_point
 from jqn._interface.result import Result
@@ -34,6 +35,11 @@ _stand_ins = Cache(capacity=16)  # Finding the shapes of a point takes longer th
 class HostSolve:
     def __init__(self, problem: Problem, x0: PyTree, warm: State | None) -> None:
         """The objective of `problem` is `EvaluatedElsewhere`, unless the method needs Hessians."""
+        if (algorithm := problem.algorithm).is_fixed is not None:
+            with jax.debug_nans(False):  # A start that is NaN gets a status.
+                found = eagerly(_feasible_set, algorithm, problem.layout.size)(algorithm, x0)
+            anchored = dataclasses.replace(algorithm.with_method(feasible_set=found), is_fixed=None)
+            problem = dataclasses.replace(problem, algorithm=anchored)
         self._problem, self._unobserved = problem, dataclasses.replace(problem, observer=Observer())
         self.work = problem.algorithm.method.work(problem.layout.size)
         if isinstance(problem.objective, Objective):
@@ -81,7 +87,7 @@ class HostSolve:
         result = self._run(_result, problem, run, self._trace, np.int32(imposed))
         curvature = result.state.curvature
         if run.apart:
-            curvature = with_fixed(curvature, saved_curvature(run.leaves_apart().state))
+            curvature = with_static(curvature, saved_curvature(run.leaves_apart().state))
         state = dataclasses.replace(result.state, curvature=curvature)
         return jax.block_until_ready(dataclasses.replace(result, state=state))
 
@@ -109,6 +115,10 @@ class ToldSolve(HostSolve):
 
 def _told_point(algorithm: Algorithm, x: Array, value: Array, derivative: Array) -> Packed:
     return Packed.of(told_point(algorithm, x, value, derivative))
+
+
+def _feasible_set(algorithm: Algorithm, x0: PyTree) -> FeasibleSet:
+    return algorithm.anchored(algorithm.layout.flatten(x0)).method.feasible_set
 
 
 def _first(problem: Problem, x0: PyTree, warm: State | None) -> tuple[Pending, Trace | None]:

@@ -34,6 +34,8 @@ class Options(TypedDict, total=False):
             at least 1,000 and at most 15,000.
         max_evals: The budget of evaluations of `f` and its gradient. Without it, `run` allows
             `32·max_iter + 8,000`.
+        fixed: Which parameters keep their starting values: booleans like `x0`, or a prefix of it.
+            A dict may leave names out. They may be traced, and changing them compiles nothing.
         line_search: A value from `jqn.linesearch`, or your own `LineSearch`.
         has_aux: `f` returns `(value, aux)`.
         value_and_grad: `f` returns `(value, gradient)`, as `jax.value_and_grad` does.
@@ -59,6 +61,7 @@ class Options(TypedDict, total=False):
     ftol: float | Array | None
     max_iter: int | Array | None
     max_evals: int | Array | None
+    fixed: Any
     line_search: LineSearch | None
     has_aux: bool
     value_and_grad: bool

@@ -45,7 +45,7 @@ _BETWEEN_LOOKS = 4
 class _Model:
     """What the solves have in common that differ only in their data."""
 
-    stand_in: host.EvaluatedElsewhere | None  # for the objective, in the solver's programs
+    stand_in: Any  # for the objective in the solver's programs, or `None`
     n_evals: int = 0  # in all of them
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jqn._base.layout import Layout, arrays_of
 from jqn._base.tree import PyTree
 from jqn._feasible.box import Box
+from jqn._interface.bounds import checked_fixed
 from jqn._interface.initial_matrix import is_function
 from jqn._interface.memory import check_memory
 from jqn._interface.options import as_int32, most_iterations
@@ -49,6 +50,7 @@ class Task:
         # Concrete options stay concrete under an outer `jit`, so that they can be checked.
         with jax.ensure_compile_time_eval():
             algorithm = self.recipe(layout, initial)
+            is_fixed = checked_fixed(options["fixed"], layout)
         method = dataclasses.replace(algorithm.method, epsilon=layout.epsilon)
         if is_function(initial, layout):
             x = example((layout.size,), layout.dtype, varies_as)
@@ -74,6 +76,7 @@ class Task:
             algorithm,
             method=method,
             limits=dataclasses.replace(algorithm.limits, **limits),
+            is_fixed=is_fixed,
             layout=layout,
             name=options["module"],
             supplies_gradient=options["value_and_grad"],
@@ -93,7 +96,8 @@ class Task:
             algorithm = self.algorithm(layout, options, setting, varies_as)
             roles = zip(functions.values(), _roles(functions, algorithm, options), strict=True)
             if jit_is_disabled() and setting_of(algorithm, setting) is Setting.EAGER:
-                x = algorithm.method.feasible_set.project(layout.flatten(arrays_of(params)))
+                x = layout.flatten(arrays_of(params))
+                x = algorithm.anchored(x).method.feasible_set.project(x)
                 each = [
                     untraced_function(on_vector(f, layout, params, role), args, x, role)
                     for f, role in roles

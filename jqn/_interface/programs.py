@@ -43,7 +43,8 @@ def placed(problem: Problem, params: PyTree, warm_start: State | None = None) ->
     """The problem with its start."""
     x = problem.layout.flatten(params)
     # Under `shard_map`, x differs between devices wherever anything that it depends on does.
-    problem = dataclasses.replace(problem, x0=varying_like(x, (x, problem)))
+    x = varying_like(x, (x, problem))
+    problem = dataclasses.replace(problem, x0=x, algorithm=problem.algorithm.anchored(x))
     if warm_start is None:
         return problem
     return dataclasses.replace(problem, warm=warm_state(warm_start, state_shapes(problem)))

@@ -11,7 +11,7 @@ from jax import Array
 
 from jqn._base.layout import arrays_of
 from jqn._base.status import FLOAT64_ADVICE, MESSAGES, Status
-from jqn._base.tree import PyTree, is_traced, pytree
+from jqn._base.tree import PyTree, is_traced, over_batch, pytree
 from jqn._interface.diagnosis import nonfinite_entries, of_gradient
 from jqn._interface.memory import check_memory
 from jqn._solve.observer import Trace
@@ -40,9 +40,8 @@ class InverseHessian:
     _preconditioner: Any
 
     def _over_batch(self, function: Callable, *arguments: Any) -> Any:
-        for _ in range(jnp.ndim(self._state.status)):
-            function = jax.vmap(function)
-        return function(self._state, self._preconditioner, *arguments)
+        mapped = over_batch(function, jnp.ndim(self._state.status))
+        return mapped(self._state, self._preconditioner, *arguments)
 
     def __matmul__(self, v: PyTree) -> PyTree:
         """Apply to a pytree shaped like `result.x`."""

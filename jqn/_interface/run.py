@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jqn._base.layout import Layout, arrays_of, fixed_of, with_fixed
+from jqn._base.layout import Layout, arrays_of, static_of, with_static
 from jqn._base.tree import PyTree
 from jqn._derivatives.linear_solve import LinearSolver
 from jqn._interface import diagnosis, plain_run, programs
@@ -37,12 +37,12 @@ def solve(solver: Solver, x0: PyTree, args: tuple) -> Result:
             problem, linear = dataclasses.replace(problem, most_evaluations=most), None
         program = transformable(automatically_sharded(programs.run), problem, setting)
         result = program(problem, start, warm, linear)
-        return dataclasses.replace(result, x=with_fixed(result.x, fixed_of(x0)))
+        return dataclasses.replace(result, x=with_static(result.x, static_of(x0)))
 
     with jax.debug_nans(False):  # The solver makes NaN on purpose.
         result = plain_run.run(problem, start, warm)
     diagnosis.repeat_if_nan_is_wanted(result.state, lambda: solve(solver, x0, args))
-    result = dataclasses.replace(result, x=with_fixed(result.x, fixed_of(x0)))
+    result = dataclasses.replace(result, x=with_static(result.x, static_of(x0)))
     if diagnosis.is_due(result.state):
         as_written = task.problem(layout, x0, args, options, Setting.STAGED)[0]
         cause = diagnosis.of_problem(as_written, result.state, list(task.functions or ()))

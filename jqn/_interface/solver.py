@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jqn._base.layout import Layout, arrays_of, fixed_of, with_fixed
+from jqn._base.layout import Layout, arrays_of, static_of, with_static
 from jqn._base.tree import PyTree, is_traced
 from jqn._interface import ask_and_tell, diagnosis, plain_calls, programs
 from jqn._interface.ask_and_tell import checked_solve
@@ -99,7 +99,7 @@ class Solver:
             self._refuse("has_aux", why="needs `f` evaluated, so `known` cannot stand for it.")
         rest = state, np.int32(1), np.bool_(bool(args)), known
         state, moved = self._stepping(programs.step, plain_calls.step, params, args, *rest)
-        return state, with_fixed(moved, fixed_of(params))
+        return state, with_static(moved, static_of(params))
 
     def start(self, x0: PyTree) -> Solve:
         """Begin a solve by `ask` and `tell`, with the budgets of `run`."""
@@ -108,11 +108,11 @@ class Solver:
         layout, warm = Layout.of(arrays_of(x0), "x0"), self._options["warm_start"]
         arguments = strongly_typed(x0), warm
         solve = _compiled(ask_and_tell.start, self._algorithm(layout, arguments), *arguments)
-        return solve._keeping(fixed_of(x0))
+        return solve._keeping(static_of(x0))
 
     def ask(self, solve: Solve) -> PyTree:
         """The point at which to evaluate `f` next. Once the solve is done, its last point."""
-        return checked_solve(solve)._with_fixed(solve._asked)
+        return checked_solve(solve)._with_static(solve._asked)
 
     def tell(self, solve: Solve, value: Any, grad: PyTree) -> Solve:
         """Go on with the value and gradient at `ask(solve)`; NaN if `f` is undefined there.
@@ -128,7 +128,7 @@ class Solver:
         """The outcome, or the best accepted point so far."""
         algorithm = self._algorithm(checked_solve(solve).state.layout, solve)
         result = _compiled(ask_and_tell.result, algorithm, solve)
-        return dataclasses.replace(result, x=solve._with_fixed(result.x))
+        return dataclasses.replace(result, x=solve._with_static(result.x))
 
     def _told_solve(self, x0: np.ndarray, gradient_noise: float) -> ToldSolve:
         """A quicker `start`, for plain values. The gradients may have this relative error."""
@@ -220,9 +220,9 @@ def _with_args(problem: Problem, data: list[Any]) -> Problem:
 
 def _signature(params: PyTree, args: tuple, setting: Setting, layout: Layout) -> Any:
     """The key under which a trace of `f` is kept; `None` if it holds data that may change."""
-    if not all(map(callable, jax.tree.leaves(fixed := fixed_of(params)))):
+    if not all(map(callable, jax.tree.leaves(others := static_of(params)))):
         return None
-    leaves, structure = jax.tree.flatten((fixed, args))
+    leaves, structure = jax.tree.flatten((others, args))
     key: list[Any] = [setting, layout, structure, jax.enable_x64.value]
     for leaf in leaves:
         if is_data(leaf):

@@ -78,12 +78,13 @@ class DescentMethod(Method):
         if self.is_reversible:
             point = select(start.is_finite, point, zeros(point))
         gradient = self.feasible_set.projected_gradient(point.x, point.grad)
-        sizes = [jnp.abs(v) for v in (point.x, gradient, start.distances * gradient)]
+        x = self.feasible_set.movable(point.x)
+        sizes = [jnp.abs(v) for v in (x, gradient, start.distances * gradient)]
         extent, steepest, largest_decrease = totals([], sizes)
 
         # The diagonal of `H` is chosen so that `−Hg` has the length of a first step, or after a
         # jump, so that no parameter moves by more than its distance.
-        length = first_step_length(norm(point.x, extent))
+        length = first_step_length(norm(x, extent))
         is_new, is_jump = start.is_finite & start.is_new_problem, start.is_finite & start.is_jump
         diagonal_root = where(
             start.is_new_problem,

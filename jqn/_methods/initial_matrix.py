@@ -8,6 +8,7 @@ from jax import Array
 
 from jqn._base.numerics import diagonal_matrix, divide, epsilon, outer, root, where
 from jqn._base.tree import pytree
+from jqn._feasible.feasible_set import FeasibleSet
 from jqn._xla.control import when
 
 
@@ -16,9 +17,11 @@ class FromHessian:
     """It stands for `hess_inv0="exact"` until the start is known."""
 
 
-def resolved(initial: Any, x: Array, hessian: Any) -> Any:
+def resolved(initial: Any, x: Array, hessian: Any, feasible_set: FeasibleSet) -> Any:
     """The option `hess_inv0`, with a matrix in place of `FromHessian`."""
-    return definite_inverse(hessian(x)) if isinstance(initial, FromHessian) else initial
+    if not isinstance(initial, FromHessian):
+        return initial
+    return definite_inverse(feasible_set.reduced_hessian(hessian(x)))
 
 
 def as_matrix(initial: Any, x: Array) -> Array:

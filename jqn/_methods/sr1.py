@@ -98,14 +98,14 @@ class SR1(TrustRegion):
         x, best = point.x, self.first_best(point)
         if warm is not None:
             return TrustRegionState(point, warm.model, best, warm.radius)
-        matrix = as_matrix(resolved(self.initial, x, hessian), x)
+        matrix = as_matrix(resolved(self.initial, x, hessian, self.feasible_set), x)
         if self.initial is not None:
             matrix = jnp.linalg.inv(matrix)
         model = SymmetricHessian(matrix, jnp.ones_like(x), jnp.asarray(self.initial is None))
         return TrustRegionState(point, model, best, jnp.zeros((), x.dtype))
 
     def solve_subproblem(self, state: TrustRegionState, point: Point) -> Array:
-        semiaxes = state.radius * state.model.axes
+        semiaxes = state.radius * self.feasible_set.movable(state.model.axes)
         per_unit = divide(1.0, norm(semiaxes * point.grad))
         matrix = state.model.hessian * outer(semiaxes * per_unit, semiaxes)
         return semiaxes * _truncated_cg(matrix, semiaxes * point.grad * per_unit, self.control)
@@ -148,7 +148,7 @@ class SR1(TrustRegion):
 
     def refreshed(self, state: TrustRegionState, point: Point, jump: Array) -> TrustRegionState:
         """A region that has collapsed is opened again, and any region covers the `jump`."""
-        x, axes = point.x, state.model.axes
+        x, axes = self.feasible_set.movable(point.x), state.model.axes
         if self.first_radius is None:  # This is the length of a Newton step on the diagonal.
             first = norm(divide(point.grad, jnp.abs(jnp.diagonal(state.model.hessian))) / axes)
         else:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._base.layout import Layout, fixed_of, with_fixed
+from jqn._base.layout import Layout, static_of, with_static
 from jqn._base.tree import PyTree
 from jqn._objective.explanations import explain, refuses_a_table
 from jqn._objective.function import Function
@@ -49,10 +49,10 @@ class Role(NamedTuple):
 
 def on_vector(f: Callable, layout: Layout, params: PyTree, role: Role) -> Callable:
     """`f(x, args)` on a flat `x`, giving its outputs, their derivative or `None`, and `aux`."""
-    fixed, context = fixed_of(params), "With `value_and_grad=True`"
+    others, context = static_of(params), "With `value_and_grad=True`"
 
     def call(x: Array, args: tuple) -> tuple[PyTree, Array | None, PyTree]:
-        value = f(with_fixed(layout.unflatten(x), fixed), *args)
+        value = f(with_static(layout.unflatten(x), others), *args)
         grad = aux = None
         if role.supplies_derivative:
             value, grad = _pair(value, "`value_and_grad=True`, `f` must return (value, gradient)")

@@ -110,7 +110,8 @@ class HullTest(StoppingRule):
     def after_step(
         self, state: Any, progress: Progress, step: Step, outcome: Any
     ) -> tuple[Any, Progress]:
-        progress = dataclasses.replace(progress, history=progress.history.after(step))
+        seen = step._replace(trial=self.feasible_set.usable(step.trial))
+        progress = dataclasses.replace(progress, history=progress.history.after(seen))
         return super().after_step(state, progress, step, outcome)
 
     def before_search(
@@ -120,7 +121,7 @@ class HullTest(StoppingRule):
         is_due, status = proposed.is_new, progress.status
         for overriding in (Status.NONFINITE_START, Status.UNBOUNDED, Status.CONVERGED_GTOL):
             is_due &= status != overriding.value
-        extent = max_abs(progress.monitor.generous_sizes(state.point.x))
+        extent = max_abs(self.feasible_set.movable(progress.monitor.generous_sizes(state.point.x)))
         holds = progress.history.encloses_zero(
             is_due, extent, status == Status.ROUNDING.value, self.limits.gtol, self.epsilon
         )

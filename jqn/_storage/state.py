@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.layout import Layout, with_fixed
+from jqn._base.layout import Layout, with_static
 from jqn._base.status import Status, is_success
 from jqn._base.tree import PyTree, pytree, static
 from jqn._storage import records
@@ -105,13 +105,13 @@ class Solve:
         """The evaluations told so far."""
         return self.state.n_evals + self._search[0].count
 
-    def _with_fixed(self, arrays: PyTree) -> PyTree:
+    def _with_static(self, arrays: PyTree) -> PyTree:
         functions = self._functions and jax.tree.unflatten(self._functions[0], self._functions[1:])
-        return with_fixed(with_fixed(arrays, functions), self._constants)
+        return with_static(with_static(arrays, functions), self._constants)
 
-    def _keeping(self, fixed: PyTree) -> "Solve":
-        functions = jax.tree.map(lambda leaf: leaf if callable(leaf) else None, fixed)
-        constants = jax.tree.map(lambda leaf: None if callable(leaf) else leaf, fixed)
+    def _keeping(self, others: PyTree) -> "Solve":
+        functions = jax.tree.map(lambda leaf: leaf if callable(leaf) else None, others)
+        constants = jax.tree.map(lambda leaf: None if callable(leaf) else leaf, others)
         leaves, structure = jax.tree.flatten(functions)
         return dataclasses.replace(
             self,

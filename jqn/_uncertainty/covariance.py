@@ -3,18 +3,30 @@
 A parameter that the data do not determine gets an infinite error, and one on a bound gets NaN.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import diagonal_of, divide, dot, epsilon, length, outer, root, where
+from jqn._base.numerics import (
+    diagonal_matrix,
+    diagonal_of,
+    divide,
+    dot,
+    epsilon,
+    length,
+    outer,
+    root,
+    where,
+)
 from jqn._feasible.box import Box
 from jqn._methods.least_squares.problem_type import Linearised, Squares
 from jqn._methods.least_squares.subproblem import Linear
 from jqn._objective.function import Evaluation
 from jqn._uncertainty.powers_of_two import normalised, power_of_two, times_power_of_two
 from jqn._uncertainty.scaled import Scaled
+from jqn._uncertainty.square_root import SquareRoot
 from jqn._xla.orthogonal import solve_upper
 from jqn._xla.reductions import column_norms
 from jqn._xla.small_matrices import cholesky, repeat, row, with_row
@@ -29,6 +41,8 @@ _ON_BOUND = 1e-5
 # residuals' norm. It is then a saddle point if, in some direction, the full Hessian is negative by
 # more than the second fraction of `JᵀJ`.
 _STATIONARY, _NEGATIVE_CURVATURE = 1e-3, 1e-2
+# A null vector may be wrong by so many times the error of its matrix, times the condition number.
+_NULL_VECTOR_ERROR = 32
 PLAIN_SQUARES = Squares(1.0, "linear", None)
 
 
@@ -37,6 +51,7 @@ class Covariance(NamedTuple):
     stderr: Array  # It may be in range where the diagonal of the matrix is not.
     valid: Array
     held: Array
+    root: SquareRoot
     dof: Array | None = None
 
 
@@ -49,29 +64,45 @@ class _Inverse(NamedTuple):
     root: Array
     undetermined: Array
     rank: Array
+    # The columns of the inverse that are null vectors of `R` or nearly so, and zero for the others.
+    null_vectors: Array
 
     @staticmethod
     def of(factor: Array, free: Array, least_pivot: float, least_share: float) -> "_Inverse":
-        kept = diagonal_of(factor) > 0
-        inverse = solve_upper(factor, jnp.eye(len(factor), dtype=factor.dtype))
+        kept, n = diagonal_of(factor) > 0, len(factor)
+        inverse = solve_upper(factor, jnp.eye(n, dtype=factor.dtype))
+        largest = jnp.abs(inverse).max(axis=0)
+        significant = where(jnp.abs(inverse) > least_share * largest[None, :], inverse, 0)
         # For a zero pivot, the column of `inverse` is a null vector of the factor. A parameter with
         # a significant component in a null vector is undetermined.
-        null_vectors = where((free & ~kept)[None, :], jnp.abs(inverse), 0)
-        in_null_space = jnp.any(
-            null_vectors > least_share * null_vectors.max(axis=0, keepdims=True), axis=1
-        )
+        is_null = free & ~kept
+        in_null_space = jnp.any(is_null[None, :] & (significant != 0), axis=1)
         inverse = where(kept[None, :], inverse, 0)
-        too_wide = ~(jnp.sum(inverse**2, axis=1) * least_pivot**2 < 1)
-        return _Inverse(inverse, free & (in_null_space | too_wide), kept.sum(dtype=jnp.int32))
+        too_wide = free & ~(jnp.sum(inverse**2, axis=1) * least_pivot**2 < 1)
+        is_null |= too_wide.any() & ~(n**0.5 * largest * least_pivot < 1)
+        return _Inverse(
+            root=inverse,
+            undetermined=(free & in_null_space) | too_wide,
+            rank=kept.sum(dtype=jnp.int32),
+            null_vectors=where(is_null[None, :], significant, 0),
+        )
+
+    @property
+    def is_null(self) -> Array:
+        return (self.null_vectors != 0).any(axis=0)
+
+    @property
+    def condition(self) -> Array:
+        """An estimate for the part of `R` that determines anything. Its columns have length 1."""
+        return jnp.maximum(jnp.abs(where(self.is_null[None, :], 0, self.root)).max(), 1)
 
     def covariance(
-        self, units: Array, exponents: Array, free: Array, box: Box, is_invalid: Array
+        self, units: "_Units", free: Array, box: Box, is_invalid: Array, accuracy: Array
     ) -> Covariance:
-        """Scale back to the user's units, and mark the entries that have no finite error.
-
-        The unit of each parameter is `units · 2^exponents`, whose square may be out of range.
-        """
-        scaled = self.root * where(self.undetermined, 0, units)[:, None]
+        """Scale back to the user's units, and mark the entries that have no finite error."""
+        exponents, factors = units.exponents, where(free, units.factors, 0)[:, None]
+        whole = self.root * (factors * units.scatter)
+        scaled = where(self.undetermined[:, None], 0, whole)
         matrix, fixed = dot(scaled, scaled.T), jnp.broadcast_to(box.lower == box.upper, free.shape)
         lengths = root(diagonal_of(matrix))
         stderr = times_power_of_two(lengths, exponents)
@@ -82,12 +113,26 @@ class _Inverse(NamedTuple):
         for marked, mark in marks:
             matrix = where(marked[:, None] | marked[None, :], mark, matrix)
             stderr = where(marked, mark, stderr)
+
+        columns = where(self.is_null[None, :], self.null_vectors * factors, whole)
+        columns = times_power_of_two(columns, exponents[:, None])
+        columns = where(is_invalid | underflows.any(), jnp.nan, columns)
+        worst = (_SINGULAR_EPSILONS * epsilon(accuracy)) ** 0.5  # Larger entries are significant.
         return Covariance(
             matrix=matrix,
             stderr=stderr,
             valid=~(is_invalid | (undetermined | underflows).any()),
             held=~free,
+            root=SquareRoot(columns, self.is_null, jnp.minimum(accuracy, worst)),
         )
+
+
+class _Units(NamedTuple):
+    """The unit of each parameter is `factors · 2^exponents`, whose square may be out of range."""
+
+    factors: Array
+    exponents: Array
+    scatter: Any = 1.0  # It multiplies all errors.
 
 
 def _is_free(box: Box, x: Array, errors: Array, exponents: Array) -> Array:
@@ -122,9 +167,12 @@ def of_likelihood(x: Array, found: Scaled, box: Box) -> Covariance:
     scaled = where(outer(free, free), (hessian + hessian.T) / 2, 0) * outer(units, units)
     factor = _semidefinite_factor(scaled, floor)
     # The factor reproduces the matrix up to rounding, unless the matrix is indefinite.
-    is_semidefinite = jnp.all(jnp.abs(scaled - dot(factor.T, factor)) <= floor**0.5)
+    defect = jnp.abs(scaled - dot(factor.T, factor))
+    is_invalid = ~jnp.all(defect <= floor**0.5) | ~jnp.isfinite(value)
     inverse = _Inverse.of(factor, free, floor**0.5, floor**0.5)
-    return inverse.covariance(units, exponents, free, box, ~is_semidefinite | ~jnp.isfinite(value))
+    # Slightly off the minimiser, the null vectors are off by about as much as their pivots.
+    accuracy = _NULL_VECTOR_ERROR * (epsilon(x) + defect.max()) * inverse.condition**2
+    return inverse.covariance(_Units(units, exponents), free, box, is_invalid, accuracy)
 
 
 class Reduced(NamedTuple):
@@ -157,11 +205,13 @@ def of_residuals(
     absolute_sigma: Any,
     dof: Array | None = None,
     second: Array | None = None,
+    mixing: Callable[[Array], Array] | None = None,
 ) -> Covariance:
     """The covariance `s²(JᵀJ)⁻¹`, where `s²` is `‖r‖²/dof`, or 1 with `absolute_sigma`.
 
     Unless `dof` is given, it is the number of data minus the rank of the Jacobian. `second` is the
     second-order term, in the units of `found`. It is used only to detect a saddle point.
+    With `mixing`, which is that of a `Sandwich`, the covariance is the sandwich's.
     """
     point, count, least = found.point, found.n_data, _SINGULAR_EPSILONS * epsilon(x)
     exponents = found.exponents - where(absolute_sigma, found.residual_exponent, 0)
@@ -183,8 +233,22 @@ def of_residuals(
         is_invalid |= stationary & jnp.isfinite(second).all() & jnp.isnan(cholesky(relative)).any()
 
     dof = jnp.maximum(count - inverse.rank if dof is None else dof, 0)
-    units *= where(absolute_sigma, 1, divide(residual_norm, root(dof.astype(x.dtype))))
+    accuracy = _NULL_VECTOR_ERROR * epsilon(x) * inverse.condition
+    if mixing is not None:
+        determined = where(inverse.is_null[None, :], 0, inverse.root)
+        matrix = mixing(where(free, units, 0)[:, None] * determined)
+        is_invalid |= ~jnp.isfinite(matrix).all()
+        undetermined = inverse.undetermined | (free & (inverse.null_vectors != 0).any(axis=1))
+        inverse = inverse._replace(root=dot(determined, matrix), undetermined=undetermined)
+        residual_norm = root(count.astype(x.dtype))  # The matrix holds the size of the residuals.
+    scatter = where(absolute_sigma, 1, divide(residual_norm, root(dof.astype(x.dtype))))
     lacks_variance = (dof == 0) & jnp.logical_not(absolute_sigma)
-    inverse = inverse._replace(undetermined=inverse.undetermined | (free & lacks_variance))
-    result = inverse.covariance(units, exponents, free, box, is_invalid)
+    inverse = inverse._replace(
+        undetermined=inverse.undetermined | (free & lacks_variance),
+        null_vectors=where(
+            lacks_variance, diagonal_matrix(free.astype(x.dtype)), inverse.null_vectors
+        ),
+    )
+    scales = _Units(where(units > 0, units, 1), exponents, scatter)
+    result = inverse.covariance(scales, free, box, is_invalid, accuracy)
     return result._replace(valid=result.valid & ~lacks_variance, dof=dof)

@@ -16,6 +16,7 @@ from jqn._objective.function import VectorFunction
 from jqn._objective.tables.table import is_table
 from jqn._objective.tracing import Role
 from jqn._uncertainty.error_bars import covariance_of, error_bars
+from jqn._uncertainty.fit import checked_fit
 from jqn._xla.numpy_copies import fresh_copies
 from jqn.scipy._data import Data, as_array, checked, is_column, paired, whitening
 from jqn.scipy._gaps import ignores_padding, without_gaps
@@ -127,9 +128,9 @@ def _covariance(found: Fit, absolute_sigma: bool, padding: Any) -> Any:
         count = np.size(found.solved.value)
         return covariance_of(point.projected, point.factor, dof(count), bool(absolute_sigma))
     role, count = Role("residuals", VectorFunction), jax.eval_shape(residuals, result.x).size
-    return error_bars(
-        residuals, result.x, (), None, role, bool(absolute_sigma), dof(count)
-    ).covariance
+    with fresh_copies():
+        fit = checked_fit(residuals, result.x, (), None, None, role)
+        return error_bars(*fit, bool(absolute_sigma), dof(count)).covariance
 
 
 def curve_fit(

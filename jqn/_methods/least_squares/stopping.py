@@ -27,6 +27,11 @@ _FURTHER = 1.5
 _MOST_RECOVERIES = 5
 
 
+def last_step_share(eps: float) -> float:
+    """The last steps converge only linearly, and stay far within any error bar."""
+    return eps**0.55
+
+
 class LeastSquaresRule(StoppingRule):
     """Its history is the start of the solve."""
 
@@ -34,8 +39,7 @@ class LeastSquaresRule(StoppingRule):
 
     @property
     def step_tolerance(self) -> float:
-        """The last steps converge only linearly, and stay far within any error bar."""
-        return self.epsilon**0.55
+        return last_step_share(self.epsilon)
 
     def first_history(self, x: Array) -> Array:
         return lax.stop_gradient(x)

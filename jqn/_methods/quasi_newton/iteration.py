@@ -39,7 +39,7 @@ class QuasiNewton(DescentMethod):
     def init(self, point: Point, hessian: Hessian | None, warm: Any) -> MethodState:
         if warm is not None:
             return MethodState(point, warm.model, self.first_best(point))
-        initial = resolved(self.approximation.initial, point.x, hessian)
+        initial = resolved(self.approximation.initial, point.x, hessian, self.feasible_set)
         model = dataclasses.replace(self.approximation, initial=initial).init(point.x)
         return MethodState(point, model, self.first_best(point))
 
@@ -51,7 +51,7 @@ class QuasiNewton(DescentMethod):
 
     def open_search(self, state: MethodState, search: Search, monitor: Monitor) -> Search:
         point = self.usable(state.point)
-        direction = self.direction(state.model, point)
+        direction = self.feasible_set.movable(self.direction(state.model, point))
         slope = inner(self.feasible_set.projected_gradient(point.x, point.grad), direction)
         step = jnp.ones_like(slope)
         if self.starts_at_identity:  # Until `H` has a scale, the first trial has length 1.

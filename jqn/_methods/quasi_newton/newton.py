@@ -48,7 +48,8 @@ class Newton(QuasiNewton):
         has_moved = step.is_taken | (start.has_occurred & ~keeps_matrix)
 
         def exact(old: DenseInverse) -> DenseInverse:
-            return DenseInverse(definite_inverse(hessian(state.point.x)), old.is_unscaled)
+            matrix = self.feasible_set.reduced_hessian(hessian(state.point.x))
+            return DenseInverse(definite_inverse(matrix), old.is_unscaled)
 
         model = self.control.when(has_moved & ~step.is_provisional, exact, state.model)
         return dataclasses.replace(state, model=model), has_stalled

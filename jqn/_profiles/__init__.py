@@ -1,0 +1,1 @@
+"""Profile likelihoods: intervals, scans and contours. Each of their points is one solve by SQP."""
