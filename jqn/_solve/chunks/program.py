@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -101,8 +101,7 @@ def _within_memory(fit: Traced, call: Call, length: int) -> int:
     limit = max(_INTERMEDIATE_BYTES, _SHARE_OF_ACCELERATOR * capacity)
 
     def needed(length: int) -> int:
-        analysis = _executable(fit, call, length, device).memory_analysis()
-        return 0 if analysis is None else analysis.temp_size_in_bytes
+        return _executable(fit, call, length, device).intermediate_bytes
 
     while length > 1 and (need := needed(length)) > limit:
         shorter = _power_of_two(length * min(limit / need, 0.5))
@@ -121,11 +120,18 @@ def _jitted() -> Any:
     return jax.jit(lambda *arguments: _solve_chunk(*arguments))
 
 
-def _executable(fit: Traced, call: Call, length: int, device: Any) -> Any:
-    def compile_it() -> Any:
+class _Executable(NamedTuple):
+    compiled: Any
+    intermediate_bytes: int  # XLA takes longer to report this than to solve a small batch.
+
+
+def _executable(fit: Traced, call: Call, length: int, device: Any) -> _Executable:
+    def compile_it() -> _Executable:
         place, rows = jax.device_put(0, device).sharding, [source.row for source in call.sources]
         rows = [jax.ShapeDtypeStruct((length, *v.shape), v.dtype, sharding=place) for v in rows]
-        return _jitted().lower(jax.device_put(fit, device), rows).compile()
+        compiled = _jitted().lower(jax.device_put(fit, device), rows).compile()
+        analysis = compiled.memory_analysis()
+        return _Executable(compiled, 0 if analysis is None else analysis.temp_size_in_bytes)
 
     settings = tuple(map(repr, jax.config.values.values()))
     key = jax.tree.structure(fit), length, settings, is_available(local=True), device
@@ -142,7 +148,7 @@ def programs(fit: Traced, call: Call, length: int, workers: int) -> list[Callabl
     def on(device: Any) -> Callable:
         placed = jax.device_put(fit, device)
         # JAX reports a NaN or an infinity properly only from a jitted function.
-        compiled = _jitted() if nans or infs else _executable(fit, call, length, device)
+        compiled = _jitted() if nans or infs else _executable(fit, call, length, device).compiled
 
         def solve(rows: list[np.ndarray]) -> list[np.ndarray]:
             with jax.enable_x64(x64), jax.debug_nans(nans), jax.debug_infs(infs):
