@@ -38,3 +38,8 @@ def stationarity(eps: float) -> float:
     Float32 cannot reach it as a rule, and goes on until it stalls.
     """
     return min(eps**0.5, 1e-6)
+
+
+def negligible_term(eps: float) -> float:
+    """A derivative times its parameter's size is negligible below this share of the largest."""
+    return eps**0.75

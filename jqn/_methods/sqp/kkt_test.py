@@ -174,6 +174,10 @@ class KKTTest(StoppingRule):
         multipliers, change = kkt.multipliers, second.constraints - first.constraints
         value = second.value - dot(multipliers, change).astype(second.value.dtype)
 
+        # A parameter that tends to zero may keep a derivative that is nothing beside the others.
+        least = constants.negligible_term(eps) * max_abs(kkt.terms * sizes)
+        is_negligible = kkt.is_within(eps**0.5, 0) | (jnp.abs(kkt.residual) * sizes <= least)
+
         worse = jnp.maximum(second.violations - first.violations, 0)
         departure = where(first.is_equality | (multipliers != 0), jnp.abs(change), worse)
         departure = max_abs(divide(departure, second.constraint_scales(lengths)))
@@ -182,7 +186,7 @@ class KKTTest(StoppingRule):
         return Comparison(
             first=Point(first.x, first.value, first.lagrangian_grad_for(multipliers), None),
             second=Point(second.x, value, second.lagrangian_grad_for(multipliers), None),
-            projected_gradient=where(kkt.is_within(eps**0.5, 0), 0, kkt.residual),
+            projected_gradient=where(is_negligible, 0, kkt.residual),
             terms=kkt.terms,
             constraint_change=where(is_better, 0, departure),
         )
