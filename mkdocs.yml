@@ -28,6 +28,7 @@ nav:
   - fitting.md
   - intervals.md
   - constraints.md
+  - equations.md
   - recipes.md
   - batches.md
   - derivatives.md

@@ -31,6 +31,8 @@ from benchmarks import (
 )
 from benchmarks.as_written import table as as_written
 from benchmarks.cutest import tables
+from benchmarks.roots import solved as solved_roots
+from benchmarks.roots import speed as root_speed
 from benchmarks.scoreboard import table as scoreboard
 from benchmarks.starts import constrained as constrained_starts
 from benchmarks.starts import fits as fit_starts
@@ -53,7 +55,7 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "sweep": single.sweep,
         "growth": growth.run,
         "optax-step": single.optax_step,
-        "scipy-suite": scipy_suite.run,
+        **{suite: functools.partial(scipy_suite.run, suite) for suite in scipy_suite.MODULES},
         "as-written": as_written.run,
         "large": functools.partial(single.large, slow_peers),
         "derivatives": derivatives.run,
@@ -64,6 +66,8 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "fit-batch": least_squares.batch,
         "fit-large": least_squares.large,
         "intervals": intervals.run,
+        "roots": solved_roots.run,
+        "roots-speed": root_speed.run,
         "hock-schittkowski": hock_schittkowski.run,
         "constrained-starts": constrained_starts.run,
         "constrained-batch": constrained.batch,

@@ -1,4 +1,4 @@
-"""The installed SciPy's own tests of BFGS and L-BFGS-B, with jqn's `minimize` in place of its own.
+"""The installed SciPy's own tests, with jqn's `minimize` and root finders in place of its own.
 
 This module is also the pytest plugin that makes the swap. Only tests that reach it count.
 """
@@ -17,6 +17,10 @@ import scipy.optimize
 
 from benchmarks import report
 
+MODULES = {
+    "scipy-suite": ("test_optimize", "test_lbfgsb_hessinv"),
+    "scipy-roots": ("test_minpack", "test__root", "test_nonlin", "test__spectral"),
+}
 # The tests that check what no other implementation could match.
 SET_ASIDE = {
     "the wording of a message": (
@@ -44,7 +48,19 @@ def pytest_configure() -> None:
         _reached.append(ours)
         return (jqn.scipy.minimize if ours else theirs)(fun, x0, args, method, *rest, **named)
 
-    scipy.optimize.minimize = minimize
+    def swapped(name: str) -> Any:
+        def call(*arguments: Any, **named: Any) -> Any:
+            _reached.append(True)
+            return getattr(jqn.scipy, name)(*arguments, **named)
+
+        return call
+
+    if os.environ["JQN_SUITE"] == "scipy-suite":
+        scipy.optimize.minimize = minimize
+        return
+    for name in ("root", "fsolve", "fixed_point"):
+        setattr(scipy.optimize, name, swapped(name))
+    scipy.optimize._minpack_py.fixed_point = scipy.optimize.fixed_point  # The tests import it here.
 
 
 @pytest.hookimpl(wrapper=True)
@@ -61,12 +77,15 @@ def pytest_sessionfinish() -> None:
     Path(os.environ["JQN_SUITE_REPORT"]).write_text(json.dumps(_passed))
 
 
-def run() -> None:
-    modules = [f"scipy.optimize.tests.{name}" for name in ("test_optimize", "test_lbfgsb_hessinv")]
+def run(suite: str) -> None:
+    modules = [f"scipy.optimize.tests.{name}" for name in MODULES[suite]]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "report.json"
         command = [sys.executable, "-m", "pytest", "-q", "--tb=line", "-p", __name__, "--pyargs"]
-        subprocess.run([*command, *modules], env=os.environ | {"JQN_SUITE_REPORT": str(path)})
+        subprocess.run(
+            [*command, *modules],
+            env=os.environ | {"JQN_SUITE": suite, "JQN_SUITE_REPORT": str(path)},
+        )
         passed = json.loads(path.read_text())
 
     def name(test: str) -> str:
@@ -78,9 +97,9 @@ def run() -> None:
     rows = []
     for reason, listed in SET_ASIDE.items():
         aside = [test for test in passed if name(test) in listed]
-        rows.append([f"set aside: {reason}", len(aside), names(aside)])
+        rows += [[f"set aside: {reason}", len(aside), names(aside)]] if aside else []
         passed = {test: ok for test, ok in passed.items() if test not in aside}
     failed = [test for test, ok in passed.items() if not ok]
     share = f"**{100 * (1 - len(failed) / len(passed)):.0f}%**"
     rows = [["pass", len(passed) - len(failed), share], ["fail", len(failed), names(failed)], *rows]
-    report.table("scipy-suite", ["outcome", "tests", ""], rows)
+    report.table(suite, ["outcome", "tests", ""], rows)

@@ -1,5 +1,7 @@
 """Each script in `examples/` runs and gives the result that it describes."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from examples import (
     adam_then_lbfgs,
     decay_maps,
+    equilibria,
     fit_with_errors,
     lasso_path,
     learn_from_portfolios,
@@ -97,6 +100,24 @@ def test_profile_intervals_finds_the_fit_of_statsmodels(tmp_path):
     expected = {"per 10,000": np.exp(level), "power": power, "dispersion": dispersion}
     assert found.valid
     assert_close(found.x, expected, 0, 1e-3)
+
+
+def test_equilibria_agree_with_a_search_in_the_free_ligand():
+    def free_metal(log_constants, total):
+        def shares(log_ligand):
+            return 10 ** np.cumsum([0, *(log_constants + log_ligand)])
+
+        def excess(log_ligand):
+            bound = np.arange(4) @ shares(log_ligand) / shares(log_ligand).sum()
+            return 10**log_ligand + equilibria.TOTAL_METAL * bound - total
+
+        found = scipy.optimize.brentq(excess, -20, 0, xtol=1e-14)
+        return np.log10(equilibria.TOTAL_METAL / shares(found).sum())
+
+    constants = np.asarray(equilibria.LOG_CONSTANTS)
+    for total, level, slopes in zip(*(v[::100] for v in equilibria.main()), strict=True):
+        own = functools.partial(free_metal, total=float(total))
+        assert_close((level, slopes), (own(constants), central_difference(own, constants)), 1e-7)
 
 
 def test_learn_from_portfolios_recovers_the_true_parameters():

@@ -10,6 +10,7 @@ import jax
 
 from benchmarks import editing, report, units
 from benchmarks.counting import compile_quickly
+from benchmarks.roots import solved as roots
 from benchmarks.scoreboard import minimisers, solved, speed
 from benchmarks.starts import constrained, fits
 
@@ -27,6 +28,7 @@ _COUNTED: dict[str, Callable[[], Rows]] = {
     "bounded": solved.bounded,
     "fits": solved.fits,
     "constrained": solved.constrained,
+    "roots": roots.scoreboard_rows,
     "units": units.scoreboard_rows,
     "memory": speed.memory,
 }
@@ -36,7 +38,7 @@ _TIMED: dict[str, Callable[[], Rows]] = {
     "editing": editing.scoreboard_rows,
 }
 _ORDER = """float64 float32 units everyday batches compile editing memory small large
-    bounded fits constrained starts designs"""
+    bounded fits constrained starts designs roots"""
 
 
 def _measured(part: str) -> Rows:

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     GRADIENT_MISMATCH = 15
     IMPRECISE = 16
     INFEASIBLE = 17
+    NO_ROOT = 18
 
 
 def is_success(status: Array) -> Array:
@@ -112,6 +113,10 @@ MESSAGES = {
     Status.INFEASIBLE: (
         "No point that meets the constraints was found; `x` has the least violation. Check them "
         "and the bounds for a contradiction or, if they are not convex, try another start."
+    ),
+    Status.NO_ROOT: (
+        "No root was found: the residual stopped falling above zero, or fades only as x runs away. "
+        "There may be none. Otherwise try another start or another method."
     ),
     Status.STOPPED: "The callback stopped the solve by raising `StopIteration`.",
 }

@@ -16,7 +16,7 @@ from jqn._base.status import Status
 from jqn._base.tree import is_inexact
 from jqn._derivatives.failure import unless_failed, with_failed_lanes_replaced
 from jqn._derivatives.linear_solve import LinearSolver
-from jqn._derivatives.sensitivity import is_smooth_at, sensitivity
+from jqn._derivatives.sensitivity import OfEquations, is_smooth_at, sensitivity
 from jqn._solve.dispatch import solve
 from jqn._solve.observer import Trace
 from jqn._solve.problem import Problem
@@ -58,7 +58,7 @@ def _point_change(
     """The tangents of the point's fields, with `None` for the leaves that have none."""
     method, rule, n = problem.algorithm.method, problem.algorithm.rule, problem.layout.size
     at, succeeded = rule.optimality_conditions(*solution), solution.progress.success
-    linear = linear.for_system(n, is_definite=at.is_minimum)
+    linear = linear.for_system(n, is_definite=at.is_minimum) if at.is_gradient else linear
     is_preconditioned = linear.kind == "cg" and method.has_definite_model
     model = (solution.state.model, method.preconditioner()) if is_preconditioned else None
     data, at, model = with_failed_lanes_replaced(
@@ -92,16 +92,15 @@ def _point_change(
     def precondition(v: Array) -> Array:
         return v if model is None else on_free(model[0].apply(on_free(v), model[1]), v)
 
-    second = sensitivity(value, gradient, at.z, inputs, at.sizes)
+    arguments = value, gradient, at.z, inputs
+    second = sensitivity(*arguments, at.sizes) if at.is_gradient else OfEquations(*arguments)
     hessian, gradient_change = second.hessian(), second.gradient_change(changes)
-    floors = jax.tree.map(on_free, at.diagonal_floors())
-    dz = linear.solve(
-        lambda v: on_free(hessian(v), v),
-        -on_free(gradient_change),
-        precondition,
-        second.is_exact,
-        floors,
-    )
+    system = lambda v: on_free(hessian(v), v), -on_free(gradient_change)
+    if at.is_gradient:
+        floors = jax.tree.map(on_free, at.diagonal_floors())
+        dz = linear.solve(*system, precondition, second.is_exact, floors)
+    else:
+        dz = linear.solve_unsymmetric(*system, method.preconditioner())
     dz = jax.jvp(place, (at.z, inputs), (dz, changes))[1]
     moving = (at.z[:n], inputs), (dz[:n], changes)
 

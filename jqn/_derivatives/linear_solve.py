@@ -1,4 +1,7 @@
-"""Solving with the Hessian at a minimiser. A solve that fails returns NaN, never a wrong vector."""
+"""Solving with the Hessian at a minimiser, or with the Jacobian at a root.
+
+A solve that fails returns NaN, never a wrong vector.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +12,9 @@ from jax import Array, lax
 
 from jqn._base.numerics import divide, dot, epsilon, outer, root
 from jqn._base.tree import pytree, static
+from jqn._methods.equations.problem_type import DENSE_UP_TO
 from jqn._xla.control import while_loop
+from jqn._xla.krylov import solve_iteratively
 from jqn._xla.reductions import max_abs, norm
 
 Operator = Callable[[Array], Array]
@@ -19,6 +24,7 @@ _DIRECT_UP_TO = 64
 # The direct solver shifts the diagonal by this power of the machine epsilon, so that it can solve a
 # singular but consistent system. Steps of iterative refinement then remove the effect of the shift.
 _SHIFT_POWER, _REFINEMENTS = 0.85, 2
+_EQUILIBRATIONS = 2  # sweeps over the rows and the columns of a Jacobian
 # In floating point, conjugate gradients may need many more steps than there are unknowns.
 _CG_STEPS_PER_UNKNOWN, _MOST_CG_STEPS = 20, 20_000
 # The default tolerance on the relative residual is this power of the machine epsilon.
@@ -43,6 +49,21 @@ def _direct(hessian: Operator, b: Array, floors: Array | None) -> tuple[Array, A
         v += jax.scipy.linalg.lu_solve(factors, residual)
         residual = b - dot(matrix, v)
     return v * scale, divide(norm(residual), norm(b), jnp.inf)
+
+
+def _direct_unsymmetric(jacobian: Operator, b: Array) -> tuple[Array, Array]:
+    """Solve by LU, after scaling the rows and the columns in turn to remove their units."""
+    matrix = jax.vmap(jacobian, out_axes=1)(jnp.eye(b.size, dtype=b.dtype))
+    rows = columns = jnp.ones_like(b)
+    for _ in range(_EQUILIBRATIONS):
+        rows = divide(1.0, jnp.abs(matrix * columns[None, :]).max(axis=1), 1.0)
+        columns = divide(1.0, jnp.abs(matrix * rows[:, None]).max(axis=0), 1.0)
+    matrix, b = matrix * rows[:, None] * columns[None, :], b * rows
+    v = jnp.linalg.solve(matrix, b)
+    # The second term is the residual that rounding alone would leave, which grows without bound as
+    # the matrix becomes singular.
+    error = norm(b - dot(matrix, v)) + epsilon(b) * norm(v)
+    return v * columns, divide(error, norm(b), jnp.inf)
 
 
 class _CGState(NamedTuple):
@@ -108,24 +129,48 @@ class LinearSolver:
         If `hessian` is `exact`, the result can be differentiated to any order. `floors` are lower
         limits for the diagonal entries by which the direct solver scales the system.
         """
-        eps = epsilon(b)
-        tolerance = jnp.asarray(
-            eps**_TOLERANCE_POWER if self.tolerance is None else self.tolerance, b.dtype
-        )
+        tolerance = self._tolerance_for(b)
+
+        def solve(b: Array) -> tuple[Array, Array]:
+            if self.kind == "direct":
+                return _direct(hessian, b, floors)
+            return _conjugate_gradients(hessian, b, precondition, tolerance)
 
         def checked(_: Operator, b: Array) -> Array:
-            size = max_abs(b)
-            b = b * divide(1.0, size)
-            if self.kind == "direct":
-                v, error = _direct(hessian, b, floors)
-            elif isinstance(self.kind, str):
-                v, error = _conjugate_gradients(hessian, b, precondition, tolerance)
-            else:
-                v = self.kind(hessian, b)
-                error = norm(b - hessian(v))
-            solved = (error <= jnp.maximum(10 * tolerance, eps ** (1 / 3))) & jnp.isfinite(v).all()
-            return jnp.where(size == 0, 0, jnp.where(solved, size * v, jnp.nan))
+            return self._checked(solve, hessian, b)
 
         return lax.custom_linear_solve(
             hessian if exact else lambda v: v, b, checked, symmetric=True
         )
+
+    def solve_unsymmetric(self, jacobian: Operator, b: Array, inverse: Operator | None) -> Array:
+        """`jacobian⁻¹ b`. An iteration is preconditioned by the approximate `inverse`, if any."""
+        is_direct = self.kind == "direct" or (self.kind == "auto" and b.size <= DENSE_UP_TO)
+        right: Operator = (lambda v: v) if is_direct or inverse is None else inverse
+
+        def checked(operator: Operator, b: Array) -> Array:
+            def solve(b: Array) -> tuple[Array, Array]:
+                if is_direct:
+                    return _direct_unsymmetric(operator, b)
+                return solve_iteratively(operator, b, self._tolerance_for(b))
+
+            return self._checked(solve, operator, b)
+
+        return right(lax.custom_linear_solve(lambda v: jacobian(right(v)), b, checked, checked))
+
+    def _tolerance_for(self, b: Array) -> Array:
+        usual = epsilon(b) ** _TOLERANCE_POWER
+        return jnp.asarray(usual if self.tolerance is None else self.tolerance, b.dtype)
+
+    def _checked(self, solve: Callable, operator: Operator, b: Array) -> Array:
+        """By the user's function if there is one, and otherwise by `solve`."""
+        size = max_abs(b)
+        b = b * divide(1.0, size)
+        if isinstance(self.kind, str):
+            v, error = solve(b)
+        else:
+            v = self.kind(operator, b)
+            error = norm(b - operator(v))
+        allowed = jnp.maximum(10 * self._tolerance_for(b), epsilon(b) ** (1 / 3))
+        solved = (error <= allowed) & jnp.isfinite(v).all()
+        return jnp.where(size == 0, 0, jnp.where(solved, size * v, jnp.nan))

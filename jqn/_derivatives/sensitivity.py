@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jqn._base.numerics import divide, epsilon
 from jqn._base.tree import PyTree, zeros
+from jqn._objective.jacobians import as_operator
 from jqn._xla.control import while_loop
 from jqn._xla.reductions import max_abs, max_keeping_nan
 
@@ -40,6 +41,16 @@ class Autodiff:
 
     def hessian(self) -> Callable[[Array], Array]:
         return jax.linearize(lambda x: self.gradient(x, self.inputs), self.x)[1]
+
+
+class OfEquations(Autodiff):
+    """For a root, where `gradient` is the residual. Its norm stays zero."""
+
+    def value_change(self, changes: list[Array]) -> Array:
+        return jnp.zeros((), self.x.dtype)
+
+    def hessian(self) -> Callable[[Array], Array]:
+        return as_operator(lambda x: self.gradient(x, self.inputs), self.x)
 
 
 def _largest_entry(tree: PyTree) -> Array:

@@ -12,7 +12,8 @@ from jqn._base.points import Point
 from jqn._base.tree import PyTree, select
 from jqn._interface.programs import result_of, warm_state
 from jqn._interface.result import Result
-from jqn._objective.function import VectorFunction
+from jqn._methods.equations.problem_type import Equations
+from jqn._objective.function import VectorFunction, as_vector
 from jqn._solve.advance import advance, trial_point
 from jqn._solve.algorithm import Algorithm
 from jqn._solve.run import Run, Snapshot
@@ -66,14 +67,20 @@ def checked_evaluation(algorithm: Algorithm, value: Any, grad: Any) -> tuple[Any
     def as_array(v: Any) -> Any:
         return v if isinstance(v, Array) else np.asarray(v)
 
-    value, layout = as_array(value), algorithm.layout
-    if algorithm.problem_type.told_type is VectorFunction:
+    layout, told_type = algorithm.layout, algorithm.problem_type.told_type
+    if grad is None and told_type.has_derivative:
+        raise TypeError("This method needs a derivative: call `tell(solve, value, grad)`.")
+    is_real_vector = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind == "f"
+    if isinstance(algorithm.problem_type, Equations) and not is_real_vector:  # Any pytree will do.
+        value = as_vector(jax.tree.map(as_array, value), layout.dtype)
+    value = as_array(value)
+    if issubclass(told_type, VectorFunction):
         if value.ndim != 1 or not value.size or value.dtype.kind not in "fiu":
             raise TypeError(
                 f"In `tell`, the values must be a vector; got {value.dtype}{list(value.shape)}."
             )
         algorithm.problem_type.check_size(layout.size, [value.size])
-        return value, as_array(grad)
+        return value, as_array(grad) if told_type.has_derivative else None
     if value.shape != () or value.dtype.kind not in "fiu":
         raise TypeError(
             f"In `tell`, the value must be a real scalar; got {value.dtype}{list(value.shape)}."

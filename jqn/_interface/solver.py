@@ -114,11 +114,11 @@ class Solver:
         """The point at which to evaluate `f` next. Once the solve is done, its last point."""
         return checked_solve(solve)._with_static(solve._asked)
 
-    def tell(self, solve: Solve, value: Any, grad: PyTree) -> Solve:
+    def tell(self, solve: Solve, value: Any, grad: PyTree = None) -> Solve:
         """Go on with the value and gradient at `ask(solve)`; NaN if `f` is undefined there.
 
-        For least squares these are the residuals and their Jacobian matrix. A solve that is done
-        stays as it is.
+        For least squares these are the residuals and their Jacobian matrix. Methods for equations
+        that need no derivative take the value alone. A solve that is done stays as it is.
         """
         algorithm = self._algorithm(checked_solve(solve).state.layout, (solve, value, grad))
         told = ask_and_tell.checked_evaluation(algorithm, value, arrays_of(grad))
@@ -156,7 +156,10 @@ class Solver:
             options = with_budgets(self._options, layout.size) | {"value_and_grad": True}
             algorithm = self._task.algorithm(layout, options, setting, arguments)
             if algorithm.method.needs_hessian:
-                raise ValueError("`ask` and `tell` give no Hessians: use a quasi-Newton method.")
+                raise ValueError(
+                    "`ask` and `tell` give no Hessians and no products with a Jacobian: use a "
+                    "quasi-Newton method."
+                )
             self._keep(key, algorithm)
         return algorithm
 

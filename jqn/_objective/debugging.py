@@ -9,7 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.tree import is_traced, pytree, static
-from jqn._objective.function import Evaluation, Function, ScalarFunction, VectorFunction
+from jqn._objective.function import (
+    Evaluation,
+    Function,
+    ScalarFunction,
+    ValuesFunction,
+    VectorFunction,
+)
 from jqn._objective.tables.patching import patched_pandas
 from jqn._objective.tracing import Role, is_data
 
@@ -72,10 +78,15 @@ class _VectorOnValues(_OnValues, VectorFunction):
     traced: Any = static()
 
 
+@pytree
+class _WithoutJacobian(_OnValues, ValuesFunction):
+    traced: Any = static()
+
+
 def untraced_function(call: Callable, args: tuple, x: Array, role: Role) -> Function:
     """A `Function` that runs `call` on concrete arrays, so that `print` and breakpoints work."""
     kinds = {ScalarFunction: _ScalarOnValues, VectorFunction: _VectorOnValues}
-    return kinds[role.function_type](
+    return kinds.get(role.function_type, _WithoutJacobian)(
         traced=_Untraced(call, args, x),
         args=[],
         supplies_derivative=role.supplies_derivative,

@@ -56,6 +56,8 @@ class Function:
     # There are bounds, on which a derivative may be infinite.
     meets_bounds: bool = static(default=False)
 
+    has_derivative = True  # An evaluation includes it.
+
     @staticmethod
     def checked_outputs(outputs: Any, name: str) -> PyTree:
         """What the user's function returned, as arrays. Anything unsuitable is an error."""
@@ -260,3 +262,28 @@ class VectorFunction(Function):
         passes = n + 1 if self._goes_by_columns(n) else 2 * self.size + 1
         evaluation = (1 if self.supplies_derivative else passes) * work(self.traced.jaxpr)
         return evaluation + self.size * n * n
+
+
+@pytree
+class ValuesFunction(VectorFunction):
+    """A vector function that is evaluated with no Jacobian."""
+
+    has_derivative = False
+
+    @staticmethod
+    def flat_derivative(given: Any, outputs: PyTree, layout: Layout, context: str) -> Any:
+        return None
+
+    def differentiated(self, x: Array) -> Evaluation:
+        return Evaluation(*self._evaluate(x))
+
+    def work(self, n: int) -> float:
+        return work(self.traced.jaxpr)
+
+
+@pytree
+class OperatorFunction(ValuesFunction):
+    """One that the method itself differentiates, for products with the Jacobian."""
+
+    def shared_for_solving(self, x: Any) -> "Function":
+        return self.shared(keeps_rules=self.has_rules)

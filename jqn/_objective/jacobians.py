@@ -63,3 +63,11 @@ def recomputed_if_nan(
         return lax.map(lambda k: vjp((index == k).astype(values.dtype))[0], index)
 
     return when(jnp.isnan(matrix).any() & jnp.isfinite(values).all(), by_rows, matrix)
+
+
+def as_operator(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+    """The product with the Jacobian at `x`. A `custom_vjp` gives it as its rule's transpose."""
+    if not lacks_forward_mode(jax.make_jaxpr(function)(x).jaxpr):
+        return jax.linearize(function, x)[1]
+    values, vjp = jax.vjp(function, x)
+    return lambda v: jax.linear_transpose(vjp, values)((v,))[0]

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 from jax import Array
 
 from jqn._base.points import Point
@@ -43,10 +42,12 @@ class Objective:
         return self.f(x).aux
 
     def gradient(self, x: Array) -> Array:
-        return self.f.gradient_of(self.problem_type.value, x)
+        return self.problem_type.gradient(self.f, x)
 
     def hessian(self, x: Array) -> Array:
-        return jax.jacrev(self.gradient)(x) if self.second is None else self.second(x, self.f.args)
+        if self.second is not None:
+            return self.second(x, self.f.args)
+        return self.problem_type.hessian(self.gradient, x)
 
     def differentiated(self, x: Array) -> list[Evaluation]:
         """What each function gives at `x`."""
@@ -68,7 +69,7 @@ class Objective:
 
     def shared_for_solving(self, x: Any, with_hessian: bool) -> "Objective":
         shared = self.with_each(lambda function: function.shared_for_solving(x))
-        if not (with_hessian and self.f.has_rules):
+        if not (with_hessian and self.problem_type.forms_hessian and self.f.has_rules):
             return shared
 
         def hessian(x: Array, args: list[Any]) -> Array:

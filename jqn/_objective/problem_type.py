@@ -3,6 +3,9 @@
 Least squares and SQP each have a subclass, whose points carry more than a value and a gradient.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +17,8 @@ from jqn._objective.function import Evaluation, Function, ScalarFunction
 
 @pytree
 class ProblemType:
+    forms_hessian = True  # `hessian` gives a matrix, and not a function.
+
     @property
     def objective_type(self) -> type[Function]:
         """The kind of function that the user gives as `f`."""
@@ -33,6 +38,13 @@ class ProblemType:
     def value(self, outputs: PyTree) -> Array:
         """What is minimised, given the outputs of `f`."""
         return outputs
+
+    def gradient(self, function: Function, x: Array) -> Array:
+        """What vanishes at a solution."""
+        return function.gradient_of(self.value, x)
+
+    def hessian(self, gradient: Callable[[Array], Array], x: Array) -> Any:
+        return jax.jacrev(gradient)(x)
 
     def point(self, x: Array, evaluation: Evaluation, *constraints: Evaluation) -> Point:
         return Point(x, *evaluation)

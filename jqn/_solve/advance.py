@@ -165,6 +165,8 @@ def _awaits_verification(run: Run) -> Array:
 
 
 def _verify(algorithm: Algorithm, run: Run) -> Run:
+    if not algorithm.rule.needs_verification:
+        return run
     search = run.search
     proposed = ProposedStep(search.direction, search.slope, is_new=search.n_trials == 0)
     found = verify(algorithm.rule, run.state, run.progress, run.verification, proposed)
@@ -177,6 +179,8 @@ def _verify(algorithm: Algorithm, run: Run) -> Run:
 
 
 def _verify_if_due(algorithm: Algorithm, run: Run, was_running: Array | bool = True) -> Run:
+    if not algorithm.rule.needs_verification:
+        return run
     is_due = _awaits_verification(run) & was_running
     return algorithm.method.control.when(is_due, lambda run: _verify(algorithm, run), run)
 

@@ -19,6 +19,7 @@ class OptimalityConditions:
     sizes: Array  # a scale of each entry of `z`, for differences
 
     is_minimum = True  # The Hessian is positive definite, so conjugate gradients apply.
+    is_gradient = True  # What vanishes is a gradient, so its Jacobian is symmetric.
 
     def problem(self, objective: Any, feasible_set: Any) -> tuple[Any, Any]:
         """The function of `z` that is stationary, and the feasible set of `z`."""

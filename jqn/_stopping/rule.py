@@ -70,6 +70,7 @@ class StoppingRule:
     epsilon: float  # the rounding unit of the parameters
     checks_gradient: bool  # The user supplies the gradient, so it may be wrong.
 
+    needs_verification = True  # Its statuses are only tentative.
     allows_kinks = False  # The gradient need not vanish at a solution.
     may_miss_valleys = True  # The rounding of the gradient's large terms may hide a gentle slope.
     allows_constant_objective = False  # A constant `f` still poses a problem, as with constraints.

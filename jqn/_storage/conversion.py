@@ -12,6 +12,13 @@ from jax import Array
 
 from jqn._base.numerics import where
 from jqn._base.points import Point
+from jqn._methods.equations.anderson import RecentSteps
+from jqn._methods.equations.broyden import LowRankInverse
+from jqn._methods.equations.hybrid import Differences, UpdatedJacobian
+from jqn._methods.equations.iteration import RootState, Terms
+from jqn._methods.equations.krylov import InexactStep
+from jqn._methods.equations.newton import Region
+from jqn._methods.equations.problem_type import PointWithJacobian, RootPoint
 from jqn._methods.least_squares.iteration import LeastSquaresState
 from jqn._methods.least_squares.model import Correction, GaussNewtonModel
 from jqn._methods.least_squares.problem_type import Linearised
@@ -68,6 +75,21 @@ _SAVED: dict[type, tuple[type, dict[str, str]]] = {
         | _UNSCALED,
     ),
     Correction: (records.Retry, {"offset": "rise", "predicted": "expected"}),
+    **{
+        kind: (getattr(records, kind.__name__), {})
+        for kind in (
+            RootPoint,
+            PointWithJacobian,
+            RootState,
+            Terms,
+            Region,
+            UpdatedJacobian,
+            Differences,
+            LowRankInverse,
+            InexactStep,
+            RecentSteps,
+        )
+    },
     RecentGradients: (records.Bundle, {}),
     KKTHistory: (
         records.Record,
@@ -163,7 +185,7 @@ def saved_curvature(state: MethodState) -> Any:
         return dataclasses.replace(state, point=None, best=None)
     if isinstance(state, TrustRegionState):
         return _saved(state.model, radius=state.radius)
-    return _saved(state.model)
+    return _saved(state if isinstance(state, RootState) else state.model)
 
 
 def saved_watch(monitor: Monitor) -> Any:
@@ -208,6 +230,8 @@ def own_state(saved: State) -> Any:
     common = {"point": _own(saved.point), "best": _own(saved.best)}
     if isinstance(curvature, MethodState):
         return dataclasses.replace(curvature, **common)
+    if isinstance(curvature, records.RootState):
+        return _own(curvature, **common)
     common["model"] = _own(curvature)
     if isinstance(curvature, records.Structured):
         return LeastSquaresState(**common, radius=curvature.radius)

@@ -47,6 +47,22 @@ RingWithProducts = _record("RingWithProducts", "ring s_s newer_s_y")
 Structured = _record("Structured", "factor projected second scales radius uses_second retry blank")
 Retry = _record("Retry", "is_due z factor projected rise expected")
 
+RootPoint = _record("RootPoint", "x value grad aux")
+PointWithJacobian = _record("PointWithJacobian", "x value grad aux jacobian")
+RootState = _record(
+    "RootState",
+    "model step terms largest is_lenient is_zero_from_the_start least_merit idle unsettled",
+)
+Terms = _record("Terms", "values x probes_left")
+Region = _record("Region", "weights scales radius weighted_merit predicted jumps is_jumping")
+UpdatedJacobian = _record(
+    "UpdatedJacobian", "region jacobian differences is_fresh poor_steps needs_scales"
+)
+Differences = _record("Differences", "column factor repeats")
+LowRankInverse = _record("LowRankInverse", "scale left right count steps longest")
+InexactStep = _record("InexactStep", "direction length weights")
+RecentSteps = _record("RecentSteps", "s y gram count extrapolations first_merit is_plain damping")
+
 Watch = _record(
     "Watch",
     "peak horizon start_value low_value low_gradient idle noise softest audited_value retries",

@@ -99,7 +99,9 @@ class Task:
 
     def _solve(self) -> Solved:
         arguments = (v for function in self._functions for v in function.args)
-        if is_traced((self.x0, self.options, jax.device_put(0))) or any(map(_is_traced, arguments)):
+        if is_traced((self.x0, self.options, jax.device_put(0))) or any(
+            map(is_traced_argument, arguments)
+        ):
             return self._solve_under_transformation()
         try:
             outputs = [function.first_call(self._start) for function in self._functions]
@@ -269,7 +271,7 @@ class Task:
         return trace.agrees(function(x), x, np.maximum(np.abs(x), np.abs(self._start)))
 
 
-def _is_traced(argument: Any) -> bool:
+def is_traced_argument(argument: Any) -> bool:
     try:
         return is_traced(argument)
     except (TypeError, ValueError):  # It is no pytree, as a dict whose keys cannot be sorted.

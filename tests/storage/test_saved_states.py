@@ -235,3 +235,23 @@ def test_the_leaves_are_those_of_the_releases(path):
     assert [
         (jax.tree_util.keystr(k, simple=True, separator="/"), v.shape) for k, v in target
     ] == saved
+
+
+ROOT_SOLVERS = {
+    name: jqn.root.solver(jax.grad(rosenbrock), method=name)
+    for name in ("newton", "hybrid", "broyden", "krylov")
+} | {"anderson": jqn.fixed_point.solver(lambda x: jnp.cos(x[::-1]) / 2)}
+
+
+@pytest.mark.sampled("name")
+@pytest.mark.parametrize("name", ROOT_SOLVERS)
+def test_a_released_state_of_equations_opens_and_resumes(name):
+    """Each is three steps from `(0.9, 0.8)`."""
+    solver = ROOT_SOLVERS[name]
+    state = jqn.load(STATES / f"root-{name}.npz", jax.eval_shape(solver.init, START))
+    assert state.n_iter == 3
+    x = state.x
+    while not state.done:
+        state, x = solver.step(state, x)
+    assert state.success
+    assert_close(x, np.cos(x) / 2 if name == "anderson" else np.ones(2), 1e-9)

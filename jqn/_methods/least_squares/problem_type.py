@@ -116,7 +116,7 @@ class Squares(ProblemType):
             return jnp.concatenate([columns, residuals[None, :]])
 
         gram = gram_matrix(table := joined())
-        factor, is_accurate = _by_cholesky(gram)
+        factor, is_accurate = factor_of_gram(gram)
         # The QR factorisation is rare. If it joins long columns itself, XLA need not store them.
         is_stored = not is_long(residuals.size)
         factor = when(~is_accurate, lambda _: _by_qr(table if is_stored else joined()), factor)
@@ -132,7 +132,7 @@ class Squares(ProblemType):
         )
 
 
-def _by_cholesky(gram: Array) -> tuple[Array, Array]:
+def factor_of_gram(gram: Array) -> tuple[Array, Array]:
     """The triangular factor, and whether the Gram matrix has left it at least half its digits."""
     squares, is_last = diagonal_of(gram), np.arange(len(gram)) == len(gram) - 1
     # The last pivot is zero in an exact fit, so it is raised for the factorisation's sake.

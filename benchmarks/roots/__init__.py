@@ -1,0 +1,1 @@
+"""Nonlinear equations and fixed points."""
