@@ -30,9 +30,9 @@ _FIRST_SHARES, _LARGEST_FIRST_RISE = (1, 1 / 2, 1 / 4, 1 / 16, 1e-2, 1e-4), 4
 _ASIDE = 1e-2
 # A solve ends when a whole step changes the quantity by this share of its error. All the digits of
 # the dtype would take twice as long.
-_LAST_CHANGE = 1e-7
-# The rise must then be right to half its digits, or to so many times its rounding.
-_ROUNDINGS = 16
+_LAST_CHANGE = 1e-5
+# The rise must then be right to this share, to half its digits, or to so many times its rounding.
+_LEAST_SLACK, _ROUNDINGS = 1e-6, 16
 # The rise at an end must be right to this share, and the dtype must resolve as much. The end is
 # then right to half this share of its distance.
 _TOLERANCE = 2e-2
@@ -148,6 +148,7 @@ class Region:
 @jax.jit
 def _settings(radius: Array, covariance: Array, is_exact: Array, rounding: Array) -> tuple:
     limit, scale = radius * radius / 2, where(jnp.isfinite(radius), radius, 1)
-    slack = jnp.clip(_ROUNDINGS * rounding, epsilon(limit) ** 0.5 * limit, _TOLERANCE / 2 * limit)
+    least = max(epsilon(limit) ** 0.5, _LEAST_SLACK)
+    slack = jnp.clip(_ROUNDINGS * rounding, least * limit, _TOLERANCE / 2 * limit)
     max_iter = where(is_exact, 0, jnp.int32(MOST_ITERATIONS))
     return limit, *lax.stop_gradient((scale * covariance, slack)), max_iter
