@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jqn._base.numerics import where
+from jqn._base.numerics import dot, root, where
 from jqn._base.status import Status
 from jqn._base.tree import PyTree, pytree
 from jqn._objective.function import Function
@@ -95,14 +95,22 @@ def _end(region: Region, row: tuple) -> Extreme:
     return region.extreme(start, sign * is_own.astype(sign.dtype), shown=jnp.asarray(index))
 
 
+def _by_standard_errors(region: Region) -> Array:
+    """The upper and the lower ends of an exact fit, whose rise no solve could resolve."""
+    rise, quantities = region.rise, region.quantities
+    gradients = where(rise.has_error[None, :], quantities.gradients, 0)
+    variances = jnp.sum(dot(gradients, rise.covariance) * gradients, axis=1)
+    distances = lax.stop_gradient(quantities.errors * root(2 * region.limit * variances))
+    return jnp.stack([quantities.centre + distances, quantities.centre - distances])
+
+
 def _summary(region: Region, ends: Extreme) -> Interval:
     quantities, is_exact = region.quantities, region.rise.is_exact
     status, lowest = region.judged(ends)
     has_no_limit = (status == End.OPEN.value) & (ends.status != Status.LEVELLED_OFF.value)
     values = where(has_no_limit, _signs(region) * np.inf, ends.values)
     values = where(status == End.FAILED.value, jnp.nan, values)
-    # The errors of an exact fit are within the rounding of the parameters.
-    values = where(is_exact, jnp.concatenate([quantities.centre] * 2), values).reshape(2, -1)
+    values = where(is_exact, _by_standard_errors(region), values.reshape(2, -1))
     status = where(is_exact, End.FOUND.value, status).reshape(2, -1)
     return Interval(
         x=unravelled(quantities.layout, quantities.centre),

@@ -25,6 +25,7 @@ from jqn._xla.small_matrices import row
 
 # Residuals are rounding if they make an error smaller than so many last bits of its parameter.
 _EXACT_BITS = 16
+_NEAR_ZERO = 5  # A parameter within so many errors of zero has no relative error.
 # The diagonal of the first model is raised by so many last bits for each parameter, so that
 # rounding leaves it positive definite.
 _RIDGE_BITS = 8
@@ -54,6 +55,7 @@ class Rise:
     gradient: Array  # there
     box: Box
     covariance: Array  # It is positive definite, and a guess where the error bars give none.
+    has_error: Array  # The error bars give this parameter's row of the covariance.
     layout: Layout = static()
 
     @staticmethod
@@ -84,10 +86,9 @@ class Rise:
         gradient = where(jnp.isfinite(gradient), gradient * units, 0)
         is_exact = jnp.asarray(False)
         if dof is not None:
-            is_free = layout.flatten(found.held) == 0
-            precision = where(is_free, divide(stderr, jnp.abs(x), jnp.inf), jnp.inf).min()
+            errors = where(layout.flatten(found.held) > 0, jnp.nan, stderr)
             newton = length(dot(where(has_error, gradient, 0), rows))
-            is_exact = _is_exact(precision, newton, dof, layout.epsilon) | (weight == 0) & (dof > 0)
+            is_exact = _is_exact(x, errors, newton, dof, layout.epsilon)
         return Rise(
             function=function,
             outputs=outputs,
@@ -100,6 +101,7 @@ class Rise:
             gradient=lax.stop_gradient(gradient),
             box=Box(solution.box.lower / units, solution.box.upper / units),
             covariance=lax.stop_gradient((covariance + covariance.T) / 2),
+            has_error=has_error,
             layout=layout,
         )
 
@@ -135,14 +137,20 @@ def _rounding(outputs: Array, u: Array, eps: float) -> Array:
     return lax.stop_gradient(jnp.maximum(of_parameters, of_value))
 
 
-def _is_exact(precision: Array, newton: Array, dof: Array, eps: float) -> Array:
+def _is_exact(x: Array, errors: Array, newton: Array, dof: Array, eps: float) -> Array:
     """Whether the residuals are only rounding, or only what the solver's tolerance has left.
 
-    `precision` is the least relative error, and `newton` the length of a Newton step in errors.
+    `errors` are NaN for the parameters that are held. `newton` is the length of a Newton step, in
+    errors. One precise parameter alone, such as a date, does not make a fit exact.
     """
-    removes_most = 2 * newton**2 > dof.astype(newton.dtype)
-    has_converged = newton * precision <= last_step_share(eps)
-    return (precision <= _EXACT_BITS * eps) | (removes_most & has_converged)
+    relative = where(errors == 0, 0, divide(errors, jnp.abs(x), jnp.inf))
+    is_free, is_zero = ~jnp.isnan(errors), jnp.abs(x) <= (_NEAR_ZERO + newton) * errors
+    are_precise = ~is_free | (relative <= eps**0.5) | (is_zero & jnp.isfinite(errors))
+    precision = where(is_free, relative, jnp.inf).min()
+    is_left_over = (2 * newton**2 > dof.astype(newton.dtype)) & (
+        newton * precision <= last_step_share(eps)
+    )
+    return are_precise.all() & ((precision <= _EXACT_BITS * eps) | is_left_over)
 
 
 def _outputs(function: Function, x: Array) -> Array:

@@ -204,6 +204,21 @@ def test_exact_data_odd_units_gaps_and_fixed_parameters(dtype):
     assert_close(found.upper[0] - x[0], error, 0, 1e-3)
 
 
+def test_one_precise_parameter_or_a_degenerate_fit_is_not_taken_for_an_exact_one():
+    t = np.float32(1e6) + np.arange(-6, 6, dtype=np.float32)
+    y = (np.exp(-((t - 1e6) ** 2) / 8) + Y / 20).astype(np.float32)
+
+    def peak(p):
+        return p[0] * jnp.exp(-((t - p[1]) ** 2) / 8) - y
+
+    x = jqn.least_squares.run(peak, np.array([1, 1e6], np.float32)).x
+    assert not profile_residuals(peak, x).interval().valid
+    assert not profile_residuals(lambda p: (p[0] * p[1] - 1) * T, np.ones(2)).interval().valid
+    line = profile_residuals(lambda p: p[0] + (p[1] - 2) * T, np.array([0.0, 2.0])).interval()
+    assert line.valid
+    assert_close((line.lower, line.upper), (line.x, line.x), 0)
+
+
 def test_batches_give_the_intervals_of_plain_calls_and_cover_the_truth():
     def intervals(y):
         x = jqn.least_squares.run(decay, np.array([2.0, 1.3]), (y,)).x
