@@ -68,8 +68,6 @@ def checked_evaluation(algorithm: Algorithm, value: Any, grad: Any) -> tuple[Any
         return v if isinstance(v, Array) else np.asarray(v)
 
     layout, told_type = algorithm.layout, algorithm.problem_type.told_type
-    if grad is None and told_type.has_derivative:
-        raise TypeError("This method needs a derivative: call `tell(solve, value, grad)`.")
     is_real_vector = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind == "f"
     if isinstance(algorithm.problem_type, Equations) and not is_real_vector:  # Any pytree will do.
         value = as_vector(jax.tree.map(as_array, value), layout.dtype)
@@ -80,6 +78,8 @@ def checked_evaluation(algorithm: Algorithm, value: Any, grad: Any) -> tuple[Any
                 f"In `tell`, the values must be a vector; got {value.dtype}{list(value.shape)}."
             )
         algorithm.problem_type.check_size(layout.size, [value.size])
+        if grad is None and told_type.has_derivative:
+            raise TypeError("This method needs the Jacobian: call `tell(solve, values, jacobian)`.")
         return value, as_array(grad) if told_type.has_derivative else None
     if value.shape != () or value.dtype.kind not in "fiu":
         raise TypeError(

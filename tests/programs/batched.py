@@ -22,7 +22,7 @@ def on_two_devices():
     jax.config.update("jax_num_cpu_devices", 2)
     targets = np.linspace(-2, 2, 101, dtype=np.float32)
     error = np.abs(jqn.batched(fit, workers=2)(targets) - targets).max()
-    shardings = [made.output_shardings[0] for made in program._compiled._entries.values()]
+    shardings = [made.compiled.output_shardings[0] for made in program._compiled._entries.values()]
     return {"error": float(error), "devices": sorted(d.id for s in shardings for d in s.device_set)}
 
 

@@ -227,7 +227,7 @@ def test_the_leaves_are_those_of_the_releases(path):
     """Orbax restores by their paths, and `numpy.savez` by their order."""
     name, _, variant = path.stem.partition("-")
     starts = {"float32": START.astype(np.float32), "large": LARGE_START}
-    solver = (SOLVERS | WITH_JACOBIANS).get(path.stem) or SOLVERS[name]
+    solver = (SOLVERS | WITH_JACOBIANS | ROOT_SOLVERS).get(path.stem) or SOLVERS[name]
     solver = jqn.bfgs.solver(two_leaves) if variant == "large" else solver
     target = jax.tree.leaves_with_path(jax.eval_shape(solver.init, starts.get(variant, START)))
     with np.load(path) as file:
@@ -238,9 +238,9 @@ def test_the_leaves_are_those_of_the_releases(path):
 
 
 ROOT_SOLVERS = {
-    name: jqn.root.solver(jax.grad(rosenbrock), method=name)
+    f"root-{name}": jqn.root.solver(jax.grad(rosenbrock), method=name)
     for name in ("newton", "hybrid", "broyden", "krylov")
-} | {"anderson": jqn.fixed_point.solver(lambda x: jnp.cos(x[::-1]) / 2)}
+} | {"root-anderson": jqn.fixed_point.solver(lambda x: jnp.cos(x[::-1]) / 2)}
 
 
 @pytest.mark.sampled("name")
@@ -248,10 +248,10 @@ ROOT_SOLVERS = {
 def test_a_released_state_of_equations_opens_and_resumes(name):
     """Each is three steps from `(0.9, 0.8)`."""
     solver = ROOT_SOLVERS[name]
-    state = jqn.load(STATES / f"root-{name}.npz", jax.eval_shape(solver.init, START))
+    state = jqn.load(STATES / f"{name}.npz", jax.eval_shape(solver.init, START))
     assert state.n_iter == 3
     x = state.x
     while not state.done:
         state, x = solver.step(state, x)
     assert state.success
-    assert_close(x, np.cos(x) / 2 if name == "anderson" else np.ones(2), 1e-9)
+    assert_close(x, np.cos(x) / 2 if name == "root-anderson" else np.ones(2), 1e-9)

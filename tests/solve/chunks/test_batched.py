@@ -149,7 +149,7 @@ def test_the_default_chunk_counts_intermediate_arrays(monkeypatch):
     monkeypatch.setattr(program, "_INTERMEDIATE_BYTES", limit)
     found = jqn.batched(lambda p: jnp.cumsum(X @ p - y).max(), workers=2)(p)
     assert_close(found, np.cumsum(p @ X.T - y, axis=1).max(1), 1e-10)
-    assert limit / 4 < used[0].memory_analysis().temp_size_in_bytes <= limit
+    assert limit / 4 < used[0].compiled.memory_analysis().temp_size_in_bytes <= limit
 
 
 def test_a_batch_of_solves_at_the_default_chunk_compiles_once():
