@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
     GRADIENT_MISMATCH = 15
     IMPRECISE = 16
     INFEASIBLE = 17
-    NO_ROOT = 18
+    NO_ROOT = 19  # The stopping rule has a status of its own before this.
 
 
 def is_success(status: Array) -> Array:

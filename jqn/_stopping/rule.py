@@ -26,8 +26,8 @@ from jqn._xla.control import branch
 from jqn._xla.reductions import inner, max_abs, totals
 
 # The tentative status of a long descent that is interrupted, so that the verification can restart
-# its model. It asserts nothing about the point, and no user sees it.
-PAUSED = max(Status) + 1
+# its model. It asserts nothing about the point, and no user sees it. Saved solves hold this number.
+PAUSED = 18
 
 
 class ProposedStep(NamedTuple):

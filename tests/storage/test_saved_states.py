@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jqn
+from jqn._stopping.rule import PAUSED
 from tests.helpers import NAMES, START, assert_close, rosenbrock
 
 STATES = Path(__file__).parent.parent / "states" / "format-1"
@@ -255,3 +256,7 @@ def test_a_released_state_of_equations_opens_and_resumes(name):
         state, x = solver.step(state, x)
     assert state.success
     assert_close(x, np.cos(x) / 2 if name == "root-anderson" else np.ones(2), 1e-9)
+
+
+def test_the_status_of_a_paused_descent_keeps_its_released_number():
+    assert PAUSED == 18 and PAUSED not in list(jqn.Status)
