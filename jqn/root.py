@@ -17,8 +17,8 @@ from jqn._methods.equations.broyden import LimitedBroyden
 from jqn._methods.equations.hybrid import Hybrid
 from jqn._methods.equations.iteration import RootMethod
 from jqn._methods.equations.krylov import NewtonKrylov
-from jqn._methods.equations.newton import NewtonInRegion
 from jqn._methods.equations.problem_type import DENSE_UP_TO, Equations
+from jqn._methods.equations.watchdog import WatchedNewton
 from jqn._objective.function import OperatorFunction, ValuesFunction, VectorFunction
 from jqn._solve.algorithm import Algorithm
 
@@ -120,7 +120,7 @@ def solver(
             made = LimitedBroyden(recipes.pairs_for(layout, history or _HISTORY))
         else:
             equations.check_dense(layout, dense_limit)
-            made = NewtonInRegion() if name == "newton" else Hybrid()
+            made = WatchedNewton() if name == "newton" else Hybrid()
         if bounds is not None:
             recipes.refuse_complex(layout, "bounds")
             made = dataclasses.replace(made, feasible_set=checked_box(bounds, layout))

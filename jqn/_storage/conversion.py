@@ -19,6 +19,7 @@ from jqn._methods.equations.iteration import RootState, Terms
 from jqn._methods.equations.krylov import InexactStep
 from jqn._methods.equations.newton import Region
 from jqn._methods.equations.problem_type import PointWithJacobian, RootPoint
+from jqn._methods.equations.watchdog import Watched
 from jqn._methods.least_squares.iteration import LeastSquaresState
 from jqn._methods.least_squares.model import Correction, GaussNewtonModel
 from jqn._methods.least_squares.problem_type import Linearised
@@ -83,6 +84,7 @@ _SAVED: dict[type, tuple[type, dict[str, str]]] = {
             RootState,
             Terms,
             Region,
+            Watched,
             UpdatedJacobian,
             Differences,
             LowRankInverse,

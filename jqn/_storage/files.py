@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jqn._base.status import Status
-from jqn._base.tree import zeros
+from jqn._base.tree import over_batch, zeros
 from jqn._stopping.monitor import Monitor
 from jqn._storage import archive
 from jqn._storage.conversion import saved_watch
@@ -126,7 +126,5 @@ def _renewed(loaded: Any, lost: tuple[str, ...]) -> Any:
     loaded = migrated(loaded)
     if _WATCH[0] not in lost:
         return loaded
-    starting = Monitor.starting
-    for _ in range(loaded.status.ndim):
-        starting = jax.vmap(starting)
+    starting = over_batch(Monitor.starting, loaded.status.ndim)
     return dataclasses.replace(loaded, watch=saved_watch(starting(loaded.point.x, loaded.fun)))

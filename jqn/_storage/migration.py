@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._base.numerics import divide, dot, epsilon, outer, root
-from jqn._base.tree import is_traced
+from jqn._base.tree import is_traced, over_batch
 from jqn._methods.quasi_newton.factored import FactoredBFGS
 from jqn._solve.algorithm import Algorithm
 from jqn._storage.records import DenseInverse, FactoredInverse
@@ -35,9 +35,8 @@ def migrated(state: State) -> State:
     def factor(format: Array, matrix: Array) -> Array:
         return when(format == 1, _square_root, matrix)
 
-    for _ in range(jnp.ndim(state.format)):
-        factor = jax.vmap(factor)
-    matrix = factor(jnp.asarray(state.format), jnp.asarray(state.curvature.matrix))
+    mapped = over_batch(factor, jnp.ndim(state.format))
+    matrix = mapped(jnp.asarray(state.format), jnp.asarray(state.curvature.matrix))
     curvature = FactoredInverse(matrix, state.curvature.blank)
     return dataclasses.replace(state, curvature=curvature, format=jnp.full_like(state.format, 2))
 

@@ -55,6 +55,7 @@ RootState = _record(
 )
 Terms = _record("Terms", "values x probes_left")
 Region = _record("Region", "weights scales radius weighted_merit predicted jumps is_jumping")
+Watched = _record("Watched", "region first_sizes takes_full_steps")
 UpdatedJacobian = _record(
     "UpdatedJacobian", "region jacobian differences is_fresh poor_steps needs_scales"
 )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -112,6 +113,29 @@ def solve_unpivoted(matrix: Array, right: Array) -> Array:
     upper = repeat(n, next_row, (jnp.zeros_like(table), jnp.zeros_like(table[:, 0])))[0][::-1]
     reduced = upper[:, n:width].reshape(right.shape)
     return solve_lower(upper[:, :n][:, ::-1], reduced, unit_diagonal=True)[::-1]
+
+
+def solve_pivoted(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """`matrix⁻¹ right` by Gaussian elimination, and whether every pivot differs from zero."""
+    n = len(matrix)
+    if n > _LARGEST_ELIMINATION:
+        factors = jax.scipy.linalg.lu_factor(matrix)
+        return jax.scipy.linalg.lu_solve(factors, right), (jnp.diagonal(factors[0]) != 0).all()
+    table = jnp.concatenate([matrix, right[:, None]], axis=1)
+    index = jnp.arange(n, dtype=jnp.int32)
+
+    def next_column(k: Array, carry: tuple) -> tuple:
+        """Take the largest entry as the pivot, and clear the column above and below it."""
+        table, is_regular = carry
+        column = lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
+        chosen = lax.argmin(jnp.where(index >= k, -jnp.abs(column), 1), 0, jnp.int32)
+        pivot = row(column, chosen)
+        new = row(table, chosen) * divide(1.0, pivot)
+        table = table - column[:, None] * new[None, :]
+        return with_row(with_row(table, row(table, k), chosen), new, k), is_regular & (pivot != 0)
+
+    table, is_regular = repeat(n, next_column, (table, jnp.asarray(True)), unrolls=True)
+    return table[:, n], is_regular
 
 
 def products(rows: Array, others: Array) -> Array:

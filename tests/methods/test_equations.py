@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import jqn
+from jqn._xla.small_matrices import solve_pivoted
 from tests.helpers import Recorder, assert_close, central_difference, count_compiles, lane
 
 METHODS = ["newton", "hybrid", "broyden", "krylov"]
@@ -31,7 +32,7 @@ def coupled(x, a=1.0):
     return jnp.stack([2 * x[0] + jnp.sin(x[1]) - a, 3 * x[1] - jnp.tanh(x[0]) ** 2 + a / 2])
 
 
-ROOT = scipy.optimize.fsolve(lambda x: np.array(coupled(x)), [0.0, 0.0], xtol=1e-13)
+ROOT = scipy.optimize.root(lambda x: np.array(coupled(x)), [0.0, 0.0], tol=1e-13).x
 
 
 def pair(first, second=lambda x: x[1] - 1):
@@ -108,6 +109,37 @@ def test_bratus_problem_has_a_root_only_before_its_fold(name, dtype):
     angle = scipy.optimize.brentq(lambda t: t - 6**0.5 * np.cosh(t / 4), 0, 4)
     assert before.success and not past.success
     assert_close(before.x.max(), 2 * np.log(np.cosh(angle / 4)), 0, 5e-3)
+
+
+def test_full_steps_cross_a_rise_where_an_unknown_must_grow_by_orders_of_magnitude():
+    constants, totals = np.array([3.2e6, 3.6e6, 107.0]), np.array([0.038, 0.04])
+
+    def F(c):
+        formed = constants * jnp.stack([c[0] * c[1], c[2] * c[1], c[2] * c[0]]) - c[2:]
+        return [formed, np.array([[1.0, 0, 1, 1, 2], [0, 1, 1, 2, 1]]) @ c - totals]
+
+    result = jqn.root.run(F, np.pad(totals, (0, 3)), bounds=(0, None))
+    assert result.success and result.n_evals < 20  # Monotone steps take over 40.
+    assert_close(F(result.x)[0] / result.x[2:], np.zeros(3), 1e-12)
+
+
+def test_the_trust_region_takes_over_where_full_steps_cycle():
+    """From 0, Newton's steps go to 1 and back for ever."""
+    result = jqn.root.run(lambda x: x**3 - 2 * x + 2, 0.0)
+    assert result.success
+    assert_close(result.x, np.roots([1, 0, -2, 2]).real.min(), 1e-12)
+
+
+@pytest.mark.parametrize("n", [1, 5, 20, 130])
+def test_elimination_pivots_and_reports_a_singular_matrix(n):
+    rng = np.random.default_rng(n)
+    matrix, right = rng.normal(size=(n, n)), rng.normal(size=n)
+    matrix[0, 0] *= n == 1
+    solve = jax.jit(solve_pivoted)
+    found, is_regular = solve(matrix, right)
+    assert is_regular
+    assert_close(found, np.linalg.solve(matrix, right), 1e-9)
+    assert not solve(matrix * (np.arange(n) != n // 2), right)[1]
 
 
 def test_a_large_system_forms_no_matrix_and_takes_a_preconditioner():

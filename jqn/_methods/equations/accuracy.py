@@ -13,6 +13,7 @@ from jqn._base.numerics import divide, tiny, where
 from jqn._xla.reductions import max_abs
 
 _LEAST_SHARE = 1e-10  # With the tolerance, this stays above the root of the least float32.
+_LOOSEST = 1e-5  # Even in float32, a root meets each equation to five digits of its terms.
 
 
 class Accuracy(NamedTuple):
@@ -22,7 +23,7 @@ class Accuracy(NamedTuple):
     @property
     def stalled_tolerance(self) -> Any:
         """The same where no step does better. Terms may cancel that the derivatives do not show."""
-        return jnp.maximum(min(self.eps**0.6, 1e-5), self.tolerance)
+        return jnp.maximum(min(self.eps**0.6, _LOOSEST), self.tolerance)
 
     @property
     def short_step(self) -> Any:

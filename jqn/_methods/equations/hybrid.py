@@ -53,6 +53,8 @@ def _differences_from(column: Any, like: Array) -> Differences:
 
 @pytree
 class Hybrid(NewtonInRegion):
+    # An updated Jacobian may be far too large, and so could make any residual look small.
+    measures_terms = True
     default_tolerance = RootMethod.default_tolerance
 
     def first_model(self, point: Point) -> UpdatedJacobian:
@@ -65,15 +67,6 @@ class Hybrid(NewtonInRegion):
             poor_steps=jnp.int32(0),
             needs_scales=jnp.asarray(True),
         )
-
-    def region_of(self, state: RootState) -> Region:
-        return state.model.region
-
-    def has_new_merit(self, old: Any, new: Any) -> Array:
-        return super().has_new_merit(old.region, new.region)
-
-    def terms(self, state: RootState, step: Step) -> None:
-        """An updated Jacobian may be far too large, and so could make any residual look small."""
 
     def is_stepping(self, state: RootState) -> Array:
         return super().is_stepping(state) & (state.model.differences.column == state.step.size)

@@ -17,7 +17,9 @@ from jqn._base.tree import pytree, select
 from jqn._methods.equations.accuracy import Accuracy
 from jqn._methods.method import Hessian, Method, MethodState
 from jqn._methods.search import Search
+from jqn._stopping.constants import SHRUNK_SHARE
 from jqn._stopping.monitor import Monitor, positive_sizes
+from jqn._xla.control import branch
 from jqn._xla.reductions import norm
 
 # The terms are the greatest response to so many irregular perturbations. With fewer, the parts of a
@@ -29,6 +31,8 @@ _PROBES = DIRECTIONS + 1
 _PROGRESS = 0.99
 # So many evaluations with no progress show that nearly met equations are at their rounding.
 _PATIENCE_AT_A_ROOT = 8
+# Terms that come from perturbations may be too small, and each digit costs iterations.
+_LEAST_TOLERANCE = 1e-13
 
 
 @pytree
@@ -76,6 +80,8 @@ class RootMethod(Method):
     tolerance: Any = dataclasses.field(default=None, kw_only=True)  # the user's, if any
 
     has_single_trials = True
+    measures_terms = True  # by evaluations. Otherwise `terms` gives them.
+    updates_in_place = True  # The model is large, or a proposal is costly.
 
     # --- What a subclass supplies
 
@@ -92,17 +98,16 @@ class RootMethod(Method):
         """Learn from the `step`, unless it is the start of a new problem, and propose the next."""
         raise NotImplementedError
 
-    def terms(self, state: RootState, step: Step) -> Array | None:
-        """From derivatives at the state's point; `None` if they are to be measured."""
-        return None
+    def terms(self, state: RootState, step: Step) -> Array:
+        """From derivatives at the state's point."""
+        raise NotImplementedError
 
     def has_new_merit(self, old: Any, new: Any) -> Any:
         """Whether the `new` model has such other weights that progress is counted anew."""
         return False
 
     def default_tolerance(self) -> float:
-        """Terms that come from perturbations may be too small, and each digit costs iterations."""
-        return max(8 * self.epsilon, 1e-13)
+        return max(8 * self.epsilon, _LEAST_TOLERANCE)
 
     # --- The iteration
 
@@ -136,6 +141,10 @@ class RootMethod(Method):
     def sizes(self, state: RootState, x: Array) -> Array:
         return self.accuracy.sizes(x, state.largest, state.is_lenient)
 
+    def present_sizes(self, state: RootState) -> Array:
+        """A scale of each unknown that suits a step. It is zero if that has always been zero."""
+        return jnp.maximum(jnp.abs(state.point.x), SHRUNK_SHARE * state.largest)
+
     def start(self, state: RootState, start: Start) -> RootState:
         fresh = dataclasses.replace(
             self.init(state.point, None, warm=state),
@@ -147,14 +156,17 @@ class RootMethod(Method):
         return self.epsilon**0.5
 
     def open_search(self, state: RootState, search: Search, monitor: Monitor) -> Search:
+        one, step = jnp.ones_like(search.slope), state.step
+        if self.measures_terms:
+            step = where(state.terms.probes_left > 0, self._probe(state), step)
+        return search.along(step, -one, one)
+
+    def _probe(self, state: RootState) -> Array:
         x, left = state.point.x, state.terms.probes_left
         signs = asymmetric_vector(x, jnp.minimum(left, DIRECTIONS))
         probe = self._probe_length() * positive_sizes(self.sizes(state, x)) * signs
-        probe = self.feasible_set.free_part(
-            x, jnp.zeros_like(x), where(left == _PROBES, -probe, probe)
-        )
-        one = jnp.ones_like(search.slope)
-        return search.along(where(left > 0, lax.stop_gradient(probe), state.step), -one, one)
+        probe = where(left == _PROBES, -probe, probe)
+        return lax.stop_gradient(self.feasible_set.free_part(x, jnp.zeros_like(x), probe))
 
     def record_trial(
         self, state: RootState, search: Search, trial: Point, monitor: Monitor, is_last: Array
@@ -175,83 +187,100 @@ class RootMethod(Method):
 
     def update(self, state: RootState, step: Step, monitor: Monitor) -> tuple[RootState, Outcome]:
         no = jnp.zeros_like(step.was_tried)
+        is_due, unchanged = step.was_tried | step.start.is_new_problem, (state, Outcome(*[no] * 5))
+        if not self.updates_in_place:
+            return select(is_due, self._advanced(state, step), unchanged)
         # A loop of at most one pass updates the model in place, where a mask would copy it.
-        first = step.was_tried | step.start.is_new_problem, state, Outcome(no, no, no, no, no)
         return self.control.loop(
-            lambda carry: carry[0], lambda carry: (no, *self._advanced(carry[1], step)), first, 1
+            lambda carry: carry[0],
+            lambda carry: (no, *self._advanced(carry[1], step)),
+            (is_due, *unchanged),
+            1,
         )[1:]
 
     def _advanced(self, state: RootState, step: Step) -> tuple[RootState, Outcome]:
         was_stepping, was_probe = self.is_stepping(state), state.terms.probes_left > 0
-        state, are_measured = self._observed(state, step, was_stepping)
+        state = self._observed(state, step, was_stepping)
         found = self.proposal(state, step._replace(was_tried=step.was_tried & ~was_probe))
         was_refused = step.was_tried & was_stepping & ~step.is_taken
-        judged = lax.stop_gradient((state, found))
-        outcome, unsettled = self._outcome(*judged, step.is_taken, was_refused)
+        seen, proposed = lax.stop_gradient((state, found))
 
-        # Before a solve gives up, it looks again with lenient sizes, if its step is short in those.
-        x, newton_step, terms = judged[0].point.x, judged[1].newton_step, state.terms
-        is_short, is_leniently_short = (
-            self.accuracy.unsettled(newton_step, x, state.largest, is_lenient) == 0
-            for is_lenient in (state.is_lenient, True)
-        )
-        is_stuck = found.is_stalled | (state.idle >= _PATIENCE_AT_A_ROOT)
-        relents = (is_stuck & ~outcome.is_met) | (outcome.is_met & outcome.has_vanished)
-        relents &= is_leniently_short & found.is_ready & ~state.is_lenient
-        if are_measured:
-            is_due = ~self._has_terms(state, x) & ((is_short & found.is_ready) | found.is_stalled)
-            probing = Terms(jnp.zeros_like(x), x, jnp.int32(_PROBES))
-            terms = select(relents | (is_due & (terms.probes_left == 0)), probing, terms)
+        def judged(_: tuple) -> tuple:
+            outcome, unsettled = self._outcome(seen, proposed, step.is_taken, was_refused)
+            return outcome, unsettled, self._turns_lenient(seen, proposed, outcome)
+
+        no = jnp.zeros_like(was_refused)
+        is_nearly_met = self.accuracy.is_nearly_met(self.residual(seen.point), seen.terms.values)
+        may_end = is_nearly_met | found.is_stalled | (state.idle >= _PATIENCE_AT_A_ROOT)
+        goes_on = Outcome(*[no] * 5), jnp.full_like(state.unsettled, jnp.inf), no
+        outcome, unsettled, turns_lenient = branch(may_end, judged, goes_on)
         counts_anew = self.has_new_merit(state.model, found.model)
         state = dataclasses.replace(
             state,
             model=found.model,
             step=self.feasible_set.movable(found.step),
-            terms=terms,
-            is_lenient=state.is_lenient | relents,
+            terms=self._with_probes_if_due(seen, proposed, turns_lenient),
+            is_lenient=state.is_lenient | turns_lenient,
             least_merit=where(counts_anew, jnp.inf, state.least_merit),
             idle=where(counts_anew, 0, state.idle),
             unsettled=where(outcome.is_met, unsettled, jnp.inf),
         )
-        return state, Outcome(*(flag & ~relents for flag in outcome))
+        return state, Outcome(*(flag & ~turns_lenient for flag in outcome))
 
-    def _observed(
-        self, state: RootState, step: Step, was_stepping: Array
-    ) -> tuple[RootState, bool]:
-        """The state with all that the trial has shown, and whether its terms come from probes."""
+    def _is_short(self, state: RootState, step: Array, is_lenient: Any) -> Array:
+        return self.accuracy.unsettled(step, state.point.x, state.largest, is_lenient) == 0
+
+    def _turns_lenient(self, state: RootState, found: Proposal, outcome: Outcome) -> Array:
+        """Before a solve gives up, it looks again with lenient sizes, if its step is then short."""
+        is_stuck = found.is_stalled | (state.idle >= _PATIENCE_AT_A_ROOT)
+        fails = (is_stuck & ~outcome.is_met) | (outcome.is_met & outcome.has_vanished)
+        is_short = self._is_short(state, found.newton_step, True)
+        return fails & is_short & found.is_ready & ~state.is_lenient
+
+    def _with_probes_if_due(self, state: RootState, found: Proposal, turns_lenient: Array) -> Terms:
+        x, terms = state.point.x, state.terms
+        if not self.measures_terms:
+            return terms
+        is_short = self._is_short(state, found.newton_step, state.is_lenient)
+        is_due = ~self._has_terms(state) & ((is_short & found.is_ready) | found.is_stalled)
+        probing = Terms(jnp.zeros_like(x), x, jnp.int32(_PROBES))
+        return select(turns_lenient | (is_due & (terms.probes_left == 0)), probing, terms)
+
+    def _observed(self, state: RootState, step: Step, was_stepping: Array) -> RootState:
+        """The state with all that the trial has shown."""
         point, x = state.point, lax.stop_gradient(state.point.x)
         best = select(point.value < state.best.value, point, state.best)
         state = dataclasses.replace(
             state, best=best, largest=jnp.maximum(state.largest, jnp.abs(x))
         )
-        if (exact := self.terms(state, step)) is None:
+        if self.measures_terms:
             terms = self._measured(state.terms, step, state.terms.probes_left > 0)
-            values = where(self._is_nearby(state, x), terms.values, 0)
+            values = where(self._is_nearby(state), terms.values, 0)
             terms = dataclasses.replace(terms, values=values)
         else:
-            terms = Terms(lax.stop_gradient(exact), x, state.terms.probes_left)
+            terms = Terms(lax.stop_gradient(self.terms(state, step)), x, state.terms.probes_left)
         state = dataclasses.replace(state, terms=terms)
         merit = self.merit(state, lax.stop_gradient(self.residual(point)))
         has_progressed = merit < _PROGRESS * state.least_merit
-        state = dataclasses.replace(
+        return dataclasses.replace(
             state,
             least_merit=where(has_progressed, merit, state.least_merit),
             idle=where(has_progressed, 0, state.idle + was_stepping.astype(jnp.int32)),
         )
-        return state, exact is None
 
-    def _is_nearby(self, state: RootState, x: Array) -> Array:
+    def _is_nearby(self, state: RootState) -> Array:
+        x = lax.stop_gradient(state.point.x)
         return jnp.all(jnp.abs(x - state.terms.x) <= self.accuracy.nearby * self.sizes(state, x))
 
-    def _has_terms(self, state: RootState, x: Array) -> Array:
-        return self._is_nearby(state, x) & (state.terms.probes_left == 0)
+    def _has_terms(self, state: RootState) -> Array:
+        return self._is_nearby(state) & (state.terms.probes_left == 0)
 
     def _outcome(
         self, state: RootState, found: Proposal, has_moved: Array, was_refused: Array
     ) -> tuple[Outcome, Array]:
         """Also `Accuracy.unsettled` of the Newton step."""
         accuracy, x, terms = self.accuracy, state.point.x, state.terms.values
-        residual, has_terms = self.residual(state.point), self._has_terms(state, x)
+        residual, has_terms = self.residual(state.point), self._has_terms(state)
         is_met = has_terms & found.is_ready & jnp.all(accuracy.unmet(residual, terms) == 0)
         is_nearly_met = has_terms & accuracy.is_nearly_met(residual, terms)
         is_at_rounding = is_nearly_met & ~is_met & (state.idle >= _PATIENCE_AT_A_ROOT)

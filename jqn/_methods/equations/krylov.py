@@ -15,7 +15,6 @@ from jqn._base.points import Point
 from jqn._base.step import Step
 from jqn._base.tree import pytree
 from jqn._methods.equations.iteration import DIRECTIONS, Proposal, RootMethod, RootState
-from jqn._stopping.constants import SHRUNK_SHARE
 from jqn._stopping.monitor import positive_sizes
 from jqn._xla.krylov import solve_iteratively
 from jqn._xla.reductions import max_abs, norm
@@ -43,6 +42,7 @@ class NewtonKrylov(RootMethod):
     approximate_inverse: Any  # the user's preconditioner, or `None`
 
     needs_hessian = True
+    measures_terms = False
 
     def work(self, n: int) -> float:
         """An iteration takes some hundreds of products."""
@@ -91,7 +91,7 @@ class NewtonKrylov(RootMethod):
         is_met, jacobian = jnp.all(unmet == 0), step.hessian(x)
         inverse, weights = self.approximate_inverse, old.weights
         if inverse is None:
-            sizes = positive_sizes(jnp.maximum(jnp.abs(x), SHRUNK_SHARE * state.largest))
+            sizes = positive_sizes(self.present_sizes(state))
             units = lax.stop_gradient(1 / _raising(sizes))
             terms = self._responses(step, x, sizes) + jnp.abs(lax.stop_gradient(residual))
             weights, inverse = _raising(terms), lambda v: units * v

@@ -24,13 +24,13 @@ from jqn._methods.trust_region import GOOD_FIT, radius_used
 from jqn._stopping.constants import SHRUNK_SHARE
 from jqn._stopping.monitor import positive_sizes
 from jqn._xla.control import branch, when
-from jqn._xla.reductions import column_norms, gram_matrix
+from jqn._xla.reductions import column_norms, gram_matrix, norm
 
 # The weights are chosen anew once the merit has fallen to this share. New weights at every step
 # would let the iteration cycle.
 _REWEIGHT_BELOW = 1e-2
 # The first region is so many times the size of the unknowns, so that it seldom cuts a Newton step.
-_FIRST_RADIUS = 10.0
+FIRST_RADIUS = 10.0
 # So many evaluations with no progress show a minimiser of the merit that is no root.
 _PATIENCE = 12
 # From such a point the iteration jumps elsewhere, up to so many times.
@@ -57,42 +57,42 @@ class Region:
 
 @pytree
 class NewtonInRegion(RootMethod):
-    def first_model(self, point: Point) -> Any:
-        return Region.first(point.x)
+    """The model of a subclass holds a `region`."""
 
-    def region_of(self, state: RootState) -> Region:
-        return state.model
+    measures_terms = False
 
     def default_tolerance(self) -> float:
         """The terms are exact, and the last digits cost one step."""
         return 4 * self.epsilon
 
-    def _jacobian(self, point: Any) -> Array:
-        jacobian = self.feasible_set.usable(point).jacobian
+    def jacobian(self, point: Any) -> Array:
+        jacobian = point.jacobian
         return where(jnp.isfinite(jacobian), jacobian, 0) if self.is_reversible else jacobian
 
     def _terms_at(self, point: Any, state: RootState) -> Array:
-        return dot(jnp.abs(self._jacobian(point)), self.sizes(state, point.x))
+        terms = dot(jnp.abs(point.jacobian), self.sizes(state, point.x))
+        return where(jnp.isfinite(terms), terms, 0)
 
-    def terms(self, state: RootState, step: Step) -> Array | None:
+    def terms(self, state: RootState, step: Step) -> Array:
         return self._terms_at(state.point, state)
 
     def merit(self, state: RootState, residual: Array) -> Array:
         unmet = self.accuracy.unmet(residual, state.terms.values)
-        return _length(self.region_of(state).weights * unmet)
+        return _merit_of(state.model.region.weights * unmet)
 
     def accepts(self, state: RootState, trial: Any, merit: Array, old_merit: Array) -> Array:
         """A step is too long if an equation underflows on it, as that would pass for a root."""
         has_vanished = self.accuracy.has_vanished(trial.grad, self._terms_at(trial, state))
-        is_lower = (merit < old_merit) | state.model.is_jumping
+        is_lower = (merit < old_merit) | state.model.region.is_jumping
         return is_lower & ~(has_vanished & ~state.is_zero_from_the_start).any()
 
-    def proposal(self, state: RootState, step: Step) -> Proposal:
-        region = self.resized(state, state.model, step)
-        is_new = step.start.is_new_problem
+    def proposal_in_region(self, state: RootState, step: Step, is_new: Array) -> Proposal:
+        """Its model is the region, which is set up first if it `is_new`."""
+        region = self.resized(state, state.model.region, step)
         region = dataclasses.replace(region, jumps=where(is_new, 0, region.jumps))
         needs_scales = is_new | (region.is_jumping & step.is_taken)
-        found = self.step_in_region(state, region, self._jacobian(state.point), needs_scales, True)
+        jacobian = self.jacobian(self.feasible_set.usable(state.point))
+        found = self.step_in_region(state, region, jacobian, needs_scales, True)
         return self._off_the_bounds(state, found) if isinstance(self.feasible_set, Box) else found
 
     def _off_the_bounds(self, state: RootState, found: Proposal) -> Proposal:
@@ -113,7 +113,7 @@ class NewtonInRegion(RootMethod):
 
     def resized(self, state: RootState, region: Region, step: Step) -> Region:
         """Nocedal and Wright, Algorithm 4.1."""
-        fit, reach = self.fit(state, region, step), _length(region.scales * step.direction)
+        fit, reach = self.fit(state, region, step), norm(region.scales * step.direction)
         shrunk = where(step.is_taken | (fit > -1), 1 / 2, jnp.full_like(fit, 1 / 4))
         radius = where(
             step.is_taken & (fit >= POOR_FIT),
@@ -122,20 +122,22 @@ class NewtonInRegion(RootMethod):
         )
         return dataclasses.replace(region, radius=where(step.was_tried, radius, region.radius))
 
+    def to_remove(self, state: RootState, point: Point) -> Array:
+        """The residuals of the equations that are not met, or of all once every one is."""
+        residual = self.residual(point)
+        unmet = self.accuracy.unmet(residual, state.terms.values)
+        return where((unmet != 0).any(), unmet, residual)
+
     def step_in_region(
         self, state: RootState, region: Region, jacobian: Array, needs_scales: Array, may_stall: Any
     ) -> Proposal:
-        x, residual = state.point.x, self.residual(state.point)
-        unmet = self.accuracy.unmet(residual, state.terms.values)
-        residual = where((unmet != 0).any(), unmet, residual)
-        sizes = positive_sizes(jnp.maximum(jnp.abs(x), SHRUNK_SHARE * state.largest))
-        region = self._rescaled(
-            region, *lax.stop_gradient((residual, jacobian, sizes)), needs_scales
-        )
+        x, sizes = state.point.x, positive_sizes(self.present_sizes(state))
+        residual = self.to_remove(state, state.point)
+        region = _rescaled(region, *lax.stop_gradient((residual, jacobian, sizes)), needs_scales)
 
         weighted, units = region.weights * residual, divide(1.0, region.scales)
         columns = jacobian.T * region.weights[None, :] * units[:, None]
-        size = lax.stop_gradient(_length(weighted))
+        size = lax.stop_gradient(norm(weighted))
         linear = _reduced(columns, weighted * divide(1.0, size))
         radius, is_regular = divide(region.radius, size), linear.has_full_rank(True)
         z = linear.minimiser()
@@ -181,27 +183,31 @@ class NewtonInRegion(RootMethod):
     def is_stuck(self, step: Array, state: RootState) -> Array:
         return self.is_negligible(step, state) | (state.idle >= _PATIENCE)
 
-    def _rescaled(
-        self, region: Region, residual: Array, jacobian: Array, sizes: Array, is_new: Array
-    ) -> Region:
-        reweights = _length(region.weights * residual) < _REWEIGHT_BELOW * region.weighted_merit
-        reweights |= is_new
-        weights = divide(1.0, jnp.abs(residual) + dot(jnp.abs(jacobian), sizes))
-        weights = where(reweights | (region.weights == 0), weights, region.weights)
-        norms = column_norms(weights[:, None] * jacobian)
-        scales = where(reweights, norms, jnp.maximum(region.scales, norms))
-        merit = _length(weights * residual)
-        first = _FIRST_RADIUS * jnp.maximum(_length(scales * sizes), merit)
-        return dataclasses.replace(
-            region,
-            weights=weights,
-            scales=scales,
-            radius=where(reweights, first, region.radius),
-            weighted_merit=where(reweights, merit, region.weighted_merit),
-        )
-
     def has_new_merit(self, old: Any, new: Any) -> Array:
-        return new.weighted_merit != old.weighted_merit
+        return new.region.weighted_merit != old.region.weighted_merit
+
+
+def reweighted(
+    region: Region, residual: Array, jacobian: Array, sizes: Array, is_new: Array, may_change: Any
+) -> tuple[Region, Array]:
+    """With new weights if they are due, and whether they are."""
+    has_fallen = _merit_of(region.weights * residual) < _REWEIGHT_BELOW * region.weighted_merit
+    is_due = is_new | (has_fallen & may_change)
+    weights = divide(1.0, jnp.abs(residual) + dot(jnp.abs(jacobian), sizes))
+    weights = where(is_due | (region.weights == 0), weights, region.weights)
+    merit = where(is_due, _merit_of(weights * residual), region.weighted_merit)
+    return dataclasses.replace(region, weights=weights, weighted_merit=merit), is_due
+
+
+def _rescaled(
+    region: Region, residual: Array, jacobian: Array, sizes: Array, is_new: Array
+) -> Region:
+    region, is_reweighted = reweighted(region, residual, jacobian, sizes, is_new, True)
+    norms = column_norms(region.weights[:, None] * jacobian)
+    scales = where(is_reweighted, norms, jnp.maximum(region.scales, norms))
+    first = FIRST_RADIUS * jnp.maximum(norm(scales * sizes), region.weighted_merit)
+    radius = where(is_reweighted, first, region.radius)
+    return dataclasses.replace(region, scales=scales, radius=radius)
 
 
 def _reduced(columns: Array, right: Array) -> Linear:
@@ -211,7 +217,10 @@ def _reduced(columns: Array, right: Array) -> Linear:
     return when(~is_accurate, lambda _: Linear.of(columns, right), quick)
 
 
-def _length(v: Array) -> Array:
-    """It is safe from underflow, as the weighted residuals of a root at zero need."""
-    largest = lax.stop_gradient(jnp.abs(v).max())
-    return largest * length(v * divide(1.0, largest))
+def _merit_of(weighted: Array) -> Array:
+    """The norm of weighted residuals, which are below 1 at an iterate and tiny at a root at zero.
+
+    A constant factor keeps their squares in range, for half the cost of `norm`.
+    """
+    factor = 2.0 ** (jnp.finfo(weighted.dtype).maxexp // 4)
+    return length(factor * weighted) / factor
