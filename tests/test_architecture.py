@@ -26,7 +26,7 @@ PACKAGES = [
     ["_base"],
     ["_xla"],
     ["_feasible", "linesearch"],
-    ["_stopping"],
+    ["_stopping", "_sparsity"],
     ["_objective"],
     ["_methods"],
     ["_solve"],
