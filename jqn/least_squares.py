@@ -1,5 +1,6 @@
 """Least squares: Gauss-Newton in a trust region, with a secant term for large residuals."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -7,10 +8,12 @@ from jqn._base import checks
 from jqn._base.layout import Layout
 from jqn._interface import recipes
 from jqn._interface.bounds import checked_box
+from jqn._interface.large_fits import adapted
 from jqn._interface.options import Options
 from jqn._interface.result import Result
 from jqn._interface.run import solve
 from jqn._interface.solver import Solver
+from jqn._interface.sparsity import Sparsity, checked_sparsity
 from jqn._methods.least_squares.bounds import BoundedLevenbergMarquardt
 from jqn._methods.least_squares.iteration import LevenbergMarquardt
 from jqn._methods.least_squares.problem_type import JACOBIAN_LIMIT, LOSSES, Squares
@@ -29,12 +32,13 @@ def run(
     loss: str = "linear",
     f_scale: Any = 1.0,
     *,
+    sparsity: Any = "auto",
     jacobian_limit: int | None = JACOBIAN_LIMIT,
     **options: Unpack[Options],
 ) -> Result:
     """Minimise `½·f_scale²·Σ loss(|r|²/f_scale²)` over the entries `r` of `residuals(x, *args)`.
 
-    Each evaluation takes the Jacobian, in forward or reverse mode as suits its shape and the
+    Each evaluation of a small fit takes the Jacobian, in forward or reverse mode as suits its shape and the
     function. `result.hess_inv` is the inverse of `JᵀJ`; for error bars see `jqn.uncertainty`.
 
     Args:
@@ -44,7 +48,10 @@ def run(
         bounds: `(lower, upper)`, as for `jqn.lbfgsb`. Nothing is evaluated outside them.
         loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy.
         f_scale: The size of residual beyond which a robust loss counts it for less.
-        jacobian_limit: The most entries of the Jacobian, or of `JᵀJ`; `None` for any number.
+        sparsity: With `"auto"`, a large fit is solved by the pattern that its trace shows, or else
+            by products with the Jacobian. `"dense"` and `"matrix-free"` choose those ways. A SciPy
+            sparse matrix gives the pattern, with columns in the order of `ravel_pytree(x0)`.
+        jacobian_limit: The most entries of a dense Jacobian, or of `JᵀJ`; `None` for any number.
         **options: See `jqn.Options`. Here `ftol` is relative to `f` however small that is, and with
             `value_and_grad=True` the function returns its residuals and their Jacobian matrix.
             `line_search` and `hess_inv0` do not apply.
@@ -55,7 +62,7 @@ def run(
     (0.6931, True)
     """
     own = {"bounds": bounds, "loss": loss, "f_scale": f_scale, "jacobian_limit": jacobian_limit}
-    return solve(solver(residuals, **own, **options), x0, args)
+    return solve(solver(residuals, sparsity=sparsity, **own, **options), x0, args)
 
 
 def solver(
@@ -64,6 +71,7 @@ def solver(
     bounds: Any = None,
     loss: str = "linear",
     f_scale: Any = 1.0,
+    sparsity: Any = "auto",
     jacobian_limit: int | None = JACOBIAN_LIMIT,
     **options: Unpack[Options],
 ) -> Solver:
@@ -73,6 +81,12 @@ def solver(
         jacobian_limit = checks.count("jacobian_limit", jacobian_limit, 1)
     f_scale = checks.number("f_scale", f_scale, strict=True)
     squares = Squares(f_scale, checks.choice("loss", loss, tuple(LOSSES)), jacobian_limit)
+    chosen = Sparsity(checked_sparsity(sparsity), jacobian_limit)
+    if chosen.demands_large and (residuals is None or options.get("value_and_grad")):
+        raise ValueError(
+            "This `sparsity` needs residuals that JAX differentiates, so neither `ask` and `tell` "
+            "nor `value_and_grad`. `jqn.scipy.least_squares` takes other functions."
+        )
 
     def recipe(layout: Layout, hess_inv0: Any) -> Algorithm:
         method = LevenbergMarquardt()
@@ -83,4 +97,4 @@ def solver(
         # A sum of squares has a natural zero, so `ftol` is relative.
         return Algorithm(method, squares, Limits(least_level=0.0), LeastSquaresRule)
 
-    return Solver(residuals, recipe, options, solver)
+    return Solver(residuals, recipe, options, solver, adapted=functools.partial(adapted, chosen))

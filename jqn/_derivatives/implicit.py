@@ -89,8 +89,14 @@ def _point_change(
         objective, feasible_set = parts(inputs)
         return feasible_set.stationarity(place(z, inputs), objective.gradient(place(z, inputs)))
 
+    inverse = None
+    if model is not None:
+        objective, x = lax.stop_gradient((data[0], at.z))
+        is_active = False if active_set is None else active_set[0]
+        inverse = method.inverse_model(model, objective.hessian, x, is_active)
+
     def precondition(v: Array) -> Array:
-        return v if model is None else on_free(model[0].apply(on_free(v), model[1]), v)
+        return v if inverse is None else on_free(inverse(on_free(v)), v)
 
     arguments = value, gradient, at.z, inputs
     second = sensitivity(*arguments, at.sizes) if at.is_gradient else OfEquations(*arguments)

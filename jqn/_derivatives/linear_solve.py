@@ -4,7 +4,7 @@ A solve that fails returns NaN, never a wrong vector.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,7 @@ from jax import Array, lax
 from jqn._base.numerics import divide, dot, epsilon, outer, root
 from jqn._base.tree import pytree, static
 from jqn._methods.equations.problem_type import DENSE_UP_TO
-from jqn._xla.control import while_loop
-from jqn._xla.krylov import solve_iteratively
+from jqn._xla.krylov import conjugate_gradients, solve_iteratively
 from jqn._xla.reductions import max_abs, norm
 
 Operator = Callable[[Array], Array]
@@ -25,8 +24,6 @@ _DIRECT_UP_TO = 64
 # singular but consistent system. Steps of iterative refinement then remove the effect of the shift.
 _SHIFT_POWER, _REFINEMENTS = 0.85, 2
 _EQUILIBRATIONS = 2  # sweeps over the rows and the columns of a Jacobian
-# In floating point, conjugate gradients may need many more steps than there are unknowns.
-_CG_STEPS_PER_UNKNOWN, _MOST_CG_STEPS = 20, 20_000
 # The default tolerance on the relative residual is this power of the machine epsilon.
 _TOLERANCE_POWER = 0.6
 
@@ -66,50 +63,6 @@ def _direct_unsymmetric(jacobian: Operator, b: Array) -> tuple[Array, Array]:
     return v * columns, divide(error, norm(b), jnp.inf)
 
 
-class _CGState(NamedTuple):
-    v: Array
-    residual: Array
-    direction: Array
-    size: Array  # the squared norm of the residual, in the preconditioner's metric
-    steps: Array
-
-
-def _conjugate_gradients(
-    hessian: Operator, b: Array, precondition: Operator, tolerance: Array
-) -> tuple[Array, Array]:
-    """Preconditioned conjugate gradients (Nocedal and Wright, Algorithm 5.3).
-
-    It stops early at nonpositive curvature. It returns the solution and its relative residual.
-    """
-    bound = min(_CG_STEPS_PER_UNKNOWN * b.size, _MOST_CG_STEPS)
-
-    def advance(c: _CGState) -> _CGState:
-        product = hessian(c.direction)
-        curvature = dot(c.direction, product)
-        step = divide(c.size, jnp.maximum(curvature, 0))
-        residual = c.residual - step * product
-        z = precondition(residual)
-        size = dot(residual, z)
-        steps = jnp.where(curvature > 0, c.steps + 1, bound)
-        direction = z + divide(size, c.size) * c.direction
-        return _CGState(
-            v=c.v + step * c.direction,
-            residual=residual,
-            direction=direction,
-            size=size,
-            steps=steps,
-        )
-
-    z = precondition(b)
-    start = _CGState(
-        v=jnp.zeros_like(b), residual=b, direction=z, size=dot(b, z), steps=jnp.int32(0)
-    )
-    target = tolerance**2 * start.size
-    v = while_loop(lambda c: (c.size > target) & (c.steps < bound), advance, start, bound).v
-    residual = b - hessian(v)
-    return v, jnp.sqrt(jnp.abs(divide(dot(residual, precondition(residual)), start.size, jnp.inf)))
-
-
 @pytree
 class LinearSolver:
     tolerance: Any
@@ -134,7 +87,7 @@ class LinearSolver:
         def solve(b: Array) -> tuple[Array, Array]:
             if self.kind == "direct":
                 return _direct(hessian, b, floors)
-            return _conjugate_gradients(hessian, b, precondition, tolerance)
+            return conjugate_gradients(hessian, b, precondition, tolerance)
 
         def checked(_: Operator, b: Array) -> Array:
             return self._checked(solve, hessian, b)

@@ -16,7 +16,6 @@ from jqn._base.tree import PyTree
 from jqn._objective.function import Function
 from jqn._solve.problem import Problem
 from jqn._storage.conversion import own_state
-from jqn._storage.records import Linearised
 from jqn._storage.state import State
 from jqn._xla.compiling import jit_is_disabled
 from jqn._xla.fingerprint import CALLBACKS, contains_primitive
@@ -136,7 +135,7 @@ def of_problem(problem: Problem, state: State, names: list[str]) -> str:
             if not (entries := nonfinite_entries(name, outputs)):
                 found = found or _sentence(name, state.layout, is_start, *sums)
             elif is_start:
-                return _of_residuals(entries) if isinstance(state.point, Linearised) else ""
+                return _of_residuals(entries) if state.method == "jqn.least_squares" else ""
     return found
 
 

@@ -135,6 +135,7 @@ def _result(problem: Problem, run: Packed, traces: Trace | None, imposed: Array)
     snapshot = run.unpacked().visible
     status = where(imposed == Status.RUNNING.value, snapshot.progress.status, imposed)
     trace = jax.tree.map(lambda column: column[0], traces)
-    result = programs.result_of(problem.algorithm, snapshot.with_progress(status=status), trace)
+    snapshot = snapshot.with_progress(status=status)
+    result = programs.result_of(problem.algorithm, snapshot, trace, problem.objective.hessian)
     small = jax.tree.map(lambda v: None if vector_dtype(v) is None else v, result.state.curvature)
     return dataclasses.replace(result, state=dataclasses.replace(result.state, curvature=small))

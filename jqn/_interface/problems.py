@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,6 +33,22 @@ from jqn.linesearch._traced import TracedSearch
 Recipe = Callable[[Layout, Any], Algorithm]
 
 
+class Use(NamedTuple):
+    """What a problem is made for."""
+
+    state: Any = None  # the one that the solve goes on from, if any
+    is_stepping: bool = False  # by `init` or `step`
+    is_unrolled: bool = False
+
+
+# A method may choose other parts once `f` is traced. It gets the parameters, and the `Use`.
+Adaptation = Callable[[Algorithm, Objective, PyTree, Use], tuple[Algorithm, Objective]]
+
+
+def unadapted(algorithm: Algorithm, objective: Objective, *_: Any) -> tuple[Algorithm, Objective]:
+    return algorithm, objective
+
+
 @dataclasses.dataclass(frozen=True)
 class Task:
     """What a method's `solver` function was given."""
@@ -41,6 +57,7 @@ class Task:
     recipe: Recipe
     options: Mapping[str, Any]
     can_shard: bool  # The state is made of vectors, which several devices can share.
+    adapted: Adaptation
 
     def algorithm(
         self, layout: Layout, options: Mapping, setting: Setting, varies_as: PyTree
@@ -83,7 +100,13 @@ class Task:
         )
 
     def problem(
-        self, layout: Layout, params: PyTree, args: tuple, options: Mapping, setting: Setting
+        self,
+        layout: Layout,
+        params: PyTree,
+        args: tuple,
+        options: Mapping,
+        setting: Setting,
+        use: Use,
     ) -> tuple[Problem, Setting]:
         """The problem, and the `setting` given what `f` and the options have turned out to hold."""
         if (functions := self.functions) is None:
@@ -104,8 +127,10 @@ class Task:
                 ]
             else:
                 each = [trace_function(f, layout, params, x, args, role) for f, role in roles]
+            objective = Objective(each[0], tuple(each[1:]), algorithm.problem_type)
+            algorithm, objective = self.adapted(algorithm, objective, params, use)
             algorithm.problem_type.check_size(layout.size, [function.size for function in each])
-            return x, algorithm, Objective(each[0], tuple(each[1:]), algorithm.problem_type)
+            return x, algorithm, objective
 
         with tracing_mesh((params, args)):
             x, algorithm, objective = traced(params)

@@ -14,6 +14,7 @@ from jqn._derivatives.linear_solve import LinearSolver
 from jqn._derivatives.unrolled import unrolled
 from jqn._interface.padding import relaid, unpadded
 from jqn._interface.result import Result
+from jqn._methods.method import Hessian
 from jqn._objective.function import ScalarFunction
 from jqn._solve import advance, dispatch
 from jqn._solve import step as stepping
@@ -51,7 +52,11 @@ def placed(problem: Problem, params: PyTree, warm_start: State | None = None) ->
 
 
 def result_of(
-    algorithm: Algorithm, snapshot: Snapshot, trace: Trace | None, is_implicit: bool = False
+    algorithm: Algorithm,
+    snapshot: Snapshot,
+    trace: Trace | None,
+    hessian: Hessian | None = None,
+    is_implicit: bool = False,
 ) -> Result:
     (state, progress), layout, point = snapshot, algorithm.layout, snapshot.point
     if state.best is not None:
@@ -71,7 +76,9 @@ def result_of(
         n_evals=progress.n_evals,
         state=to_state(snapshot, algorithm),
         trace=None if trace is None else finish_trace(trace, progress.n_iter, layout),
-        _preconditioner=algorithm.method.preconditioner(),
+        _preconditioner=algorithm.method.for_inverse_hessian(
+            hessian, jax.lax.stop_gradient(point.x)
+        ),
         **result_type._own_fields(point),
     )
 
@@ -88,10 +95,14 @@ def run(problem: Problem, x0: PyTree, warm: State | None, linear: LinearSolver |
     """A solve that can be transformed. With no `linear` solver its derivative is unrolled."""
     problem = placed(problem, x0, relaid(warm, problem.layout))
     if linear is None:
-        result = result_of(problem.algorithm, *unrolled(dispatch.solve, advance.solve_one, problem))
+        outputs = unrolled(dispatch.solve, advance.solve_one, problem)
     else:
-        result = result_of(problem.algorithm, *solve_implicit(problem, linear), is_implicit=True)
-    return unpadded(result)
+        outputs = solve_implicit(problem, linear)
+
+    def hessian(x: Array) -> Array:
+        return jax.lax.stop_gradient(problem.objective).hessian(x)
+
+    return unpadded(result_of(problem.algorithm, *outputs, hessian, linear is not None))
 
 
 def first_state(problem: Problem, params: PyTree, warm: State | None) -> State:

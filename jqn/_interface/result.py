@@ -17,7 +17,6 @@ from jqn._interface.memory import check_memory
 from jqn._solve.observer import Trace
 from jqn._storage.conversion import own_state
 from jqn._storage.exporting import exportable
-from jqn._storage.records import Linearised
 from jqn._storage.state import State
 
 
@@ -139,7 +138,7 @@ class Result:
         x, grad = jax.tree.map(lambda v: np.asarray(v)[first], (arrays_of(self.x), self.grad))
         if nonfinite_entries("x", x):
             return MESSAGES[status]
-        return of_gradient(grad, isinstance(self.state.point, Linearised)) or MESSAGES[status]
+        return of_gradient(grad, self.state.method == "jqn.least_squares") or MESSAGES[status]
 
     def _counts(self) -> list[tuple[Status, int]]:
         counts = collections.Counter(np.ravel(self.status).tolist())

@@ -15,7 +15,7 @@ from jqn._interface import ask_and_tell, diagnosis, plain_calls, programs
 from jqn._interface.ask_and_tell import checked_solve
 from jqn._interface.host_solve import ToldSolve
 from jqn._interface.options import checked_args, checked_options, with_budgets
-from jqn._interface.problems import Recipe, Task, strongly_typed
+from jqn._interface.problems import Adaptation, Recipe, Task, Use, strongly_typed, unadapted
 from jqn._interface.result import Result
 from jqn._interface.sharding import automatically_sharded
 from jqn._objective.tracing import is_data
@@ -66,13 +66,14 @@ class Solver:
         factory: Callable,
         *,
         shards: bool = False,
+        adapted: Adaptation = unadapted,
         **constraints: Callable,
     ) -> None:
         name = next(iter(inspect.signature(factory).parameters))
         if not (f is None or callable(f)):
             raise TypeError(f"`{name}` must be callable, got a {type(f).__name__}.")
         functions = None if f is None else {name: f, **constraints}
-        self._task = Task(functions, recipe, checked_options(options, factory), can_shard=shards)
+        self._task = Task(functions, recipe, checked_options(options, factory), shards, adapted)
         self._options = self._task.options
         self._kept: dict[Any, Any] = {}
 
@@ -172,13 +173,16 @@ class Solver:
             setting_of((params, args, rest)),
             list(filter(is_data, jax.tree.leaves(args))),
         )
+        use = Use(state=rest[0], is_stepping=True)
         key = _signature(params, args, setting, layout)
         problem = self._kept.get(key)
         if problem is not None:
             problem = _with_args(problem, data)
+            parts = self._task.adapted(problem.algorithm, problem.objective, params, use)
+            problem = dataclasses.replace(problem, algorithm=parts[0], objective=parts[1])
         else:
             given = setting
-            problem, setting = self._task.problem(layout, params, args, self._options, setting)
+            problem, setting = self._task.problem(layout, params, args, self._options, setting, use)
             traces_all = all(len(f.args) == len(data) for f in problem.objective.functions)
             if traces_all and setting is given:
                 self._keep(key, _with_args(problem, []))
@@ -194,7 +198,7 @@ class Solver:
 
     def _state_structure(self, params: PyTree) -> Any:
         layout = Layout.of(arrays_of(params), "params")
-        problem = self._task.problem(layout, params, (), self._options, Setting.STAGED)[0]
+        problem = self._task.problem(layout, params, (), self._options, Setting.STAGED, Use())[0]
         x: Any = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         return jax.tree.structure(programs.state_shapes(dataclasses.replace(problem, x0=x)))
 

@@ -119,6 +119,14 @@ class Method:
         """The second argument of `apply_inverse_hessian`, where the model needs one."""
         return None
 
+    def for_inverse_hessian(self, hessian: Any, x: Array) -> Any:
+        """That second argument for a result at `x`."""
+        return self.preconditioner()
+
+    def inverse_model(self, kept: tuple, hessian: Any, x: Array, is_active: Any) -> Callable:
+        """What preconditions the Hessian at `x`. `kept` holds the model and the preconditioner."""
+        return lambda v: kept[0].apply(v, kept[1])
+
     def work(self, n: int) -> float:
         """Roughly how many numbers an iteration touches, apart from the evaluations."""
         return dense_work(n)

@@ -20,6 +20,7 @@ from jqn._methods.equations.krylov import InexactStep
 from jqn._methods.equations.newton import Region
 from jqn._methods.equations.problem_type import PointWithJacobian, RootPoint
 from jqn._methods.equations.watchdog import Watched
+from jqn._methods.large_fits.iteration import DampedModel
 from jqn._methods.least_squares.iteration import LeastSquaresState
 from jqn._methods.least_squares.model import Correction, GaussNewtonModel
 from jqn._methods.least_squares.problem_type import Linearised
@@ -76,6 +77,7 @@ _SAVED: dict[type, tuple[type, dict[str, str]]] = {
         | _UNSCALED,
     ),
     Correction: (records.Retry, {"offset": "rise", "predicted": "expected"}),
+    DampedModel: (records.DampedModel, {}),
     **{
         kind: (getattr(records, kind.__name__), {})
         for kind in (

@@ -87,12 +87,7 @@ def evaluate_nested(evaluate: Callable, equation: Any, operands: list[Any]) -> S
         branches = [functools.partial(evaluate, branch) for branch in params["branches"]]
         return lax.switch(operands[0], branches, *operands[1:])
     if name == "while":
-        i, j = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: evaluate(params["cond_jaxpr"], *operands[:i], *carry)[0],
-            lambda carry: evaluate(params["body_jaxpr"], *operands[i:j], *carry),
-            operands[j:],
-        )
+        return _while(evaluate, operands, params)
     body: Any = functools.partial(evaluate, params[RULES.get(name, "jaxpr")])
     if name == "scan":
         return _scan(body, operands, params)
@@ -101,6 +96,26 @@ def evaluate_nested(evaluate: Callable, equation: Any, operands: list[Any]) -> S
             operands = lax.optimization_barrier(operands)
         body = jax.checkpoint(body, prevent_cse=params["prevent_cse"], policy=params["policy"])
     return body(*operands)
+
+
+def _while(evaluate: Callable, operands: list[Any], params: dict[str, Any]) -> list[Any]:
+    """After a `vmap`, the condition may have an entry for each lane, along the leading axes."""
+    i, j = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def condition(carry: list[Any]) -> Any:
+        return evaluate(params["cond_jaxpr"], *operands[:i], *carry)[0]
+
+    def body(carry: list[Any]) -> list[Any]:
+        return evaluate(params["body_jaxpr"], *operands[i:j], *carry)
+
+    def in_unfinished_lanes(carry: list[Any]) -> list[Any]:
+        goes_on = condition(carry)
+        masks = [lax.broadcast_in_dim(goes_on, v.shape, range(goes_on.ndim)) for v in carry]
+        return list(map(lax.select, masks, body(carry), carry))
+
+    if not params["cond_jaxpr"].out_avals[0].shape:
+        return lax.while_loop(condition, body, operands[j:])
+    return lax.while_loop(lambda carry: condition(carry).any(), in_unfinished_lanes, operands[j:])
 
 
 def _scan(body: Any, operands: list[Any], params: dict[str, Any]) -> list[Any]:

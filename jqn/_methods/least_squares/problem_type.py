@@ -84,8 +84,9 @@ class Squares(ProblemType):
         if m == 0:
             raise ValueError("`residuals` returned nothing: there are no data to fit.")
         advice = (
-            "Use `jqn.lbfgs` on the sum of squares, or pass `jacobian_limit=None` if memory holds "
-            "a few such matrices."
+            'If JAX can differentiate the residuals, pass them alone with `sparsity="matrix-free"` '
+            "or with their pattern. Or pass `jacobian_limit=None`, if memory holds a few such "
+            "matrices."
         )
         check_jacobian_size(m, n, self.jacobian_limit, advice)
 
@@ -105,12 +106,17 @@ class Squares(ProblemType):
         weight = root(slope)
         return jax.lax.complex(weight, weight) if jnp.iscomplexobj(residuals) else weight
 
+    def weighted(self, outputs: PyTree, rows: Array) -> Array:
+        """`rows`, whose last axis runs over the residuals, times the weights of the loss."""
+        if self.loss == "linear":
+            return rows
+        weights = as_vector(jax.tree.map(self._weights, outputs), rows.dtype)
+        return weights.reshape((1,) * (rows.ndim - 1) + (-1,)) * rows
+
     def point(self, x: Array, evaluation: Evaluation, *constraints: Evaluation) -> Linearised:
         """A robust loss enters as weights. The secant update learns its other curvature."""
         residuals, columns = as_vector(evaluation.outputs, x.dtype), evaluation.derivative.T
-        if self.loss != "linear":
-            weights = as_vector(jax.tree.map(self._weights, evaluation.outputs), x.dtype)
-            residuals, columns = weights * residuals, weights[None, :] * columns
+        residuals, columns = (self.weighted(evaluation.outputs, v) for v in (residuals, columns))
 
         def joined() -> Array:
             return jnp.concatenate([columns, residuals[None, :]])

@@ -1,0 +1,1 @@
+"""Least squares with a Jacobian that is sparse, or known only by its products."""
