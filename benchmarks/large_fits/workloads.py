@@ -104,14 +104,17 @@ def _pose_errors(poses: Array, first: Array, second: Array, measured: Array) -> 
     return [errors / _POSE_ERRORS[None], poses[0] / _POSE_ERRORS]
 
 
-def pose_graph(size: float = 1, seed: int = 0) -> Fit:
-    """A walk on a grid, whose loops close between nearby poses. The start is dead reckoning."""
+def pose_graph(size: float = 1, seed: int = 0, reach: float = 2.5) -> Fit:
+    """A walk on a grid, whose loops close within this `reach`. The start is dead reckoning."""
     rng, count = np.random.default_rng(seed), int(3_000 * size)
     headings = np.pi / 2 * np.cumsum(rng.choice([-1, 0, 1], count, p=[0.15, 0.7, 0.15]))
     headings -= headings[0]
     moves = np.stack([np.cos(headings), np.sin(headings)], axis=1)
     poses = np.column_stack([np.cumsum(moves, axis=0) - moves, headings])
-    near = scipy.spatial.KDTree(poses[:, :2]).query_pairs(2.5, output_type="ndarray")
+    if np.isfinite(reach):
+        near = scipy.spatial.KDTree(poses[:, :2]).query_pairs(reach, output_type="ndarray")
+    else:
+        near = np.sort(rng.integers(count, size=(count, 2)), axis=1)
     closures = rng.permutation(near[near[:, 1] - near[:, 0] > 10])[: count // 2]
     first, second = np.vstack([np.arange(count - 1)[:, None] + [0, 1], closures]).T
     measured = np.asarray(_relative(poses, first, second))

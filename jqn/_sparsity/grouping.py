@@ -47,11 +47,11 @@ class Pieces(NamedTuple):
     groups: np.ndarray  # of each piece, in ascending order
 
     @staticmethod
-    def of(labels: np.ndarray, overhead: float) -> "Pieces":
+    def of(labels: np.ndarray, overhead: float, longest: int = _LONGEST_PIECE) -> "Pieces":
         """The length is the cheapest, if each piece costs as much as `overhead` more members."""
         sizes = np.bincount(labels)
         distinct, counts = np.unique(sizes, return_counts=True)
-        lengths = np.arange(1, min(sizes.max(), _LONGEST_PIECE) + 1)
+        lengths = np.arange(1, min(sizes.max(), longest) + 1)
         costs = (lengths + overhead) * (-(-distinct // lengths[:, None]) @ counts)
         length = lengths[np.argmin(costs)]
         pieces = -(-sizes // length)

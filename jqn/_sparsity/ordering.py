@@ -1,4 +1,4 @@
-"""An order of elimination that keeps a Cholesky factor sparse, and the work of that factor."""
+"""An order of elimination that keeps a Cholesky factor sparse, and the size of that factor."""
 
 import math
 
@@ -31,25 +31,25 @@ def with_short_indices(matrix: scipy.sparse.csc_array) -> scipy.sparse.csc_array
     return scipy.sparse.csc_array((matrix.data, *indices), matrix.shape)
 
 
-def cholesky_work(graph: scipy.sparse.csr_array, most: float) -> float:
-    """The sum of the squared lengths of the factor's columns; infinite if that exceeds `most`.
+def column_counts(graph: scipy.sparse.csr_array, most_work: float) -> np.ndarray:
+    """The lengths of the factor's first columns, until the sum of their squares exceeds the limit.
 
     A column has the entries of the matrix, and those of its children in the elimination tree.
     """
     upper = scipy.sparse.triu(graph, 1, "csr")
     indices, ends = upper.indices.tolist(), upper.indptr.tolist()
     inherited: dict[int, set[int]] = {}
-    work = 0
+    counts, work = [], 0
     for k in range(graph.shape[0]):
         column = inherited.pop(k, set())
         column.discard(k)
         column.update(indices[ends[k] : ends[k + 1]])
-        work += (len(column) + 1) ** 2
-        if work > most:
-            return math.inf
+        if (work := work + (len(column) + 1) ** 2) > most_work:
+            break
+        counts.append(len(column) + 1)
         if column:
             parent = min(column)
             smaller, larger = sorted((column, inherited.get(parent, set())), key=len)
             larger |= smaller
             inherited[parent] = larger
-    return work
+    return np.array(counts, float)

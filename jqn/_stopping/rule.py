@@ -221,6 +221,10 @@ class StoppingRule:
         """The status at a point that is no smooth minimiser, and that no search can leave."""
         return Status.SEARCH_FAILED
 
+    def tail_status(self, state: Any, point: Any, monitor: Monitor) -> Array | Status:
+        """The status at a `point` where some parameters have run away, and no way back is lower."""
+        return Status.LEVELLED_OFF
+
     def recovery(self, progress: Progress, point: Any, restarts: Array) -> Recovery:
         """The attempt that follows so many `restarts`. Here, all parameters go back, once."""
         return Recovery(restarts < 2, progress.monitor.earlier_x - point.x, needs_evidence=True)

@@ -46,7 +46,9 @@ Ring = _record("Ring", "s y sy r_inverse s_grad count gamma diagonal blank")
 RingWithProducts = _record("RingWithProducts", "ring s_s newer_s_y")
 Structured = _record("Structured", "factor projected second scales radius uses_second retry blank")
 Retry = _record("Retry", "is_due z factor projected rise expected")
-DampedModel = _record("DampedModel", "scales damping step predicted is_unscaled")
+DampedModel = _record(
+    "DampedModel", "scales damping own_damping step predicted is_shared is_unscaled"
+)
 
 RootPoint = _record("RootPoint", "x value grad aux")
 PointWithJacobian = _record("PointWithJacobian", "x value grad aux jacobian")

@@ -28,6 +28,9 @@ _UNOPTIMISED: dict[str, Any] = {
 # XLA's older code emitters, where it still has them, compile many small kernels in half the time,
 # and the code runs as fast.
 _OPTIMISED: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# XLA hands sums and products to a library that is several times slower on very many short ones. A
+# program gets this option if a part of its `kind` says that it `has_short_sums`.
+_WITHOUT_LIBRARY_FUSION: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 _programs = Cache(capacity=64)  # A method's three programs for one size take about 30 MB.
 
@@ -96,12 +99,19 @@ def eagerly(function: Callable, kind: PyTree, work: float, donated: tuple = ()) 
     """
     if jit_is_disabled():
         return function
-    options = _UNOPTIMISED if is_light(work) else _OPTIMISED
     fused = functools.partial(in_one_kernel_if_it_fits, function)
     return _programs.get(
         (function, jax.tree.structure(kind), is_light(work)),
-        lambda: _jitted(fused, donate_argnums=donated, compiler_options=_accepted(options)),
+        lambda: _jitted(fused, donate_argnums=donated, compiler_options=_options(kind, work)),
     )
+
+
+def _options(kind: PyTree, work: float) -> dict[str, Any] | None:
+    if is_light(work):
+        return _accepted(_UNOPTIMISED)
+    nodes = jax.tree.leaves(kind, is_leaf=lambda node: hasattr(node, "has_short_sums"))
+    has_short_sums = any(getattr(node, "has_short_sums", False) for node in nodes)
+    return _accepted(_OPTIMISED | (_WITHOUT_LIBRARY_FUSION if has_short_sums else {}))
 
 
 def suits_numpy(work: float) -> bool:

@@ -1,5 +1,6 @@
 """From a pattern to the tables of indices by which its normal equations are solved."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,13 +13,16 @@ from jqn._methods.large_fits.tiles import SummedProducts, Tiling
 from jqn._sparsity.blocks import blocks_of
 from jqn._sparsity.colouring import Supervariables, colours_of
 from jqn._sparsity.grouping import Pieces, equal_rows, incidence, padded, ranks
-from jqn._sparsity.ordering import cholesky_work, minimum_degree_order
+from jqn._sparsity.ordering import column_counts, minimum_degree_order
 from jqn._sparsity.pattern import Pattern
 
 # Up to this order a dense factor takes less time than a call of the host.
 _ALWAYS_DENSE = 300
 # LAPACK does so many multiplications in the time that SuperLU takes for one of Cholesky's.
-_DENSE_SPEED = 30
+_DENSE_SPEED = 10
+# The handling of one stored entry takes SuperLU as long as so many of them. With a dense part, that
+# is done twice, and the sparse part takes so many times as long.
+_WORK_PER_ENTRY, _SPLIT_COST = 200, 6
 # A sparse factor is chosen unless it has more work than so many products with its matrix.
 _PRODUCTS_PER_FACTOR = 3_000
 _COLUMNS_PER_COUPLING = 2  # The indices of a coupling cost as much as so many more columns.
@@ -164,8 +168,8 @@ def _reduced_system(
     """The cheapest solver, the order in which it takes the shared parameters, and its terms."""
     kind, order, graph = DenseFactor, np.arange(n), None
     if n > _ALWAYS_DENSE:
-        dense_work = n**3 / 3 / _DENSE_SPEED if may_be_dense and n * n <= most else math.inf
-        kind, order, graph = _cheapest(_graph(sums, n), dense_work)
+        most_dense = int(min(most**0.5 / 2, n if may_be_dense else n / 2))
+        kind, order, graph = _cheapest(_graph(sums, n), most_dense)
     solver: Any = DenseFactor(n)
     if graph is not None:
         rows = np.repeat(np.arange(n), np.diff(graph.indptr))
@@ -190,14 +194,26 @@ def _graph(sums: list[_Sums], n: int) -> scipy.sparse.csr_array:
     return graph + graph.T
 
 
-def _cheapest(graph: scipy.sparse.csr_array, dense_work: float) -> tuple[Any, np.ndarray, Any]:
-    """The kind of solver, its order, and the graph in that order unless the solver is dense."""
+def _cheapest(graph: scipy.sparse.csr_array, most_dense: int) -> tuple[Any, np.ndarray, Any]:
+    """What makes the solver, its order, and the graph in that order unless the solver is dense."""
     n, iteration_work = graph.shape[0], _PRODUCTS_PER_FACTOR * graph.nnz
-    if graph.nnz**2 / (4 * n) < dense_work:  # That is the least work of a sparse factor.
+    dense_work = _dense_work(n) if n <= most_dense else math.inf
+    least_work = min(dense_work, iteration_work)
+    if graph.nnz * _WORK_PER_ENTRY < dense_work:
         order = minimum_degree_order(graph)
         ordered = graph[order][:, order].sorted_indices()
-        if cholesky_work(ordered, min(dense_work, iteration_work)) < math.inf:
-            return SparseFactor, order, ordered
+        heads = np.append(0, np.cumsum(column_counts(ordered, least_work) ** 2))
+        tails = n - np.arange(len(heads), dtype=float)
+        works = heads * np.where(tails > 0, _SPLIT_COST, 1) + _dense_work(tails)
+        works += np.where(tails > 0, 2, 1) * _WORK_PER_ENTRY * graph.nnz
+        works[tails > min(most_dense, n - 1)] = math.inf
+        if works.min() < least_work:
+            dense_order = int(tails[np.argmin(works)])
+            return functools.partial(SparseFactor, dense_order=dense_order), order, ordered
     if dense_work <= iteration_work:
         return DenseFactor, np.arange(n), None
     return SparseIteration, np.arange(n), graph.sorted_indices()
+
+
+def _dense_work(order: Any) -> Any:
+    return order**3 / 3 / _DENSE_SPEED

@@ -5,40 +5,45 @@ outcome of each step, as in Nielsen, "Damping parameter in Marquardt's method", 
 """
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import divide, epsilon, huge, root, where
+from jqn._base.numerics import divide, epsilon, root, where
 from jqn._base.points import Point
 from jqn._base.step import Step
 from jqn._base.tree import pytree
+from jqn._methods.large_fits.block_search import is_shared
+from jqn._methods.large_fits.damping import changed, factor_for, first_damping, least_damping
 from jqn._methods.large_fits.jacobians import Jacobian, JacobianOperator, SparseJacobian
-from jqn._methods.large_fits.subproblem import Subproblem, least_damping
+from jqn._methods.large_fits.subproblem import Subproblem
 from jqn._methods.method import Hessian, MethodState
 from jqn._methods.secant_pair import SecantPair
 from jqn._methods.trust_region import TrustRegion
-from jqn._xla.reductions import inner
+from jqn._xla.reductions import inner, norm
 
-_FIRST_DAMPING = float(os.environ.get("D0", 1e-4))
-# After a step that the model has predicted exactly, the damping falls to this share.
-_FASTEST_FALL = float(os.environ.get("FALL", 0.03))
 # A rejected step is shortened to the minimiser of a parabola, by a factor in this range.
 _MOST_SHRINK, _LEAST_SHRINK = 0.1, 0.5
-_FORCING = float(os.environ.get("ETA", 0.1))
+_DAMPING_AFTER_A_JUMP = 1e-4  # at most, so that the way back takes few steps
+# A scale follows a shrinking column by at most this factor in each step. A point that recedes could
+# otherwise only crawl, and with no such limit a step could throw a parameter onto a plateau.
+_SCALE_DECAY = 0.5
+# An iteration ends at this relative residual. Tighter ones save steps, but cost more products.
+_FORCING = 0.1
 
 
 @pytree
 class DampedModel:
     """The damping adds `damping·scales²` to the diagonal of `JᵀJ`."""
 
-    scales: Array  # the greatest length that each column of `J` has had
+    scales: Array  # the length of each column of `J`, or more if that has shrunk
     damping: Array
+    own_damping: Array  # what each parameter has beside that, as its block has needed
     step: Array  # the next to try
     predicted: Array  # the change in `f` over that step
+    is_shared: Array  # for each parameter: it is in no independent block
     is_unscaled: Array
 
     def apply(self, v: Array, jacobian: SparseJacobian | None) -> Array:
@@ -63,20 +68,27 @@ class LargeLevenbergMarquardt(TrustRegion):
 
     def init(self, point: Point, hessian: Hessian | None, warm: Any) -> MethodState:
         zeros = jnp.zeros_like(point.x)
-        damping, zero = (jnp.full((), v, zeros.dtype) for v in (_FIRST_DAMPING, 0))
-        model = DampedModel(zeros, damping, zeros, zero, is_unscaled=jnp.asarray(True))
+        zero = jnp.zeros((), zeros.dtype)
+        model = DampedModel(
+            zeros, zero, zeros, zeros, zero, zeros == 0, is_unscaled=jnp.asarray(True)
+        )
         return MethodState(point, model if warm is None else warm.model, None)
 
     def restarted(
         self, state: MethodState, diagonal_root: Array, is_unscaled: Array
     ) -> MethodState:
-        model = self.init(state.point, None, None).model
-        return _with_model(
-            state, scales=model.scales, damping=model.damping, is_unscaled=~model.is_unscaled
-        )
+        """The Jacobian gives the scales, so no diagonal is needed."""
+        return dataclasses.replace(state, model=self.init(state.point, None, None).model)
 
     def refreshed(self, state: MethodState, point: Point, jump: Array) -> MethodState:
-        return _with_model(state, damping=jnp.minimum(state.model.damping, _FIRST_DAMPING))
+        """The damping may have grown where the last descent met the rounding of `f`."""
+        old = state.model
+        damping, own = (
+            jnp.minimum(v, _DAMPING_AFTER_A_JUMP) for v in (old.damping, old.own_damping)
+        )
+        return dataclasses.replace(
+            state, model=dataclasses.replace(old, damping=damping, own_damping=own)
+        )
 
     def solve_subproblem(self, state: MethodState, point: Point) -> Array:
         return state.model.step
@@ -91,22 +103,33 @@ class LargeLevenbergMarquardt(TrustRegion):
         damping = where(step.was_tried, _damping_after(old, step), old.damping)
 
         def with_next_step(model: DampedModel) -> DampedModel:
-            jacobian: Any = step.hessian(point.x)  # type: ignore[misc]
+            at = step.hessian(point.x)._replace(feasible_set=self.feasible_set)  # type: ignore[misc]
+            misfit = root(2 * point.value).astype(damping.dtype)
             # A column is no shorter than the gradient shows, even where its entries are unknown.
-            shown = jnp.abs(point.grad) * divide(1.0, root(2 * point.value).astype(damping.dtype))
-            scales = jnp.maximum(model.scales, jnp.fmax(jacobian.column_norms(), shown))
-            found = Subproblem(jacobian, point, scales, self.feasible_set).solve(damping, _FORCING)
-            return DampedModel(scales, found.damping, found.step, found.change, model.is_unscaled)
+            norms = jnp.fmax(at.jacobian.column_norms(), jnp.abs(point.grad) * divide(1.0, misfit))
+            scales = jnp.maximum(_decayed(model.scales, point.x, misfit), norms)
+            first = first_damping(misfit, norm(scales * self.feasible_set.movable(point.x)))
+            subproblem = Subproblem(at, point, scales, model.own_damping, _FORCING)
+            found = subproblem.solve(where(model.is_unscaled, first, damping))
+            return DampedModel(
+                scales=scales,
+                damping=found.damping,
+                own_damping=found.own_damping,
+                step=found.step,
+                predicted=found.change,
+                is_shared=is_shared(at, model.is_shared),
+                is_unscaled=jnp.zeros_like(model.is_unscaled),
+            )
 
         is_due = step.has_ended & step.start.is_finite
         return dataclasses.replace(state, model=self.control.when(is_due, with_next_step, old))
 
     def for_inverse_hessian(self, hessian: Any, x: Array) -> SparseJacobian | None:
-        jacobian = hessian(x)
+        jacobian = hessian(x).jacobian
         return None if isinstance(jacobian, JacobianOperator) else jacobian
 
     def inverse_model(self, kept: tuple, hessian: Any, x: Array, is_active: Any) -> Callable:
-        jacobian = hessian(x)
+        jacobian = hessian(x).jacobian
         units = where(is_active, 0, divide(1.0, jacobian.column_norms(), 1.0))
         sparse = jacobian.sparse_part if isinstance(jacobian, JacobianOperator) else jacobian
         # The shift keeps the rounding in directions that the data leave open from growing.
@@ -117,17 +140,17 @@ class LargeLevenbergMarquardt(TrustRegion):
         )
 
 
-def _with_model(state: MethodState, **changes: Any) -> MethodState:
-    return dataclasses.replace(state, model=dataclasses.replace(state.model, **changes))
+def _decayed(scales: Array, x: Array, misfit: Array) -> Array:
+    """A parameter that has lost its effect keeps its scale, and so does not grow without end."""
+    has_effect = scales * jnp.abs(x) > epsilon(x) ** 0.25 * misfit
+    return where(has_effect, _SCALE_DECAY * scales, scales)
 
 
 def _damping_after(model: DampedModel, step: Step) -> Array:
-    """More damping shortens a step only beside the curvature along it, so it is measured in that."""
     is_finite, z = jnp.isfinite(step.change), model.scales * step.direction
     change, curvature = where(is_finite, step.change, 0), divide(-step.slope, inner(z, z))
     fit = divide(change, model.predicted)
     to_minimum = where(is_finite, divide(step.slope, 2 * (step.slope - change)), 0)
     shrink = jnp.clip(to_minimum, _MOST_SHRINK, _LEAST_SHRINK)
-    factor = where(step.is_taken, jnp.maximum(1 - (2 * fit - 1) ** 3, _FASTEST_FALL), 1 / shrink)
-    more = (factor - 1) * where(factor > 1, jnp.fmax(curvature, model.damping), model.damping)
-    return jnp.clip(model.damping + more, least_damping(z), huge(z) ** 0.5)
+    factor = where(step.is_taken, factor_for(fit), 1 / shrink)
+    return jnp.maximum(changed(model.damping, factor, curvature), least_damping(z))

@@ -21,6 +21,9 @@ _PROBES, _PROBING_ERROR = 12, 2.0
 
 
 class Jacobian(Protocol):
+    has_blocks: bool
+    is_factored: bool  # A second solve costs little.
+
     def column_norms(self) -> Array: ...
 
     def curvature(self, s: Array) -> Array:
@@ -40,6 +43,18 @@ class Jacobian(Protocol):
 class SparseJacobian:
     structure: Structure
     tiles: Array
+
+    @property
+    def has_blocks(self) -> bool:
+        return self.structure.block_columns is not None
+
+    @property
+    def is_factored(self) -> bool:
+        return self.structure.reduced is None or self.structure.reduced.is_exact
+
+    def transposed_product(self, u: Array) -> Array:
+        tiling = self.structure.tiling
+        return tiling.transposed_product(self.tiles, take(u, tiling.rows))
 
     def column_norms(self) -> Array:
         return self.structure.tiling.column_norms(self.tiles)
@@ -70,6 +85,8 @@ class JacobianOperator(NamedTuple):
     transposed_product: Callable[[Array], Array]
     residuals: Array
     sparse_part: SparseJacobian | None
+
+    has_blocks = is_factored = False  # type: ignore[misc]
 
     def column_norms(self) -> Array:
         if self.sparse_part is not None:

@@ -5,16 +5,17 @@ in which its equations are solved, and none is larger than a few vectors of the 
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
 from jqn._base.points import Point
 from jqn._base.tree import pytree, static, zeros
+from jqn._feasible.feasible_set import FeasibleSet
 from jqn._methods.large_fits.jacobians import JacobianOperator, SparseJacobian
 from jqn._methods.large_fits.schur import Structure
-from jqn._methods.large_fits.tiles import take
 from jqn._methods.least_squares.problem_type import Squares
 from jqn._objective.function import Function, as_vector
 from jqn._objective.jacobians import as_operator
@@ -23,6 +24,23 @@ from jqn._xla.traced import work
 
 # A step of a large fit costs about so many evaluations of its residuals, or more.
 _EVALUATIONS_PER_STEP = 100
+
+
+class Linearisation(NamedTuple):
+    """The residuals around `x`. They and the Jacobian have the weights that the loss has there."""
+
+    x: Array
+    jacobian: Any  # a `Jacobian`
+    residuals: Array
+    residuals_at: Callable[[Array], Array]
+    point_at: Callable[[Array], Point]
+    feasible_set: FeasibleSet = FeasibleSet()
+
+    def residuals_after(self, step: Array) -> Array:
+        return self.residuals_at(self.feasible_set.move(self.x, step))
+
+    def point_after(self, step: Array) -> Point:
+        return self.point_at(self.feasible_set.move(self.x, step))
 
 
 @pytree
@@ -35,6 +53,10 @@ class LargeSquares(Objective):
     forward_only: bool = static(default=False)
 
     has_jacobian = False
+
+    @property
+    def has_short_sums(self) -> bool:
+        return self.structure is not None
 
     @staticmethod
     def of(
@@ -67,19 +89,23 @@ class LargeSquares(Objective):
         if not self.forward_only:
             (found, aux), gradient = jax.value_and_grad(value, has_aux=True)(x)
             return Point(x, found, gradient, aux)
-        assert self.structure is not None
-        (found, aux), jacobian = value(x), self.hessian(x)
-        weighted = self.problem_type.weighted(self.f(x).outputs, self.residuals(x))
-        tiling = self.structure.tiling
-        return Point(
-            x, found, tiling.transposed_product(jacobian.tiles, take(weighted, tiling.rows)), aux
-        )
+        (found, aux), at = value(x), self.hessian(x)
+        return Point(x, found, at.jacobian.transposed_product(at.residuals), aux)
 
     def gradient(self, x: Array) -> Array:
         return self.evaluate(x).grad
 
     def hessian(self, x: Array) -> Any:
-        """The `Jacobian`, with the weights of the loss, which gives the Gauss-Newton Hessian."""
+        """What gives the Gauss-Newton Hessian."""
+        outputs = self.f(x).outputs
+
+        def weighted_at(z: Array) -> Array:
+            return self.problem_type.weighted(outputs, self.residuals(z))
+
+        return Linearisation(x, self.jacobian(x), weighted_at(x), weighted_at, self.evaluate)
+
+    def jacobian(self, x: Array) -> Any:
+        """With the weights of the loss."""
         outputs, plain = self.f(x).outputs, as_operator(self.residuals, x)
 
         def product(v: Array) -> Array:

@@ -9,14 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jqn._base.numerics import diagonal_matrix, where
 from jqn._base.tree import pytree, static
+from jqn._methods.large_fits.host_factor import HostSolver
 from jqn._methods.large_fits.tiles import add_up, take
 from jqn._xla.krylov import conjugate_gradients
 
@@ -61,32 +59,16 @@ class _Sparse:
 
 @pytree
 class SparseFactor(_Sparse):
-    """By SuperLU on the host. The parameters are already in a good order of elimination."""
+    """It is formed on the host. The parameters are already in a good order of elimination."""
+
+    dense_order: int = static()  # So many of the last columns of the factor are nearly full.
 
     is_exact = True
 
     def solver(self, half: Array, shift: Array, tolerance: Any) -> Solve:
         matrix = self.entries(half, shift), self.rows, self.columns
-        return lambda b: jax.pure_callback(_by_superlu, b, *matrix, b, vmap_method="expand_dims")
-
-
-def _by_superlu(*operands: Any) -> np.ndarray:
-    """Under `vmap` they have leading axes. One factor serves all the right sides of a matrix."""
-    *matrix, b = map(np.asarray, operands)
-    batch, n = np.broadcast_shapes(*(v.shape[:-1] for v in (*matrix, b))), b.shape[-1]
-    if any(v.size > v.shape[-1] for v in matrix):
-        each = [np.broadcast_to(v, (*batch, v.shape[-1])) for v in (*matrix, b)]
-        solved = [_by_superlu(*(v[i] for v in each)) for i in np.ndindex(batch)]
-        return np.reshape(solved, (*batch, n))
-    entries, rows, columns = (v.ravel() for v in matrix)
-    starts = np.searchsorted(rows, np.arange(n + 1, dtype=rows.dtype)).astype(np.int32)
-    symmetric = scipy.sparse.csc_array((entries.astype(float), columns, starts), (n, n))
-    options = {"permc_spec": "NATURAL", "options": {"SymmetricMode": True, "Equil": False}}
-    try:
-        factor = scipy.sparse.linalg.splu(symmetric, diag_pivot_thresh=0, **options)
-    except RuntimeError:  # A pivot is zero or NaN.
-        return np.full_like(b, np.nan)
-    return factor.solve(b.reshape(-1, n).T.astype(float)).T.reshape(b.shape).astype(b.dtype)
+        solve = HostSolver(self.dense_order)
+        return lambda b: jax.pure_callback(solve, b, *matrix, b, vmap_method="expand_dims")
 
 
 @pytree

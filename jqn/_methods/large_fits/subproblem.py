@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import divide, epsilon, where
+from jqn._base.numerics import divide, root, where
 from jqn._base.points import Point
 from jqn._base.tree import select
 from jqn._feasible.box import Box
-from jqn._feasible.feasible_set import FeasibleSet
-from jqn._methods.large_fits.jacobians import Jacobian
+from jqn._methods.large_fits.block_search import searched
+from jqn._methods.large_fits.objective import Linearisation
+from jqn._methods.large_fits.refinement import refined
 from jqn._xla.control import when, while_loop
 from jqn._xla.reductions import inner, norm
 
@@ -22,73 +23,102 @@ _MORE_DAMPING = 100.0
 _KEPT_DECREASE = 0.5
 
 
-def least_damping(like: Array) -> float:
-    """Less would be lost in the rounding of the scaled `JᵀJ`, whose diagonal is at most 1."""
-    return 32 * epsilon(like)
-
-
 class Candidate(NamedTuple):
     step: Array
     change: Array  # in the Gauss-Newton model
     damping: Array
+    own_damping: Array
 
 
 class _Pass(NamedTuple):
     best: Candidate
     is_free: Array
-    step: Array  # Only the entries that are not free count.
+    step: Array  # It is zero in the free variables.
     damping: Array
     solves_left: Array
 
 
 class Subproblem(NamedTuple):
-    jacobian: Jacobian
+    at: Linearisation
     point: Point
     scales: Array
-    feasible_set: FeasibleSet
+    own_damping: Array
+    tolerance: Any  # of an iterative solve
 
-    def solve(self, damping: Array, tolerance: Any) -> Candidate:
+    def solve(self, damping: Array) -> Candidate:
         """The variables that a solution takes past a bound stay there, and the rest are solved for
         again, unless the step has lost little by that. It is no worse than the Cauchy point."""
-        (x, gradient), units = (self.point.x, self.point.grad), divide(1.0, self.scales)
-        is_free = units > 0
-        if is_bounded := isinstance(self.feasible_set, Box):
-            is_free &= ~self.feasible_set.is_active(x, gradient)
+        is_free, box = self.scales > 0, self.at.feasible_set
+        if isinstance(box, Box):
+            is_free &= ~box.is_active(self.point.x, self.point.grad)
+        zeros, zero = jnp.zeros_like(self.scales), jnp.zeros_like(damping)
+        nothing = Candidate(zeros, zero, damping, self.own_damping)
+        first = _Pass(nothing, is_free, zeros, damping, jnp.int32(_MOST_SOLVES))
+        last = while_loop(lambda each: each.solves_left > 0, self._next_pass, first, _MOST_SOLVES)
+        is_whole = (last.is_free == is_free).all() & (last.best.change < 0)
+        return when(~is_whole, lambda best: self._or_cauchy_point(best, is_free), last.best)
 
-        def next_pass(old: _Pass) -> _Pass:
-            own = where(old.is_free, units, 0)
-            slopes = gradient
-            if is_bounded:
-                moved = self.jacobian.normal_product
-                slopes = when((old.step != 0).any(), lambda g: g + moved(old.step), gradient)
-            size = norm(right := -where(old.is_free, own * slopes, 0))
-            solve = self.jacobian.solver(own, old.damping, tolerance)
-            z = size * solve(right * divide(1.0, size))
-            has_failed = ~(inner(right, z) >= 0)
-            wanted = where(old.is_free, own * z, old.step)
-            step = self.feasible_set.clip_step(x, wanted)
-            found = Candidate(step, self._change(step), old.damping)
-            is_cut = old.is_free & (step != wanted) & ~has_failed
-            has_lost = is_cut.any() & (found.change > -_KEPT_DECREASE * inner(right, z) / 2)
-            return _Pass(
-                best=select(found.change < old.best.change, found, old.best),
-                is_free=old.is_free & ~is_cut,
-                step=where(is_cut, step, old.step),
-                damping=where(has_failed, _MORE_DAMPING * old.damping, old.damping),
-                solves_left=where(has_failed | has_lost, old.solves_left - 1, 0),
-            )
+    def _units(self, is_free: Array, damping: Array) -> Array:
+        """In these, every parameter has the common damping."""
+        share = root(damping / (damping + self.own_damping))
+        return where(is_free, divide(1.0, self.scales) * share, 0)
 
-        cauchy = self._cauchy_point(where(is_free, units, 0), damping)
-        first = _Pass(cauchy, is_free, jnp.zeros_like(x), damping, jnp.int32(_MOST_SOLVES))
-        return while_loop(lambda each: each.solves_left > 0, next_pass, first, _MOST_SOLVES).best
+    def _next_pass(self, old: _Pass) -> _Pass:
+        jacobian, gradient = self.at.jacobian, self.point.grad
+        if isinstance(self.at.feasible_set, Box):
+            is_moved = (old.step != 0).any()
+            gradient = when(is_moved, lambda g: g + jacobian.normal_product(old.step), gradient)
+        units = self._units(old.is_free, old.damping)
+        solve = jacobian.solver(units, old.damping, self.tolerance)
+
+        def inverse(v: Array) -> Array:
+            size = norm(right := where(old.is_free, units * v, 0))
+            return units * (size * solve(right * divide(1.0, size)))
+
+        solved = -inverse(gradient)
+        slope, wanted = inner(gradient, solved), solved + old.step
+        step, has_failed = self.at.feasible_set.clip_step(self.point.x, wanted), ~(slope <= 0)
+        found = Candidate(step, self._change(step), old.damping, self.own_damping)
+        is_cut = old.is_free & (step != wanted) & ~has_failed
+        goes_on = has_failed | (is_cut.any() & (found.change > _KEPT_DECREASE * slope / 2))
+        is_better = found.change < old.best.change
+        if jacobian.has_blocks or jacobian.is_factored:
+            is_last = ~goes_on | (old.solves_left == 1)
+            shifts = old.damping * divide(1.0, units) ** 2
+            found = when(is_better & is_last, lambda c: self._improved(c, inverse, shifts), found)
+        return _Pass(
+            best=select(is_better, found, old.best),
+            is_free=old.is_free & ~is_cut,
+            step=where(is_cut, step, old.step),
+            damping=where(has_failed, _MORE_DAMPING * old.damping, old.damping),
+            solves_left=where(goes_on, old.solves_left - 1, 0),
+        )
 
     def _change(self, step: Array) -> Array:
-        return inner(self.point.grad, step) + self.jacobian.curvature(step) / 2
+        return inner(self.point.grad, step) + self.at.jacobian.curvature(step) / 2
 
-    def _cauchy_point(self, units: Array, damping: Array) -> Candidate:
+    def _improved(self, found: Candidate, inverse: Any, shifts: Array) -> Candidate:
+        """By evaluations of the residuals near the end of its step."""
+        stays = jnp.zeros_like(found.step, bool)
+        if self.at.jacobian.has_blocks:
+            step, stays, own_damping = searched(self.at, found.step, self.scales, self.own_damping)
+            change = when(stays.any(), lambda _: self._change(step), found.change)
+            step, change = select(change < 0, (step, change), (found.step, found.change))
+            found = Candidate(step, change, found.damping, own_damping)
+        if not self.at.jacobian.is_factored:
+            return found
+
+        def in_the_rest(v: Array) -> Array:
+            return where(stays, 0, inverse(where(stays, 0, v)))
+
+        return found._replace(step=refined(self.at, self.point, *found[:2], in_the_rest, shifts))
+
+    def _or_cauchy_point(self, best: Candidate, is_free: Array) -> Candidate:
+        units, damping = self._units(is_free, best.damping), best.damping
         direction = -units * (units * self.point.grad) / (1 + damping)
-        direction = self.feasible_set.clip_step(self.point.x, direction)
-        slope, curvature = inner(self.point.grad, direction), self.jacobian.curvature(direction)
-        z = self.scales * direction
+        direction = self.at.feasible_set.clip_step(self.point.x, direction)
+        slope, curvature = inner(self.point.grad, direction), self.at.jacobian.curvature(direction)
+        z = divide(direction, units)
         t = jnp.minimum(divide(-slope, curvature + damping * inner(z, z)), 1)
-        return Candidate(t * direction, t * (slope + t * curvature / 2), damping)
+        cauchy = best._replace(step=t * direction, change=t * (slope + t * curvature / 2))
+        return select(cauchy.change < best.change, cauchy, best)

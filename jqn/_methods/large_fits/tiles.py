@@ -17,6 +17,10 @@ from jqn._base.tree import pytree, static
 from jqn._sparsity.grouping import Pieces
 
 _ROWS_PER_TILE = 2  # The indices and the products of a tile cost as much as so many more rows.
+_SHORT_ROW = 8  # XLA adds shorter rows faster entry by entry.
+_MOST_ROWS = 32  # XLA stores the terms of a longer sum before it adds them.
+# Products with up to so many entries are faster as plain sums than by a library.
+_MOST_SUMMED_DIRECTLY = 40
 
 
 def take(values: Array, indices: Any) -> Array:
@@ -25,12 +29,19 @@ def take(values: Array, indices: Any) -> Array:
 
 def add_up(values: Array, indices: Any, length: int) -> Array:
     """The sum of the `values` with each index."""
+    if values.ndim == indices.ndim + 1 and (width := values.shape[-1]) < _SHORT_ROW:
+        entries = width * indices[..., None] + jnp.arange(width, dtype=jnp.int32).reshape(
+            (1,) * indices.ndim + (-1,)
+        )
+        return add_up(values, entries, length * width).reshape(length, width)
     sums = jnp.zeros((length, *values.shape[indices.ndim :]), values.dtype)
     return sums.at[indices].add(values, mode="drop", wrap_negative_indices=False)
 
 
 def transposed_products(left: Array, right: Array) -> Array:
     """`left[i]ᵀ·right[i]` for each `i`."""
+    if left.shape[1] <= _MOST_ROWS and left.shape[2] * right.shape[2] <= _MOST_SUMMED_DIRECTLY:
+        return jnp.sum(left[:, :, :, None] * right[:, :, None, :], axis=1)
     return jnp.einsum("ikp,ikq->ipq", left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -44,7 +55,7 @@ class Tiling:
     @staticmethod
     def of(kinds: np.ndarray, columns: np.ndarray, colours: np.ndarray) -> "Tiling":
         """Row `i` of the Jacobian has its entries in `columns[kinds[i]]`."""
-        rows, tile_kinds = Pieces.of(kinds, _ROWS_PER_TILE)
+        rows, tile_kinds = Pieces.of(kinds, _ROWS_PER_TILE, _MOST_ROWS)
         return Tiling(colours, rows, columns[tile_kinds], int(colours.max()) + 1)
 
     def tiles(self, product: Callable[[Array], Array], like: Array) -> Array:
@@ -65,8 +76,10 @@ class Tiling:
         return tiles * take(units, self.columns)[:, None, :]
 
     def column_norms(self, tiles: Array) -> Array:
-        """The columns are scaled first, since their squares may be out of range."""
         n = len(self.colours)
+        if tiles.dtype == np.float64:
+            return root(add_up(jnp.sum(tiles**2, axis=1), self.columns, n))
+        # In single precision, a column in odd units may have squares that are out of range.
         sizes = add_up(jnp.abs(tiles).sum(axis=1), self.columns, n)
         squares = jnp.sum(self.scaled(tiles, divide(1.0, sizes)) ** 2, axis=1)
         return sizes * root(add_up(squares, self.columns, n))
