@@ -38,8 +38,9 @@ def run(
 ) -> Result:
     """Minimise `½·f_scale²·Σ loss(|r|²/f_scale²)` over the entries `r` of `residuals(x, *args)`.
 
-    Each evaluation of a small fit takes the Jacobian, in forward or reverse mode as suits its shape and the
-    function. `result.hess_inv` is the inverse of `JᵀJ`; for error bars see `jqn.uncertainty`.
+    Each evaluation of a small fit takes the Jacobian, in forward or reverse mode as suits its shape
+    and the function. `result.hess_inv` is the inverse of `JᵀJ`, or of its diagonal in a fit by
+    products alone. For error bars see `jqn.uncertainty`.
 
     Args:
         residuals: Returns any pytree of real or complex arrays.

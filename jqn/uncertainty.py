@@ -11,7 +11,8 @@ from jqn._profiles.extremes import End
 from jqn._profiles.intervals import Interval
 from jqn._profiles.profile import Profile, profile_of
 from jqn._uncertainty.error_bars import error_bars
-from jqn._uncertainty.fit import checked_fit
+from jqn._uncertainty.fit import check_dense, checked_fit, traced_at, traced_fit
+from jqn._uncertainty.large.error_bars import as_large, large_error_bars
 from jqn._uncertainty.record import Uncertainty
 from jqn._uncertainty.sandwich import Sandwich
 from jqn._xla.numpy_copies import fresh_copies
@@ -76,6 +77,7 @@ def from_residuals(
     sandwich: bool = False,
     loss: str = "linear",
     f_scale: Any = 1.0,
+    of: Callable[[Any], Any] | None = None,
 ) -> Uncertainty:
     """The inverse of `JᵀJ`, times the variance of the residuals unless `absolute_sigma` holds.
 
@@ -94,6 +96,8 @@ def from_residuals(
             factor `m/(m − n)` for `m` data and `n` parameters. It ignores `absolute_sigma`.
         loss: That of the fit. With a robust loss, the covariance is always the sandwich.
         f_scale: That of the fit.
+        of: Give the errors of `of(x)`, which may be any real pytree. A large fit needs this, and
+            then forms no matrix of all its parameters.
 
     >>> y = jnp.array([1.0, 2.0, 4.0, 5.0])
     >>> round(float(jqn.uncertainty.from_residuals(lambda mean: y - mean, 3.0).stderr), 3)
@@ -102,10 +106,16 @@ def from_residuals(
     checks.choice("loss", loss, tuple(LOSSES))
     f_scale = checks.number("f_scale", f_scale, strict=True)
     with fresh_copies():
-        function, solution = checked_fit(residuals, x, args, bounds, fixed, _RESIDUALS)
+        function, solution = traced_fit(residuals, x, args, bounds, fixed, _RESIDUALS)
         outputs, is_robust = function.traced.output_shapes()[0], sandwich or loss != "linear"
         robust = Sandwich.of(outputs, loss, f_scale) if is_robust else None
-        return error_bars(function, solution, bool(absolute_sigma), sandwich=robust)
+        if of is not None:
+            quantities = traced_at(of, x, (), Role("of", VectorFunction))
+            if (large := as_large(function, solution)) is not None:
+                return large_error_bars(large, quantities, solution, bool(absolute_sigma), robust)
+        check_dense(function, solution)
+        found = error_bars(function, solution, bool(absolute_sigma), sandwich=robust)
+        return found if of is None else found.propagate(of)
 
 
 def profile_likelihood(

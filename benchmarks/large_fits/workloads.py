@@ -1,4 +1,4 @@
-"""Large fits, written as a user would write them. Each takes its size as a multiple of the usual."""
+"""Large fits, written as a user would write them. A `size` is a multiple of the usual one."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -64,7 +64,7 @@ def _reprojection(p: dict, cameras: Array, points: Array, pixels: Array) -> Arra
 
 def bundle(size: float = 1, seed: int = 0, is_rough: bool = False) -> Fit:
     """Each point is seen by five cameras. A rough scene is like one from photographs: a point is
-    seen by two to dozens, a tenth of them are up to a hundred times as far, and the start is poor."""
+    seen by two to dozens, a tenth are up to a hundred times as far, and the start is poor."""
     rng = np.random.default_rng(seed)
     n_cameras, n_points = max(int(30 * size), 6), int(4_000 * size)
     spread = np.array([0.2] * 3 + [1.5, 1.5, 1, 50, 0.02, 0.005])

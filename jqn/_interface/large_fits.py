@@ -1,4 +1,4 @@
-"""Turn a least-squares problem into a large one, where its size and its `sparsity` call for that."""
+"""Turn a least-squares problem into a large one, if its size and its `sparsity` call for that."""
 
 import dataclasses
 from typing import Any

@@ -41,10 +41,15 @@ def is_pattern_right(objective: LargeSquares, feasible_set: FeasibleSet, x: Arra
     inputs = objective.shared_for_solving(x, True), feasible_set, x
     with jax.debug_nans(False):
         is_wrong = eagerly(_unexplained_rows, inputs, objective.work(x.size))(*inputs)
-    if (rows := np.flatnonzero(is_wrong)).size:
-        raise ValueError(
-            f"`sparsity` is wrong: residual {rows[0]:,}, and {rows.size - 1:,} more, depend on a "
-            "parameter that their rows lack. Its columns are in the order of `ravel_pytree(x0)`. "
-            'With `sparsity="auto"`, jqn finds the pattern itself.'
-        )
+    refuse_wrong_rows(is_wrong)
     return True
+
+
+def refuse_wrong_rows(is_wrong: Any) -> None:
+    if (rows := np.flatnonzero(is_wrong)).size:
+        others = f", as do {rows.size - 1:,} more" if rows.size > 1 else ""
+        raise ValueError(
+            f"The sparsity pattern is wrong: residual {rows[0]:,} depends on a parameter that its "
+            f"row lacks{others}. The columns are in the order of `ravel_pytree(x0)`. "
+            "`jqn.least_squares` finds the pattern of a JAX function by itself."
+        )

@@ -27,7 +27,7 @@ from jqn._xla.traced import work
 
 # A fit stays dense if it has no more parameters than this, or if the factorisation of its Jacobian
 # takes no more multiplications than that, which is about a hundredth of a second.
-_FEW_PARAMETERS, _LIGHT_FACTORISATION = 100, 2e8
+FEW_PARAMETERS, _LIGHT_FACTORISATION = 100, 2e8
 # With no pattern it stays dense, within its limit, unless a factorisation takes more than this, and
 # a product with the Jacobian costs less than that share of one with a dense matrix.
 _HEAVY_FACTORISATION, _CHEAP_PRODUCT = 1e10, 0.05
@@ -41,6 +41,10 @@ _MOST_SET_ENTRIES = 100_000_000
 
 _analyses = Cache(capacity=8)
 _index_inputs = Cache(capacity=32)
+
+
+def is_small(m: int, n: int) -> bool:
+    return n <= FEW_PARAMETERS or m * n * n <= _LIGHT_FACTORISATION
 
 
 def checked_sparsity(sparsity: Any) -> str | Pattern:
@@ -84,9 +88,8 @@ class Sparsity(NamedTuple):
         m, n, dense_work = f.size, layout.size, f.size * layout.size**2
         must_be_large |= self.demands_large
         if not must_be_large:
-            is_small = dense_work <= _LIGHT_FACTORISATION and self.allows_dense(m, n)
-            is_small |= n <= _FEW_PARAMETERS
-            if is_small or not self.is_automatic or f.supplies_derivative or jit_is_disabled():
+            stays = is_small(m, n) and (n <= FEW_PARAMETERS or self.allows_dense(m, n))
+            if stays or not self.is_automatic or f.supplies_derivative or jit_is_disabled():
                 return None
         structure, omits_rows = self._structure(f, layout)
         if structure is None:

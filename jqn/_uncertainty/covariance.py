@@ -135,12 +135,8 @@ class _Units(NamedTuple):
     scatter: Any = 1.0  # It multiplies all errors.
 
 
-def _is_free(box: Box, x: Array, errors: Array, exponents: Array) -> Array:
-    """Which parameters are off their bounds.
-
-    `errors · 2^exponents` is the standard error that each would have if the others were known.
-    """
-    errors = times_power_of_two(errors, exponents)
+def is_free(box: Box, x: Array, errors: Array) -> Array:
+    """Which parameters are off their bounds, given their `errors` if the others were known."""
     margin = _ON_BOUND * where(jnp.isfinite(errors), errors, 0)
     return jnp.minimum(x - box.lower, box.upper - x) > margin
 
@@ -162,7 +158,10 @@ def of_likelihood(x: Array, found: Scaled, box: Box) -> Covariance:
     value, hessian, exponents = found
     diagonal = jnp.abs(diagonal_of(hessian))
     units = divide(1.0, root(where(jnp.isfinite(diagonal), diagonal, 0)))
-    free, floor = _is_free(box, x, units, exponents), _SINGULAR_EPSILONS * epsilon(x)
+    free, floor = (
+        is_free(box, x, times_power_of_two(units, exponents)),
+        _SINGULAR_EPSILONS * epsilon(x),
+    )
     units = where(units > 0, units, 1)
     scaled = where(outer(free, free), (hessian + hessian.T) / 2, 0) * outer(units, units)
     factor = _semidefinite_factor(scaled, floor)
@@ -217,7 +216,7 @@ def of_residuals(
     exponents = found.exponents - where(absolute_sigma, found.residual_exponent, 0)
     units, residual_norm = divide(1.0, column_norms(point.factor)), root(2 * point.value)
     scatter = divide(residual_norm, root(count.astype(x.dtype)))
-    free = _is_free(box, x, units * where(absolute_sigma, 1, scatter), exponents)
+    free = is_free(box, x, times_power_of_two(units * where(absolute_sigma, 1, scatter), exponents))
     columns = where(free[:, None], point.factor.T * units[:, None], 0)
     model = Linear.of(columns, point.projected)
     inverse = _Inverse.of(model.factor, free, least, least**0.5)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jqn._base.checks import TooLarge
 from jqn._base.layout import Layout, arrays_of
 from jqn._base.tree import PyTree, pytree, static
 from jqn._feasible.box import Box
@@ -15,6 +16,7 @@ from jqn._interface.bounds import checked_box, checked_fixed
 from jqn._interface.options import checked_args
 from jqn._interface.problems import strongly_typed
 from jqn._interface.recipes import DENSE_LIMIT, refuse_complex
+from jqn._interface.sparsity import FEW_PARAMETERS
 from jqn._methods.least_squares.problem_type import JACOBIAN_LIMIT, check_jacobian_size
 from jqn._objective.function import Function, VectorFunction
 from jqn._objective.tracing import Role, trace_function
@@ -64,23 +66,35 @@ def traced_at(f: Callable, params: PyTree, args: tuple, role: Role) -> Function:
     return trace_function(f, layout, params, x, args, role)
 
 
-def checked_fit(
+def traced_fit(
     f: Callable, params: PyTree, args: tuple, bounds: Any, fixed: Any, role: Role
 ) -> tuple[Function, Solution]:
     layout = Layout.of(arrays_of(params), "x")
     refuse_complex(layout, "jqn.uncertainty")
-    if layout.size > DENSE_LIMIT:
-        raise ValueError(
-            f"A covariance of {layout.size:,} parameters is past the limit of {DENSE_LIMIT:,}."
-        )
     with jax.ensure_compile_time_eval():
         box, is_fixed = checked_box(bounds, layout), checked_fixed(fixed, layout)
     role = role._replace(meets_bounds=bounds is not None or fixed is not None)
-    function = traced_at(f, params, args, role)
-    if role.function_type is VectorFunction:
-        covariance.PLAIN_SQUARES.check_size(layout.size, [function.size])
-        check_jacobian_size(function.size, layout.size, JACOBIAN_LIMIT, "Use `from_likelihood`.")
-    return function, Solution(strongly_typed(params), box, is_fixed, layout)
+    return traced_at(f, params, args, role), Solution(strongly_typed(params), box, is_fixed, layout)
+
+
+def check_dense(function: Function, solution: Solution) -> None:
+    n, is_a_vector = solution.layout.size, isinstance(function, VectorFunction)
+    advice = "Choose the quantities whose errors you need, as in `from_residuals(..., of=...)`."
+    if n > DENSE_LIMIT:
+        fact = f"A covariance of {n:,} parameters is past the limit of {DENSE_LIMIT:,}."
+        raise TooLarge(
+            fact, advice if is_a_vector else "Write the fit by its residuals if you can."
+        )
+    if is_a_vector:
+        covariance.PLAIN_SQUARES.check_size(n, [function.size])
+        advice = advice if n > FEW_PARAMETERS else "Use `from_likelihood`."
+        check_jacobian_size(function.size, n, JACOBIAN_LIMIT, advice)
+
+
+def checked_fit(*arguments: Any) -> tuple[Function, Solution]:
+    """`traced_fit`, for one whose whole covariance is needed."""
+    check_dense(*(fit := traced_fit(*arguments)))
+    return fit
 
 
 class Derivatives(NamedTuple):

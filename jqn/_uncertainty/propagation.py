@@ -78,15 +78,30 @@ def _image(source: _Source, found: Scaled) -> Quantities:
     def depends_on(chosen: Array) -> Array:
         return ((found.derivative != 0) & chosen[None, :]).any(axis=1)
 
+    marks = is_held, is_on_a_bound
+    return quantities_of(source.image, found.value, root.stderr, depends_on, marks, root)
+
+
+def quantities_of(
+    image: Layout,
+    values: Array,
+    errors: Array,
+    depends_on: Callable[[Array], Array],
+    marks: tuple[Array, Array],
+    root: Any,
+) -> Quantities:
+    """`marks` say which parameters are held, and which of those are on a bound. `depends_on` says
+    which quantities change with any of some chosen parameters."""
+    is_held, is_on_a_bound = marks
     held = depends_on(is_held) & ~depends_on(~is_held)
-    is_unknown = (held & depends_on(is_on_a_bound)) | ~jnp.isfinite(found.value)
-    stderr = unravelled(source.image, where(is_unknown, jnp.nan, root.stderr))
-    has_error = jnp.isfinite(as_vector(stderr, layout.dtype))
+    is_unknown = (held & depends_on(is_on_a_bound)) | ~jnp.isfinite(values)
+    stderr = unravelled(image, where(is_unknown, jnp.nan, errors))
+    has_error = jnp.isfinite(as_vector(stderr, errors.dtype))
     return Quantities(
-        x=unravelled(source.image, found.value),
+        x=unravelled(image, values),
         stderr=stderr,
-        valid=(has_error | (held & jnp.isfinite(root.stderr) & jnp.isfinite(found.value))).all(),
-        held=unravelled(source.image, held, bool),
+        valid=(has_error | (held & jnp.isfinite(errors) & jnp.isfinite(values))).all(),
+        held=unravelled(image, held, bool),
         root=root,
     )
 

@@ -81,7 +81,8 @@ class Uncertainty:
         if self._root is None:
             raise ValueError(
                 "These error bars hold no factor of their covariance. Compute them again with "
-                "`from_likelihood` or `from_residuals`."
+                "`from_likelihood` or `from_residuals`. For a large fit, let `of` return fewer "
+                "quantities: at most 500."
             )
         return self._root
 

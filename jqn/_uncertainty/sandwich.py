@@ -32,9 +32,25 @@ class Sandwich:
         leaves = tuple((v.size, v.dtype.kind == "c") for v in jax.tree.leaves(residuals))
         return Sandwich(f_scale, loss, leaves)
 
+    @property
+    def has_complex(self) -> bool:
+        return any(is_complex for _, is_complex in self.leaves)
+
+    def _loss_derivatives(self, squares: Array) -> tuple[Array, Array]:
+        def slope(z: Array) -> Array:
+            return jax.jvp(LOSSES[self.loss], (z,), (jnp.ones_like(z),))[1]
+
+        return jax.jvp(slope, (squares,), (jnp.ones_like(squares),))
+
+    def slopes_and_curvatures(self, residuals: Array) -> tuple[Array, Array]:
+        """The weights of real residuals in the gradient of the loss, and in its Hessian."""
+        squares = (residuals / jnp.asarray(self.f_scale, residuals.dtype)) ** 2
+        first, second = self._loss_derivatives(squares)
+        return first, first + 2 * squares * second
+
     def _data_of_rows(self) -> np.ndarray | None:
         """The datum to which each real residual belongs, if some are the parts of complex ones."""
-        if not any(is_complex for _, is_complex in self.leaves):
+        if not self.has_complex:
             return None
         starts = np.cumsum([0, *(size for size, _ in self.leaves)])
         pairs = zip(starts, self.leaves, strict=False)
@@ -61,11 +77,7 @@ class Sandwich:
         if self.loss == "linear":
             return triangular_factor(gradients.T, finds_rank=False).T
 
-        def slope(z: Array) -> Array:
-            return jax.jvp(LOSSES[self.loss], (z,), (jnp.ones_like(z),))[1]
-
-        squares = by_datum((residuals / scale) ** 2)
-        slopes, curvatures = jax.jvp(slope, (squares,), (jnp.ones_like(squares),))
+        slopes, curvatures = self._loss_derivatives(by_datum((residuals / scale) ** 2))
         weights, relative = slopes if data is None else slopes[data], gradients / scale
         hessian = dot(basis.T * weights[None, :], basis)
         hessian += dot(relative.T * (2 * curvatures)[None, :], relative)

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from scipy.sparse.linalg import LinearOperator
 
 from jqn._base.tree import is_traced
+from jqn._interface.sparsity import is_small
 from jqn._objective.function import Function, ScalarFunction, VectorFunction
 from jqn._objective.tracing import is_data
 from jqn._xla.numpy_copies import fresh_copies
@@ -22,6 +24,10 @@ from jqn.scipy._shapes import as_jacobian, check_vector_shape
 # JAX might hide it: for example, JAX clamps an index that is out of range.
 _ABOUT_TYPES = TypeError, AttributeError, AssertionError, jax.errors.JaxRuntimeError
 _TYPE_CHECKERS = "beartype", "typeguard"
+
+
+class NotDense(Exception):
+    """`jac` has returned a large sparse matrix, or an operator."""
 
 
 class Output(NamedTuple):
@@ -120,6 +126,7 @@ class UserFunction:
         shape, value = np.shape(value), self._checked(value)
         self._check_shape(shape, x)
         if self.supplies_derivative:
+            self._check_dense(derivative)
             derivative = self.shaped_derivative(_as_dense(derivative, x.dtype), value, x)
         self._last = x.copy(), Output(value, derivative)
         return self._last[1]
@@ -139,6 +146,9 @@ class UserFunction:
             self.epsilon = max(self.epsilon, float(np.finfo(array.dtype).eps))
         self.calls += 1
         return self._plain_value(array.astype(complex if array.dtype.kind == "c" else float))
+
+    def _check_dense(self, derivative: Any) -> None:
+        """Raise if the derivative is not to be made dense."""
 
     def _allows_size(self, size: int) -> bool:
         return True
@@ -222,6 +232,16 @@ class UserVector(UserFunction):
     _expected = "numbers"
 
     min_size: int = 0  # SciPy's "lm" needs at least as many residuals as parameters.
+    may_be_large: bool = False
+
+    def _check_dense(self, derivative: Any) -> None:
+        is_large = (
+            scipy.sparse.issparse(derivative)
+            and derivative.ndim == 2
+            and not is_small(*derivative.shape)
+        )
+        if self.may_be_large and (is_large or isinstance(derivative, LinearOperator)):
+            raise NotDense
 
     def _check_shape(self, shape: tuple[int, ...], x: Any) -> None:
         check_vector_shape(shape, x.shape, self.min_size)

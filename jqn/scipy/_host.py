@@ -12,6 +12,7 @@ import numpy as np
 
 import jqn
 from jqn._solve.observer import call_back
+from jqn.scipy._callbacks import is_undefined
 from jqn.scipy._differences import Differences
 
 # Forward differences are used until a step decreases f by less than this fraction of the total
@@ -26,13 +27,11 @@ _MAY_BE_DUE_TO_DIFFERENCES = (
     jqn.Status.GRADIENT_MISMATCH,
     jqn.Status.CONVERGED_HULL,
 )
-# The message of the `ValueError` that Python's `math` functions raise outside their domain.
-_DOMAIN = "math domain error"
 _ENDED_FROM_OUTSIDE = jqn.Status.MAX_ITER, jqn.Status.MAX_EVALS, jqn.Status.STOPPED
 
 
 @contextlib.contextmanager
-def _mapping(workers: Any) -> Iterator[Callable]:
+def mapping_for(workers: Any) -> Iterator[Callable]:
     if callable(workers) or workers in (None, 1):
         yield workers if callable(workers) else map
         return
@@ -60,7 +59,7 @@ class Host:
     def solve(self, x0: np.ndarray, before: jqn.Result | None = None) -> jqn.Result:
         """Continue from the result `before` if there is one, and otherwise start from `x0`."""
         x = x0 if before is None else np.array(before.x, float)
-        with _mapping(self.workers) as mapping:
+        with mapping_for(self.workers) as mapping:
             for each in self.differences:
                 each.mapping = mapping
             for _ in range(_MOST_DESCENTS):
@@ -104,8 +103,8 @@ class Host:
             asked = np.array(solve.x).reshape(x0.shape)
             try:
                 told = self.joined([each.evaluate(asked) for each in self.differences])
-            except (ZeroDivisionError, OverflowError, ValueError) as error:
-                if not values or (isinstance(error, ValueError) and _DOMAIN not in str(error)):
+            except Exception as error:
+                if not (values and is_undefined(error)):
                     raise
                 self._undefined, told = error, tuple(np.full(np.shape(v), np.nan) for v in told)
             solve.tell_evaluation(*told)

@@ -8,22 +8,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import jqn
+from jqn._base.checks import TooLarge
 from jqn._base.tree import is_traced
+from jqn._methods.least_squares.problem_type import JACOBIAN_LIMIT, check_jacobian_size
+from jqn._sparsity.pattern import Pattern
 from jqn._xla.compiling import Setting
 from jqn._xla.mesh import setting_of
 from jqn._xla.traced import Traced
 from jqn.scipy._arguments import adapted_callback
 from jqn.scipy._constraints import Constraints
 from jqn.scipy._differences import SCHEMES, Scheme
-from jqn.scipy._function import UserVector
+from jqn.scipy._function import NotDense, UserVector
+from jqn.scipy._large_fits import LargeTask
 from jqn.scipy._result import OptimizeResult
-from jqn.scipy._solve import Solved, Task, as_start, library_of
+from jqn.scipy._solve import ADVICE, Solved, Task, as_start, library_of
 
 # SciPy's default. jqn's default stopping rule meets it, whatever the units.
 _SCIPY_TOLERANCE = 1e-8
 _TOLERANCES = "ftol", "xtol", "gtol"
+_LSMR_OPTIONS = {"regularize", "damp", "atol", "btol", "conlim", "maxiter", "show"}
 _STATUSES = {
     jqn.Status.CONVERGED_GTOL: 1,
     jqn.Status.CONVERGED_FTOL: 2,
@@ -53,6 +60,7 @@ class Fit:
     solved: Solved
     options: dict[str, Any]
     supplies_jacobian: bool
+    large: LargeTask | None = None
 
     @property
     def residuals(self) -> Callable | None:
@@ -72,14 +80,24 @@ class Fit:
         It is scaled so that `JᵀJ` is the Gauss-Newton Hessian of the loss.
         """
         with jax.enable_x64(self.solved.x64):
-            values, jacobian = self._linearised()
+            values, jacobian = (
+                self.large.linearised(self.solved) if self.large else self._linearised()
+            )
             library: Any = jnp if is_traced((values, jacobian)) else np
-            values, jacobian = library.array(values), library.array(jacobian)
-        if self.options["loss"] == "linear":
+            values, jacobian = (
+                library.array(values),
+                jacobian if self.large else library.array(jacobian),
+            )
+        if self.options["loss"] == "linear" or jacobian is None:
             return values, jacobian
         curvature = _CURVATURES[self.options["loss"]]((values / self.options["f_scale"]) ** 2)
         least = jnp.finfo(values.dtype).eps
-        return values, jacobian * library.sqrt(library.maximum(curvature, least))[:, None]
+        factors = library.sqrt(library.maximum(curvature, least))
+        if not self.large:
+            return values, jacobian * factors[:, None]
+        diagonal = scipy.sparse.diags(factors, format="csr")
+        is_sparse = scipy.sparse.issparse(jacobian)
+        return values, (diagonal if is_sparse else aslinearoperator(diagonal)) @ jacobian
 
 
 def sides_of(bounds: Any) -> tuple[Any, Any]:
@@ -121,17 +139,8 @@ def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dic
             f"`x0` must be real and have at most 1 dimension; got {x0.dtype}{x0.shape}."
         )
     _check_x_scale(given["x_scale"], x0.shape)
-    unhonoured = {
-        "tr_solver": given["tr_solver"] not in (None, "exact"),
-        "tr_options": bool(given["tr_options"]),
-        "jac_sparsity": given["jac_sparsity"] is not None,
-        "loss": callable(given["loss"]),
-    }
-    for name in filter(unhonoured.get, unhonoured):
-        raise ValueError(
-            f"jqn cannot honour `{name}`={given[name]!r}: it factors a dense Jacobian, under "
-            "SciPy's named losses."
-        )
+    if callable(given["loss"]):
+        raise ValueError("jqn cannot honour a function as `loss`: use one of SciPy's named losses.")
     ours = {"loss": given["loss"], "f_scale": given["f_scale"], "max_evals": given["max_nfev"]}
     # MINPACK's `xtol` and `gtol` are scale-invariant, so jqn's default rule replaces them.
     names = {"ftol": "ftol"} | ({} if method == "lm" else {"xtol": "xrtol", "gtol": "gtol"})
@@ -151,6 +160,20 @@ def _translated(x0: Any, bounds: Any, method: Any, given: dict[str, Any]) -> dic
     return ours
 
 
+def _check_linear_solver(method: str, given: dict[str, Any], may_be_large: bool) -> None:
+    """The options of LSMR tune an iteration that jqn does not run, so they have no effect."""
+    solver, has_pattern = given["tr_solver"], given["jac_sparsity"] is not None
+    if solver not in (None, "exact", "lsmr"):
+        raise ValueError(f'`tr_solver` must be None, "exact" or "lsmr", got {solver!r}.')
+    if unknown := sorted(set(given["tr_options"] or ()) - _LSMR_OPTIONS):
+        raise ValueError(f"jqn cannot honour {unknown} in `tr_options`.")
+    if has_pattern and (method == "lm" or solver == "exact"):
+        raise ValueError('`jac_sparsity` works with neither method="lm" nor tr_solver="exact".')
+    if not may_be_large and (has_pattern or solver == "lsmr"):
+        name = "jac_sparsity" if has_pattern else "tr_solver"
+        raise ValueError(f"jqn cannot honour `{name}` here: a covariance needs a dense Jacobian.")
+
+
 def _with_jacobian(residuals: Callable, x: jax.Array) -> tuple:
     def both(x: jax.Array) -> tuple:
         try:
@@ -165,28 +188,44 @@ def _with_jacobian(residuals: Callable, x: jax.Array) -> tuple:
     return traced.called_once(x)
 
 
-def fit(fun: Callable, x0: Any, jac: Any, bounds: Any, method: str, **given: Any) -> Fit:
+def fit(
+    fun: Callable,
+    x0: Any,
+    jac: Any,
+    bounds: Any,
+    method: str,
+    may_be_large: bool = False,
+    **given: Any,
+) -> Fit:
     """Solve a least-squares problem. `given` holds the other arguments of `least_squares`."""
     if not callable(jac) and jac not in SCHEMES:
         raise ValueError(f"`jac` must be a function or one of {SCHEMES}, got {jac!r}.")
     x0, kwargs = as_start(x0), given["kwargs"] or {}
     ours = _translated(x0, bounds, method, given)
+    _check_linear_solver(method, given, may_be_large)
     jac = functools.partial(jac, **kwargs) if callable(jac) else jac
     differenced = given["diff_step"] is not None and not callable(jac)
     fun, min_size = functools.partial(fun, **kwargs), x0.size if method == "lm" else 0
     steps = {"finite_diff_rel_step": given["diff_step"]}
-    solved = Task(
+    task = Task(
         module=jqn.least_squares,
-        objective=UserVector(fun, jac, tuple(given["args"]), min_size=min_size),
+        objective=UserVector(
+            fun,
+            jac,
+            tuple(given["args"]),
+            min_size=min_size,
+            may_be_large=may_be_large and method != "lm",
+        ),
         constraints=Constraints([]),
         x0=x0 if isinstance(x0, jax.Array) else x0.astype(float),
-        options=ours,
+        options=ours | {"sparsity": "auto" if may_be_large else "dense"},
         # "2-point" is SciPy's default, so it may be refined.
         scheme=Scheme.of(None if jac == "2-point" else jac, steps, x0.size),
         on_iterate=adapted_callback(given["callback"], [], _progress),
         workers=given["workers"],
         needs_values=["diff_step"] if differenced else [],
-    ).solve()
+    )
+    solved, large = _solved(task, given["jac_sparsity"], given["tr_solver"])
     result = solved.result
     if not is_traced(result) and int(result.status) == jqn.Status.NONFINITE_START:
         raise ValueError(
@@ -196,7 +235,29 @@ def fit(fun: Callable, x0: Any, jac: Any, bounds: Any, method: str, **given: Any
         )
     if given["verbose"]:
         jax.debug.callback(print, result) if is_traced(result) else print(result)
-    return Fit(solved, ours, callable(jac))
+    return Fit(solved, ours, callable(jac), large)
+
+
+def _solved(task: Task, pattern: Any, tr_solver: str | None) -> tuple[Solved, LargeTask | None]:
+    """As in SciPy, the Jacobian is dense unless `jac`, a pattern or LSMR says otherwise."""
+    jac = task.objective.jac if task.objective.supplies_derivative else None
+    sparsity = "auto" if pattern is None or jac else Pattern.of(pattern).sets
+    if isinstance(sparsity, str):
+        try:
+            solved = task.solve()
+            if solved.compiled is not None and solved.value is None and not jac:
+                # No plain call has shown the size of the dense Jacobian in the result.
+                m = jax.eval_shape(solved.compiled, solved.result.x).size
+                check_jacobian_size(m, task.x0.size, JACOBIAN_LIMIT, ADVICE[jqn.least_squares])
+            return solved, None
+        except (NotDense, TooLarge) as error:
+            if isinstance(error, TooLarge) and tr_solver != "lsmr":
+                raise
+    fields = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
+    fields["objective"] = dataclasses.replace(task.objective, jac=None)
+    fields["options"] = task.options | {"sparsity": sparsity}
+    large = LargeTask(**fields, jac=jac, pattern=None if isinstance(sparsity, str) else sparsity)
+    return large.solve(), large
 
 
 def _progress(iterate: jqn.Iterate) -> dict[str, Any]:
@@ -225,7 +286,9 @@ def converted(found: Fit) -> OptimizeResult:
         "success": result.success,
     }
     if library is np:
-        fields = {name: np.asarray(value)[()] for name, value in fields.items()}
+        fields = {
+            name: np.asarray(value)[()] for name, value in fields.items() if name != "jac"
+        } | {"jac": jacobian}
         fields |= {name: fields[name].item() for name in ("nfev", "njev", "status", "success")}
         fields["message"] = result.message
     return OptimizeResult(fields, result=result, evaluated_by=found.solved.path)
@@ -259,10 +322,11 @@ def least_squares(
     Every `method` is `jqn.least_squares`, which needs no `x_scale`. Tolerances that are left at
     SciPy's default give jqn's default rule. As in `minimize`, the solve is compiled and the
     Jacobian exact if a trace of `fun` agrees with plain calls. `status` is SciPy's, with −1 for a
-    failure that `message` explains.
+    failure that `message` explains. `jac_sparsity`, and a `jac` that returns a large sparse matrix
+    or a `LinearOperator`, make it a large fit. So does `tr_solver="lsmr"` past the dense limit.
 
     >>> jqn.scipy.least_squares(lambda x: [x[0] - 1, x[0] * x[1] - 3], [2, 2]).x.round(3).tolist()
     [1.0, 3.0]
     """
     check_tolerances(locals())
-    return converted(fit(**locals()))
+    return converted(fit(**locals(), may_be_large=True))

@@ -4,15 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array, lax
 
 import jqn
+from jqn.scipy._callbacks import Callbacks, call, is_undefined, with_tangent
 from jqn.scipy._function import UserVector
-
-# Python's arithmetic raises these where NumPy gives NaN. A trial step then counts as too long.
-_UNDEFINED = ZeroDivisionError, OverflowError
 
 
 @dataclasses.dataclass
@@ -24,8 +21,8 @@ class HostEquations:
     def _values(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         try:
             value, jacobian = self.function(x)
-        except (*_UNDEFINED, ValueError) as error:
-            if not (isinstance(error, _UNDEFINED) or "math domain error" in str(error)):
+        except Exception as error:
+            if not is_undefined(error):
                 raise
             value = np.full(x.size, np.nan, x.dtype)
             jacobian = np.zeros((x.size,) * 2) if self.function.supplies_derivative else None
@@ -54,18 +51,6 @@ class HostEquations:
 
     def by_krylov(self, **options: Any) -> jqn.Result:
         """The products with the Jacobian are central differences, taken in callbacks."""
-        errors: list[Exception] = []
-
-        def on_host(function: Callable, *arguments: Array) -> Array:
-            def call(*arrays: Any) -> np.ndarray:
-                try:
-                    if not errors:
-                        return function(*map(np.array, arrays)).reshape(self.x0.shape)
-                except Exception as error:  # JAX would wrap it in an error of its own.
-                    errors.append(error)
-                return np.full_like(self.x0, np.nan)
-
-            return jax.pure_callback(call, self.x0, *arguments, vmap_method="sequential")
 
         def product(x: np.ndarray, v: np.ndarray) -> np.ndarray:
             if not (length := np.abs(v).max()) > 0:
@@ -73,17 +58,16 @@ class HostEquations:
             step = self.function.epsilon ** (1 / 3) * (np.abs(x).max() or 1) / length
             return (self._values(x + step * v)[0] - self._values(x - step * v)[0]) / (2 * step)
 
-        def with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        def tangent(handle: Array, x: Array, dx: Array) -> Array:
             def apply(_: Any, v: Array) -> Array:
-                return on_host(product, primals[0], v)
+                return call(handle, "product", x.shape, x, v)
 
             # JAX's iterations need an operator that it takes for linear. They never transpose it.
-            return F(*primals), lax.custom_linear_solve(lambda v: v, tangents[0], apply, apply)
+            return lax.custom_linear_solve(lambda v: v, dx, apply, apply)
 
-        F = jax.custom_jvp(lambda x: on_host(lambda x: self._values(x)[0], x))
-        F.defjvp(with_tangent)
+        callbacks = Callbacks(values=lambda x: self._values(x)[0], product=product)
+        F = with_tangent(callbacks, self.x0.shape, tangent)
         callback = self.callback and (lambda iterate: self._call_back(iterate.x))
         result = jqn.root.run(F, self.x0, method="krylov", callback=callback, **options)
-        if errors:
-            raise errors[0]
+        callbacks.raise_any_error()
         return result

@@ -32,12 +32,12 @@ from jqn.scipy._trace import TracedFunction, irregular_factors
 # A start is often special, such as all zeros. So a trace is also checked at this relative distance
 # from it.
 _CHECK_DISTANCE = 1e-3
-_ADVICE = {
+ADVICE = {
     jqn.bfgs: 'Use method="L-BFGS-B".',
     jqn.sqp: 'Use `jqn.sqp.run` with `size_limit=None`; with no constraints, method="L-BFGS-B".',
     jqn.least_squares: (
-        'Use `jqn.scipy.minimize` with method="L-BFGS-B" on the sum of squares, or '
-        "`jqn.least_squares.run` with `jacobian_limit=None`."
+        'Pass `jac_sparsity` to `least_squares`, or `tr_solver="lsmr"` if JAX can trace the '
+        'function. Or use `jqn.scipy.minimize` with method="L-BFGS-B" on the sum of squares.'
     ),
 }
 
@@ -95,7 +95,7 @@ class Task:
             with fresh_copies():
                 return self._solve()
         except TooLarge as error:
-            raise TooLarge(error.fact, _ADVICE.get(self.module, error.advice)) from None
+            raise TooLarge(error.fact, ADVICE.get(self.module, error.advice)) from None
 
     def _solve(self) -> Solved:
         arguments = (v for function in self._functions for v in function.args)

@@ -64,8 +64,8 @@ class HostSolver:
 def _factored(matrix: scipy.sparse.csc_array, k: int) -> Callable:
     """SuperLU eliminates the first `k` unknowns, and LAPACK, which is far faster, the dense rest.
 
-    With the identity in place of the last rows, the factor `U` holds all that their Schur complement
-    needs, and has no fill in them.
+    With the identity in place of the last rows, the factor `U` holds all that their Schur
+    complement needs, and has no fill in them.
     """
     if k == matrix.shape[0]:
         return scipy.sparse.linalg.splu(matrix, **_SUPERLU).solve

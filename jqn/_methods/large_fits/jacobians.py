@@ -29,10 +29,10 @@ class Jacobian(Protocol):
     def curvature(self, s: Array) -> Array:
         """`‖J·s‖²`."""
 
-    def normal_product(self, s: Array) -> Array:
-        """`JᵀJ·s`."""
+    def normal_product(self, s: Array, weights: Any = None) -> Array:
+        """`JᵀJ·s`. Here and below, the squares of the residuals may have `weights`."""
 
-    def solver(self, units: Array, shift: Array, tolerance: Any) -> Solve:
+    def solver(self, units: Array, shift: Array, tolerance: Any, weights: Any = None) -> Solve:
         """The inverse of `AᵀA + shift·I`, where `A` is `J` with its columns times the `units`.
 
         An iteration ends once its relative residual is within the `tolerance`.
@@ -62,20 +62,21 @@ class SparseJacobian:
     def curvature(self, s: Array) -> Array:
         return jnp.sum(self.structure.tiling.scaled(self.tiles, s).sum(axis=2) ** 2)
 
-    def normal_product(self, s: Array) -> Array:
+    def normal_product(self, s: Array, weights: Any = None) -> Array:
         tiling = self.structure.tiling
-        return tiling.transposed_product(self.tiles, tiling.scaled(self.tiles, s).sum(axis=2))
+        image = tiling.scaled(self.tiles, s).sum(axis=2)
+        image = image if weights is None else image * take(weights, tiling.rows)
+        return tiling.transposed_product(self.tiles, image)
 
     def eliminated(self, units: Array, shift: Array, weights: Array | None = None) -> Eliminated:
-        """With `weights`, which may be negative, on the squares of the residuals."""
         tiling = self.structure.tiling
         weighted = tiles = tiling.scaled(self.tiles, units)
         if weights is not None:
             weighted = tiles * take(weights, tiling.rows)[:, :, None]
         return Eliminated.of(self.structure, tiles, weighted, shift)
 
-    def solver(self, units: Array, shift: Array, tolerance: Any) -> Solve:
-        return self.eliminated(units, shift).solver(tolerance)
+    def solver(self, units: Array, shift: Array, tolerance: Any, weights: Any = None) -> Solve:
+        return self.eliminated(units, shift, weights).solver(tolerance)
 
 
 class JacobianOperator(NamedTuple):
@@ -117,15 +118,16 @@ class JacobianOperator(NamedTuple):
         image = self.product(v)
         return where(jnp.isfinite(image), image, 0)
 
-    def normal_product(self, s: Array) -> Array:
-        return self.transposed_product(self._finite_product(s))
+    def normal_product(self, s: Array, weights: Any = None) -> Array:
+        image = self._finite_product(s)
+        return self.transposed_product(image if weights is None else weights * image)
 
-    def solver(self, units: Array, shift: Array, tolerance: Any) -> Solve:
+    def solver(self, units: Array, shift: Array, tolerance: Any, weights: Any = None) -> Solve:
         def product(z: Array) -> Array:
-            return where(units > 0, units * self.normal_product(units * z), 0) + shift * z
+            return where(units > 0, units * self.normal_product(units * z, weights), 0) + shift * z
 
         part = self.sparse_part
         precondition: Solve = (
-            (lambda v: v) if part is None else part.solver(units, shift, tolerance)
+            (lambda v: v) if part is None else part.solver(units, shift, tolerance, weights)
         )
         return lambda b: conjugate_gradients(product, b, precondition, tolerance)[0]

@@ -7,7 +7,6 @@ A matrix that is not positive definite gives NaN, or a solution that is no desce
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
@@ -16,9 +15,12 @@ from jqn._base.numerics import diagonal_matrix, where
 from jqn._base.tree import pytree, static
 from jqn._methods.large_fits.host_factor import HostSolver
 from jqn._methods.large_fits.tiles import add_up, take
+from jqn._xla.host_calls import on_host
 from jqn._xla.krylov import conjugate_gradients
 
 Solve = Callable[[Array], Array]
+
+_USUAL_FILL = 10  # A sparse factor has about so many times the entries of its matrix.
 
 
 @pytree
@@ -30,6 +32,10 @@ class DenseFactor:
     @property
     def n_entries(self) -> int:
         return self.order**2
+
+    @property
+    def solve_work(self) -> int:
+        return self.n_entries
 
     def factor(self, half: Array, shift: Array) -> Array:
         half = half.reshape(self.order, self.order)
@@ -53,6 +59,11 @@ class _Sparse:
     def n_entries(self) -> int:
         return len(self.rows)
 
+    @property
+    def solve_work(self) -> int:
+        """Roughly the entries of a factor."""
+        return _USUAL_FILL * self.n_entries
+
     def entries(self, half: Array, shift: Array) -> Array:
         return half + take(half, self.mirrors) + where(self.rows == self.columns, shift, 0)
 
@@ -68,7 +79,7 @@ class SparseFactor(_Sparse):
     def solver(self, half: Array, shift: Array, tolerance: Any) -> Solve:
         matrix = self.entries(half, shift), self.rows, self.columns
         solve = HostSolver(self.dense_order)
-        return lambda b: jax.pure_callback(solve, b, *matrix, b, vmap_method="expand_dims")
+        return lambda b: on_host(solve, b, *matrix, b, vmap_method="expand_dims")
 
 
 @pytree

@@ -2,7 +2,7 @@
 
 With the independent blocks first, `JᵀJ + shift·I` is `[[U, W], [Wᵀ, V]]`, and `U = LLᵀ` is block
 diagonal. With `Y = L⁻¹W`, the shared parameters solve the reduced system, whose matrix is
-`V − YᵀY`. `W` and `Y` consist of *couplings*, each between a block and a group of shared parameters.
+`V − YᵀY`. `W` and `Y` consist of *couplings*, each of a block with a group of shared parameters.
 """
 
 from typing import Any, NamedTuple
