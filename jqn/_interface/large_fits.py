@@ -29,7 +29,7 @@ def adapted(
     is_large = isinstance(objective, LargeSquares)  # `step` adapts a kept problem to new `args`.
     f = objective.as_given if isinstance(objective, LargeSquares) else objective.f
     layout, saved = algorithm.layout, getattr(use.state, "curvature", None)
-    was_large = sparsity.is_automatic and isinstance(saved, records.DampedModel)
+    was_large = sparsity.is_automatic and use.has_large_state
     needs_dense = use.is_stepping or use.is_unrolled or isinstance(saved, records.Structured)
     needs_dense &= sparsity.is_automatic and sparsity.allows_dense(f.size, layout.size)
     if not f.size or (needs_dense and not (was_large or is_large)):
@@ -49,4 +49,4 @@ def adapted(
             feasible_set = Box(*(where(is_right, jnp.asarray(v, x.dtype), jnp.nan) for v in sides))
     method = LargeLevenbergMarquardt(feasible_set=feasible_set, epsilon=algorithm.method.epsilon)
     changes = {"method": method, "problem_type": large.problem_type, "rule_type": LargeFitRule}
-    return dataclasses.replace(algorithm, **changes), large  # type: ignore[arg-type]
+    return dataclasses.replace(algorithm, **changes), large

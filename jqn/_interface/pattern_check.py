@@ -35,7 +35,7 @@ def _unexplained_rows(objective: LargeSquares, feasible_set: FeasibleSet, x: Arr
 
 def is_pattern_right(objective: LargeSquares, feasible_set: FeasibleSet, x: Array) -> Any:
     """With concrete values, a wrong one is an error."""
-    inputs = jax.lax.stop_gradient((objective, feasible_set, x))
+    inputs: tuple = jax.lax.stop_gradient((objective, feasible_set, x))
     if setting_of(inputs) is not Setting.EAGER:
         return ~_unexplained_rows(*inputs).any()
     inputs = objective.shared_for_solving(x, True), feasible_set, x

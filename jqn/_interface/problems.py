@@ -22,6 +22,7 @@ from jqn._objective.tracing import Role, on_vector, trace_function, trace_operat
 from jqn._solve.algorithm import Algorithm
 from jqn._solve.observer import Observer
 from jqn._solve.problem import Problem
+from jqn._storage import records
 from jqn._xla.compiling import Setting, jit_is_disabled
 from jqn._xla.fingerprint import Same
 from jqn._xla.mesh import example, setting_of, tracing_mesh
@@ -39,6 +40,10 @@ class Use(NamedTuple):
     state: Any = None  # the one that the solve goes on from, if any
     is_stepping: bool = False  # by `init` or `step`
     is_unrolled: bool = False
+
+    @property
+    def has_large_state(self) -> bool:
+        return isinstance(getattr(self.state, "curvature", None), records.DampedModel)
 
 
 # A method may choose other parts once `f` is traced. It gets the parameters, and the `Use`.

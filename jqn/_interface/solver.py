@@ -175,6 +175,7 @@ class Solver:
         )
         use = Use(state=rest[0], is_stepping=True)
         key = _signature(params, args, setting, layout)
+        key = key and (key, use.has_large_state)
         problem = self._kept.get(key)
         if problem is not None:
             problem = _with_args(problem, data)

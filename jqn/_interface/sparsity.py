@@ -149,8 +149,10 @@ def _signature(f: Function) -> tuple[list[Any], int, int]:
 
 
 def pattern_of(f: Function, most_entries: float) -> Pattern | None:
-    inputs, *places = _signature(f)
-    return find_pattern(f.traced.jaxpr, inputs, *places, int(min(most_entries, _MOST_SET_ENTRIES)))
+    inputs, position, n_outputs = _signature(f)
+    return find_pattern(
+        f.traced.jaxpr, inputs, position, n_outputs, int(min(most_entries, _MOST_SET_ENTRIES))
+    )
 
 
 def _detected(f: Function, most: float) -> tuple[Structure | None, bool]:
@@ -186,8 +188,5 @@ def _analysis(
         pattern = Pattern(kinds, scipy.sparse.vstack([pattern.sets, empty], "csr")[used])
     structure = analysed(pattern, most, most_colours)
 
-    def on_device(table: np.ndarray) -> Array:
-        return jax.device_put(table.astype(np.int32) if table.dtype.kind == "i" else table)
-
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(on_device, structure), bool(is_long.any())
+        return jax.device_put(structure), bool(is_long.any())

@@ -92,7 +92,7 @@ def while_verifying(now: Situation) -> Decision:
         # The model may have lost a direction, or a long step may have carried `x` to a plateau.
         (now.wants_restart, Action.RESTART),
         # Separable data, or a rate that has run to infinity: no way back has led anywhere lower.
-        (now.is_on_a_tail, now.tail_status),
+        (now.is_on_a_tail, Status.LEVELLED_OFF),
         # The problem is too small or too ill-conditioned for the dtype.
         (local.is_unresolved | (now.is_doubted & now.is_mostly_unconfirmed), Status.IMPRECISE),
         # The point is on a jump, at the edge of the domain, or in a valley with a kink.

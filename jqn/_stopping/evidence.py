@@ -5,7 +5,7 @@ and `l` for the lengths of the perturbation. The weight of parameter `i` is `láµ
 change in `f` that its curvature causes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,13 +43,15 @@ class Secant(NamedTuple):
 
 def secant_between(
     rule: StoppingRule,
-    points: tuple[Point, Point],
+    incumbent: Point,
+    state: Any,
     monitor: Monitor,
     next_step: Array,
     lengths: Array,
 ) -> tuple[Secant, Array]:
-    """The secant from the incumbent to a second point, and the weights: NaN where `s` is zero."""
-    first, second, gradient, terms, constraint_change = rule.compare(monitor, *points, lengths)
+    """The secant from the incumbent to the state's point, and the weights: NaN where `s` is zero."""
+    compared = rule.compare(monitor, incumbent, state.point, lengths)
+    first, second, gradient, terms, constraint_change = compared
     s, share = second.x - first.x, constants.local_share(rule.epsilon)
     has_moved = s != 0
     y = where(has_moved, second.grad - first.grad, 0)
@@ -76,7 +78,7 @@ def secant_between(
     }
     maxima = {
         "largest_share": shares,
-        "grown_share": where(has_grown, shares, 0),
+        "grown_share": rule.of_essential(state, where(has_grown, shares, 0)),
         "next_largest_share": jnp.abs((s + next_step) / lengths),
         "greatest_weight": curvatures,
         "inverse_least_weight": where(has_moved, 1 / weights, 0),
@@ -151,7 +153,14 @@ def local_curvature(
         is_proportional = persists & (ratio < most) & (ratio > 1 / most)
         is_noise &= ~is_proportional
     is_nonquadratic = ~(is_quadratic | is_noise)
-    is_nonsmooth = is_nonquadratic | (curvature < constants.SMOOTH_RATIO * secant.linear_decrease)
+    is_sloped = curvature < constants.SMOOTH_RATIO * secant.linear_decrease
+    weight = secant.total_weight
+    if rule.stops_at_noise:  # The gradient that is left then shows neither a kink nor a way down.
+        is_sloped &= (
+            secant.linear_decrease * (secant.linear_decrease / monitor.noise) > 2 * curvature
+        )
+        weight = jnp.maximum(weight, monitor.noise / constants.SURE_DECREASE)
+    is_nonsmooth = is_nonquadratic | is_sloped
 
     floor = rule.zero_residual_floor(monitor, value, secant.weight_of_sizes)
     is_zero = ~is_nonquadratic & (level <= floor) & (value >= -jnp.abs(monitor.first_value))
@@ -169,7 +178,6 @@ def local_curvature(
 
     # If `x` has travelled so far that its last bit outweighs all of `f`, nothing can be verified.
     is_unresolved = is_too_long | (eps**2 * secant.weight_of_travel > level + decrease)
-    weight = secant.total_weight
     if not rule.allows_constant_objective:
         is_flat = curvature + secant.linear_decrease < tiny(curvature) / share**2
         is_faint = decrease + secant.linear_effect + curvature < tiny(curvature) / eps**2

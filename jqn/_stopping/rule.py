@@ -73,6 +73,7 @@ class StoppingRule:
     needs_verification = True  # Its statuses are only tentative.
     allows_kinks = False  # The gradient need not vanish at a solution.
     may_miss_valleys = True  # The rounding of the gradient's large terms may hide a gentle slope.
+    stops_at_noise = False  # A descent may end where a decrease within the monitor's noise is left.
     allows_constant_objective = False  # A constant `f` still poses a problem, as with constraints.
 
     @property
@@ -221,9 +222,9 @@ class StoppingRule:
         """The status at a point that is no smooth minimiser, and that no search can leave."""
         return Status.SEARCH_FAILED
 
-    def tail_status(self, state: Any, point: Any, monitor: Monitor) -> Array | Status:
-        """The status at a `point` where some parameters have run away, and no way back is lower."""
-        return Status.LEVELLED_OFF
+    def of_essential(self, state: Any, v: Array) -> Array:
+        """`v`, with zeros for any parameters that may run away in a successful solve."""
+        return v
 
     def recovery(self, progress: Progress, point: Any, restarts: Array) -> Recovery:
         """The attempt that follows so many `restarts`. Here, all parameters go back, once."""

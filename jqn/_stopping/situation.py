@@ -230,10 +230,6 @@ class Situation:
     def is_on_a_tail(self) -> Array:
         return self.levels_off | (self.has_run_away & (self.has_fading | ~self.has_insensitive))
 
-    @property
-    def tail_status(self) -> Array | Status:
-        return self.rule.tail_status(self.state, self.verification.incumbent, self.progress.monitor)
-
     # --- What is left to try
 
     @cached_property

@@ -125,8 +125,8 @@ def _situation(
 ) -> tuple[Situation, Array, Array]:
     """Also which parameters are insensitive, and the size of the incumbent's gradient."""
     incumbent, monitor, lengths = verification.incumbent, progress.monitor, verification.lengths
-    is_perturbed, points = verification.is_in(Phase.PERTURB), (incumbent, state.point)
-    secant, weights = evidence.secant_between(rule, points, monitor, next_step, lengths)
+    is_perturbed = verification.is_in(Phase.PERTURB)
+    secant, weights = evidence.secant_between(rule, incumbent, state, monitor, next_step, lengths)
 
     def measure(last: tuple[LocalCurvature, Balance]) -> tuple[LocalCurvature, Balance]:
         value = incumbent.value
@@ -145,7 +145,7 @@ def _situation(
     is_insensitive = perturbation.is_insensitive(lengths, balanced, travel)
     slopes = jnp.abs(rule.feasible_set.projected_gradient(incumbent.x, incumbent.grad))
     # Along a tail the derivative outweighs its change. At a degenerate minimiser it does not.
-    fading = slopes * balanced * (balanced / lengths)
+    fading = rule.of_essential(state, slopes * balanced * (balanced / lengths))
     extent, gradient_size, insensitive_travel, fading = totals(
         [], [jnp.abs(incumbent.x), slopes, *(where(is_insensitive, v, 0) for v in (travel, fading))]
     )

@@ -265,6 +265,21 @@ def to_snapshot(saved: State) -> Snapshot:
     return Snapshot(state, progress)
 
 
+def as_other_fit(saved: State) -> State:
+    """Zeros in the shape that the state of a dense fit has if the fit is large, or the reverse."""
+    point, n = saved.point, saved.point.x.size
+    fields = point.x, point.value, point.grad, point.aux
+    if isinstance(saved.curvature, records.Structured):
+        model = _saved(DampedModel.zero(point.x))
+        return dataclasses.replace(
+            saved, point=records.Point(*fields), curvature=model, bundle=None
+        )
+    table = jnp.zeros((n + 1, n), point.x.dtype)
+    model = _saved(GaussNewtonModel.zero(point.x, saved.done), radius=table[0, 0])
+    point = records.Linearised(*fields, table, table[:, 0])
+    return dataclasses.replace(saved, point=point, curvature=model, bundle=table[1:])
+
+
 def _saved_suspect(suspect: Suspect, dtype: Any) -> Array:
     """It is saved as one number, which is negative for a kink."""
     return where(suspect.has_kink, -suspect.number, suspect.number).astype(dtype)

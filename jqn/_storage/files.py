@@ -11,8 +11,8 @@ import numpy as np
 from jqn._base.status import Status
 from jqn._base.tree import over_batch, zeros
 from jqn._stopping.monitor import Monitor
-from jqn._storage import archive
-from jqn._storage.conversion import saved_watch
+from jqn._storage import archive, records
+from jqn._storage.conversion import as_other_fit, saved_watch
 from jqn._storage.migration import migrated
 from jqn._storage.state import FORMAT, Solve, State, state_among
 from jqn._storage.state_check import check_leaves, describe, describe_leaves, named_leaves
@@ -94,8 +94,17 @@ def _check_origin(file: archive.Archive, like: State, prefix: str, path: str) ->
         )
 
 
+def _of_the_saved_kind(file: archive.Archive, like: Any) -> Any:
+    """A fit of middle size has a dense state from `init`, and that of a large fit from `run`."""
+    other = {records.Structured: "curvature/damping", records.DampedModel: "curvature/factor"}
+    if other.get(type(getattr(like, "curvature", None))) not in file.headers:
+        return like
+    return jax.eval_shape(over_batch(as_other_fit, like.status.ndim), like)
+
+
 def _read(file: archive.Archive, like: Saved, path: str) -> Saved:
     _check_origin(file, state_among(like), "state/" if "state/format" in file.headers else "", path)
+    like = _of_the_saved_kind(file, like)
     targets, expected = named_leaves(like), describe_leaves(like)
     found = {
         name: expected[name]

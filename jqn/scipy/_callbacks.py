@@ -20,7 +20,7 @@ def is_undefined(error: Exception) -> bool:
 
 
 class Callbacks:
-    """A compiled program finds these functions by a `handle` among its data, so it serves others too.
+    """A compiled program finds these by a `handle` among its data, so it serves others too.
 
     JAX would wrap their errors in one of its own. So the first is kept, and all then give NaN.
     """

@@ -21,6 +21,9 @@ from jqn._base.checks import TooLarge
 from jqn._base.tree import is_traced
 from jqn._objective.jacobians import as_operator
 from jqn._sparsity.pattern import Pattern
+from jqn._xla.compiling import eagerly
+from jqn._xla.fingerprint import has_rules
+from jqn._xla.traced import Traced, work
 from jqn.scipy._callbacks import Callbacks, call, is_undefined, with_tangent
 from jqn.scipy._host import mapping_for
 from jqn.scipy._solve import Solved, Task
@@ -47,19 +50,17 @@ class LargeTask(Task):
             return solved.differences.evaluate(np.array(x))  # type: ignore[union-attr]
         if is_traced(x):
             return residuals(x), None
-        products = (
-            jax.jit(lambda x, v: as_operator(residuals, x)(v.astype(x.dtype))),
-            jax.jit(
-                lambda x, u: (lambda y, vjp: vjp(u.astype(y.dtype))[0])(*jax.vjp(residuals, x))
-            ),
-        )
+        traced = Traced.of(residuals, x)
+        shared = traced.shared(keeps_rules=has_rules(traced.jaxpr))
 
         def on_numpy(product: Callable, v: np.ndarray) -> np.ndarray:
             with jax.enable_x64(solved.x64):
-                return np.array(product(x, np.ravel(v)))
+                return np.array(
+                    eagerly(product, shared, work(shared.jaxpr))(shared, x, np.ravel(v))
+                )
 
         values = np.array(residuals(x)) if solved.value is None else solved.value
-        each = (functools.partial(on_numpy, product) for product in products)
+        each = (functools.partial(on_numpy, product) for product in (_product, _transposed_product))
         operator = LinearOperator((values.size, x.size), *each, dtype=x.dtype)
         if self.pattern is None:
             return values, operator
@@ -67,6 +68,15 @@ class LargeTask(Task):
         return values, coloured.matrix(
             coloured.entries([operator @ seed for seed in coloured.seeds()])
         )
+
+
+def _product(residuals: Traced, x: Array, v: Array) -> Array:
+    return as_operator(residuals, x)(v.astype(x.dtype))
+
+
+def _transposed_product(residuals: Traced, x: Array, u: Array) -> Array:
+    values, transposed = jax.vjp(residuals, x)
+    return transposed(u.astype(values.dtype))[0]
 
 
 class _OutsideThePattern(Exception):

@@ -89,13 +89,12 @@ class SparseDifferences:
         near = np.where(is_central, steps, np.clip(room / 2, -steps, steps))
         ends = [np.clip(x + s, lower, upper) for s in (near, np.where(is_central, -near, 2 * near))]
         values = self.function(x).value
-        images = (
-            self._values([np.where(seed, end, x) for seed in coloured.seeds()]) for end in ends
-        )
-        (first, second), (a, b) = (
-            (coloured.entries(v - values) for v in images),
-            ((v - x)[columns] for v in ends),
-        )
+
+        def changes(end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            images = self._values([np.where(seed, end, x) for seed in coloured.seeds()])
+            return coloured.entries(images - values), (end - x)[columns]
+
+        (first, a), (second, b) = map(changes, ends)
         with np.errstate(all="ignore"):
             return np.where(a * b != 0, (first * b / a - second * a / b) / (b - a), 0)
 

@@ -86,7 +86,7 @@ def test_a_bad_file_is_refused_before_its_large_arrays_are_read(tmp_path):
     ("call", "message"),
     [
         (
-            lambda: jqn.least_squares.run(lambda p: jnp.tile(p, 10), WIDE),
+            lambda: jqn.least_squares.run(lambda p: jnp.tile(p, 10), WIDE, sparsity="dense"),
             "200,000 residuals and 20,000 parameters need a matrix of 4,000,000,000 entries",
         ),
         (lambda: least_squares(lambda p: np.tile(p, 10), WIDE), "200,000 residuals"),

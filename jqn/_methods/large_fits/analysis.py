@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -53,9 +54,10 @@ def analysed(pattern: Pattern, most_entries: float, most_colours: float) -> Stru
     row_counts = np.bincount(kinds, minlength=len(firsts)) @ sets
     try:
         blocks = blocks_of(supervariables, row_counts)
-        return _structure(Pattern(kinds, sets), colours, blocks, most_entries)
+        found = _structure(Pattern(kinds, sets), colours, blocks, most_entries)
     except TooDense:
-        return _structure(Pattern(kinds, sets), colours, np.full(n, -1), most_entries)
+        found = _structure(Pattern(kinds, sets), colours, np.full(n, -1), most_entries)
+    return jax.tree.map(lambda v: v.astype(np.int32) if v.dtype.kind == "i" else v, found)
 
 
 class _Sums(NamedTuple):
@@ -166,7 +168,8 @@ def _reduced_system(
     sums: list[_Sums], n: int, most: float, may_be_dense: bool
 ) -> tuple[Any, np.ndarray, list[Term]]:
     """The cheapest solver, the order in which it takes the shared parameters, and its terms."""
-    kind, order, graph = DenseFactor, np.arange(n), None
+    kind: Any = DenseFactor
+    order, graph = np.arange(n), None
     if n > _ALWAYS_DENSE:
         most_dense = int(min(most**0.5 / 2, n if may_be_dense else n / 2))
         kind, order, graph = _cheapest(_graph(sums, n), most_dense)

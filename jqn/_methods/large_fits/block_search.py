@@ -20,6 +20,7 @@ from jqn._xla.control import while_loop
 _SHORTENING, _MOST_SHORTENINGS = 0.4, 3
 # A step is poor if it achieves less than this share of the decrease that the model predicted.
 _POOR_FIT = 0.5
+_MAJOR_SHARE = 0.1  # A block with more of the residuals is no small part of the fit.
 
 
 class Searched(NamedTuple):
@@ -35,7 +36,7 @@ class _Trial(NamedTuple):
     fits: Array
     is_poor: Array
     baseline: Array  # the cost of each block if only the shared parameters move
-    count: Array
+    n_trials: Array
 
 
 def searched(at: Linearisation, step: Array, scales: Array, own_damping: Array) -> Searched:
@@ -58,25 +59,25 @@ def searched(at: Linearisation, step: Array, scales: Array, own_damping: Array) 
     before += take(at.residuals, tiling.rows)
     slopes, curvatures, linear = (by_block(v) for v in (own * before, own**2, before**2 / 2))
 
-    def judged(lengths: Array, found: Array, baseline: Array, count: Array) -> _Trial:
+    def judged(lengths: Array, found: Array, baseline: Array, n_trials: Array) -> _Trial:
         predicted = lengths * (slopes + lengths * curvatures / 2)
         is_visible = ~(found - baseline - predicted <= epsilon(step) ** 0.5 * baseline)
         fits = where(is_visible, divide(found - baseline, predicted, 1.0), 1)
         is_poor = is_visible & (predicted < 0) & ~(fits >= _POOR_FIT) & jnp.isfinite(baseline)
-        return _Trial(lengths, fits, is_poor, baseline, count)
+        return _Trial(lengths, fits, is_poor, baseline, n_trials)
 
     def next_trial(old: _Trial) -> _Trial:
         """The first takes the true baseline, as the shared parameters may have caused a miss."""
-        is_first, shorter = old.count == 0, where(old.is_poor, _SHORTENING, 1) * old.lengths
+        is_first, shorter = old.n_trials == 0, where(old.is_poor, _SHORTENING, 1) * old.lengths
         found = costs(where(is_first, 0, shorter))
         lengths, found, baseline = (
             where(is_first, *each)
             for each in ((old.lengths, shorter), (whole, found), (found, old.baseline))
         )
-        return judged(lengths, found, baseline, old.count + 1)
+        return judged(lengths, found, baseline, old.n_trials + 1)
 
     def goes_on(trial: _Trial) -> Array:
-        return trial.is_poor.any() & (trial.count <= _MOST_SHORTENINGS)
+        return trial.is_poor.any() & (trial.n_trials <= _MOST_SHORTENINGS)
 
     whole = costs(ones := jnp.ones_like(slopes))
     first = judged(ones, whole, linear, jnp.int32(0))
@@ -93,7 +94,10 @@ def searched(at: Linearisation, step: Array, scales: Array, own_damping: Array) 
 
 
 def is_shared(at: Linearisation, like: Array) -> Array:
+    """For each parameter: it is in no block, or in one that holds much of the whole fit."""
     everywhere = jnp.ones_like(like)
     if not at.jacobian.has_blocks:
         return everywhere
-    return everywhere.at[at.jacobian.structure.block_columns].set(False, mode="drop")
+    blocks, tiles = at.jacobian.structure.block_columns, at.jacobian.structure.tile_blocks
+    is_major = add_up(jnp.ones_like(tiles), tiles, len(blocks)) > int(_MAJOR_SHARE * len(tiles))
+    return everywhere.at[blocks].set(jnp.broadcast_to(is_major[:, None], blocks.shape), mode="drop")

@@ -46,6 +46,11 @@ class DampedModel:
     is_shared: Array  # for each parameter: it is in no independent block
     is_unscaled: Array
 
+    @staticmethod
+    def zero(x: Array) -> "DampedModel":
+        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        return DampedModel(zeros, zero, zeros, zeros, zero, zeros == 0, jnp.asarray(True))
+
     def apply(self, v: Array, jacobian: SparseJacobian | None) -> Array:
         """The inverse of `JᵀJ` times `v`. With no `jacobian`, only its diagonal is known."""
         if jacobian is None:
@@ -67,18 +72,13 @@ class LargeLevenbergMarquardt(TrustRegion):
         return n
 
     def init(self, point: Point, hessian: Hessian | None, warm: Any) -> MethodState:
-        zeros = jnp.zeros_like(point.x)
-        zero = jnp.zeros((), zeros.dtype)
-        model = DampedModel(
-            zeros, zero, zeros, zeros, zero, zeros == 0, is_unscaled=jnp.asarray(True)
-        )
-        return MethodState(point, model if warm is None else warm.model, None)
+        return MethodState(point, DampedModel.zero(point.x) if warm is None else warm.model, None)
 
     def restarted(
         self, state: MethodState, diagonal_root: Array, is_unscaled: Array
     ) -> MethodState:
         """The Jacobian gives the scales, so no diagonal is needed."""
-        return dataclasses.replace(state, model=self.init(state.point, None, None).model)
+        return dataclasses.replace(state, model=DampedModel.zero(state.point.x))
 
     def refreshed(self, state: MethodState, point: Point, jump: Array) -> MethodState:
         """The damping may have grown where the last descent met the rounding of `f`."""
@@ -103,7 +103,8 @@ class LargeLevenbergMarquardt(TrustRegion):
         damping = where(step.was_tried, _damping_after(old, step), old.damping)
 
         def with_next_step(model: DampedModel) -> DampedModel:
-            at = step.hessian(point.x)._replace(feasible_set=self.feasible_set)  # type: ignore[misc]
+            linearised: Any = step.hessian
+            at = linearised(point.x)._replace(feasible_set=self.feasible_set)
             misfit = root(2 * point.value).astype(damping.dtype)
             # A column is no shorter than the gradient shows, even where its entries are unknown.
             norms = jnp.fmax(at.jacobian.column_norms(), jnp.abs(point.grad) * divide(1.0, misfit))

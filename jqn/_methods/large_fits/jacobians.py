@@ -21,8 +21,12 @@ _PROBES, _PROBING_ERROR = 12, 2.0
 
 
 class Jacobian(Protocol):
-    has_blocks: bool
-    is_factored: bool  # A second solve costs little.
+    @property
+    def has_blocks(self) -> bool: ...
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether a second solve costs little."""
 
     def column_norms(self) -> Array: ...
 

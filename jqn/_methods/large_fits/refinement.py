@@ -1,7 +1,8 @@
 """Further steps with the factor that has given the first. Each costs little beside a Jacobian.
 
-Where the model has predicted the step well, they are Gauss-Newton steps from the true gradient.
-Elsewhere they are second-order corrections, which bring a straight step back to the floor of a
+Where the model has predicted the step well, they follow the true gradient. Near the end, a secant
+update of the inverse learns the curvature of large residuals and of a robust loss. Elsewhere
+they are second-order corrections, which bring a straight step back to the floor of a
 curved valley. The gradient would not do for those, as the Jacobian has turned over the step.
 """
 
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import epsilon, where
+from jqn._base.numerics import divide, epsilon, where
 from jqn._base.points import Point
 from jqn._base.tree import select
 from jqn._methods.large_fits.objective import Linearisation
@@ -21,61 +22,83 @@ from jqn._xla.reductions import inner
 _MOST_EVALUATIONS = 6
 # The model has predicted a step well if it is wrong by less than this share of the decrease.
 _GOOD_PREDICTION = 0.1
-# A further step is tried only if it would gain less than this share of what the last one was to.
-_CONTRACTION = 0.5
+# A step is followed by another only if that would gain less than this share of its gain, or less
+# than so many average squared residuals. A greater gain could hide the ruin of one block.
+_CONTRACTION, _SMALL_GAIN = 0.5, 10.0
+
+
+class _End(NamedTuple):
+    """The end of a step."""
+
+    step: Array
+    value: Array
+    gradient: Array
+    preconditioned: Array  # the inverse times the gradient
 
 
 class _Refined(NamedTuple):
-    step: Array  # the best so far
-    point: Point  # at its end
+    best: _End
     trial: Array  # the next step to try
     slope: Array  # along the way from one to the other
     is_curved: Array
-    count: Array
+    n_trials: Array
 
 
 def refined(
     at: Linearisation,
     origin: Point,
-    step: Array,
-    predicted: Array,
+    first: tuple[Array, Array, Array],
     inverse: Callable[[Array], Array],
     shifts: Array,
 ) -> Array:
-    """`inverse` applies that of `JᵀJ + diag(shifts)`. The result is a descent direction too."""
+    """A better step, which is a descent direction too.
+
+    `first` holds a step, the change that the model predicts for it, and the solution from which it
+    was made. `inverse` applies that of `JᵀJ + diag(shifts)`.
+    """
+    step, predicted, solution = first
     eps, level = epsilon(step), origin.value.astype(step.dtype)
 
     def next_trial(old: _Refined) -> _Refined:
         point, residuals = at.point_after(old.trial), at.residuals_after(old.trial)
-        change = (point.value - old.point.value).astype(step.dtype)
-        moved = old.trial - old.step
-        implied = inner(where(moved != 0, point.grad + old.point.grad, 0), moved) / 2
+        gradient, moved = at.feasible_set.usable(point).grad, old.trial - old.best.step
+        change = (point.value - old.best.value).astype(step.dtype)
+        implied = inner(gradient + old.best.gradient, moved) / 2
         is_rounding = jnp.maximum(jnp.abs(change), jnp.abs(implied)) <= eps**0.75 * level
-        change, is_first = where(is_rounding, implied, change), old.count == 0
+        change, is_first = where(is_rounding, implied, change), old.n_trials == 0
         is_better = is_first | ((change < 0) & (inner(origin.grad, old.trial) < 0))
-        is_missed = ~(jnp.abs(change - predicted) <= -_GOOD_PREDICTION * predicted)
+        is_missed = ~(change <= (1 - _GOOD_PREDICTION) * predicted)
         is_curved = where(is_first, is_missed & (-predicted > eps**0.5 * level), old.is_curved)
 
-        gradient = when(
-            is_curved,
-            lambda _: at.jacobian.transposed_product(residuals) + shifts * old.trial,
-            point.grad,
-        )
-        trial = at.feasible_set.clip_step(origin.x, old.trial - inverse(gradient))
-        slope = inner(where(trial != old.trial, gradient, 0), trial - old.trial)
+        def of_the_model(_: Array) -> Array:
+            return at.jacobian.transposed_product(residuals) + shifts * old.trial
+
+        right = when(is_curved, of_the_model, gradient)
+        end = _End(old.trial, point.value, gradient, inverse(right))
+        is_small = inner(right, end.preconditioned) < _SMALL_GAIN * 2 * level / residuals.size
+        is_small &= ~is_curved
+        further = where(is_small, _with_secant_update(old.best, end), end.preconditioned)
+        trial = at.feasible_set.clip_step(origin.x, old.trial - further)
+        slope = inner(right, trial - old.trial)
         goes_on = is_better & (slope < -(eps**1.25) * level)
-        goes_on &= (slope > _CONTRACTION * old.slope) | (is_first & is_curved)
-        step_, point = select(is_better, (old.trial, bare(point)), (old.step, old.point))
-        count = where(goes_on, old.count + 1, _MOST_EVALUATIONS)
-        return _Refined(step_, point, trial, slope, is_curved, count)
+        goes_on &= (is_first & is_curved) | (slope > _CONTRACTION * old.slope) | is_small
+        n_trials = where(goes_on, old.n_trials + 1, _MOST_EVALUATIONS)
+        return _Refined(select(is_better, end, old.best), trial, slope, is_curved, n_trials)
 
-    def bare(point: Point) -> Point:
-        return Point(point.x, point.value, point.grad, None)
+    start = _End(jnp.zeros_like(step), origin.value, origin.grad, -solution)
+    carry = _Refined(start, step, inner(origin.grad, step), jnp.asarray(False), jnp.int32(0))
+    most = _MOST_EVALUATIONS
+    return while_loop(lambda each: each.n_trials < most, next_trial, carry, most).best.step
 
-    slope = inner(origin.grad, step)
-    first = _Refined(
-        jnp.zeros_like(step), bare(origin), step, slope, jnp.asarray(False), jnp.int32(0)
+
+def _with_secant_update(old: _End, new: _End) -> Array:
+    """The BFGS update of the inverse by this pair, times the new gradient."""
+    s, y, image = (
+        new.step - old.step,
+        new.gradient - old.gradient,
+        new.preconditioned - old.preconditioned,
     )
-    return while_loop(
-        lambda each: each.count < _MOST_EVALUATIONS, next_trial, first, _MOST_EVALUATIONS
-    ).step
+    rho = divide(1.0, jnp.maximum(inner(s, y), 0))
+    along = rho * inner(s, new.gradient)
+    weight = along * (1 + rho * inner(y, image)) - rho * inner(y, new.preconditioned)
+    return new.preconditioned - along * image + weight * s

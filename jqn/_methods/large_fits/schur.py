@@ -82,7 +82,8 @@ class Eliminated(NamedTuple):
 
     def solver(self, tolerance: Any) -> Solve:
         structure, couplings = self.structure, self.structure.couplings
-        reduced = structure.reduced and structure.reduced.solver(*self[-2:], tolerance)
+        system = structure.reduced
+        reduced = system.solver(self.reduced_half, self.shift, tolerance) if system else None
 
         def solve(b: Array) -> Array:
             own = shared = None

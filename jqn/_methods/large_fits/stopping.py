@@ -10,53 +10,67 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import root, where
+from jqn._base.numerics import divide, where
 from jqn._base.status import Status, first_that_holds
 from jqn._methods.least_squares.stopping import last_step_share
-from jqn._stopping.constants import TAIL_DECREASE
-from jqn._stopping.monitor import Monitor, Progress, positive_sizes
+from jqn._stopping.constants import LONG_STEP, TAIL_DECREASE
+from jqn._stopping.monitor import Progress, positive_sizes
 from jqn._stopping.rule import ProposedStep, StoppingRule
 
 # A descent that converges at a good rate has reached the rounding of `f` after so many steps.
 _LONG_DESCENT = 25
-# A longer one ends once a step would gain less than this share of `f`. With a million residuals,
-# that is the gain of a thirtieth of a standard error in one parameter.
+# A slow one ends once a step would gain less than this share of `f`. With a million residuals, that
+# is the gain of a thirtieth of a standard error in one parameter.
 _INSIGNIFICANT = 1e-9
-# A shared parameter that has grown by this factor may be among those that have run away.
-_RUNAWAY_GROWTH = 1e3
+_LIGHT_DAMPING = 1e-3  # With more, a small gain may only be that of a short step.
+# A parameter is running away if it has grown by this factor, and still grows by that share a step.
+_RUNAWAY_GROWTH, _RUNAWAY_STEP = 1e3, 0.1
 
 
 class LargeFitRule(StoppingRule):
+    stops_at_noise = True
+
     @property
     def step_tolerance(self) -> float:
         return last_step_share(self.epsilon)
+
+    def of_essential(self, state: Any, v: Array) -> Array:
+        """The data may leave a parameter of one small block open, and the fit still stands."""
+        return where(state.model.is_shared, v, 0)
 
     def before_search(
         self, state: Any, progress: Progress, proposed: ProposedStep, restart_period: int | None
     ) -> tuple[Progress, Array]:
         progress, noise_level = super().before_search(state, progress, proposed, restart_period)
-        if not self.limits.is_default:
-            return progress, noise_level
-        monitor, least = (
-            progress.monitor,
-            _INSIGNIFICANT * progress.monitor.level(state.point.value),
-        )
-        # From then on, the rest of such a tail counts as noise, in the verification too.
-        is_slow = (progress.n_iter >= _LONG_DESCENT) | (monitor.noise > least)
-        ends = ~progress.done & is_slow & (-proposed.slope <= least)
-        noise = jnp.maximum(monitor.noise, where(ends, TAIL_DECREASE * least, 0))
-        progress = dataclasses.replace(progress, monitor=dataclasses.replace(monitor, noise=noise))
-        return progress.with_status(
-            where(ends, Status.CONVERGED.value, progress.status)
-        ), noise_level
+        if self.limits.is_default:
+            progress = self._at_the_end_of_a_tail(state, progress, proposed)
+        return progress, noise_level
 
-    def tail_status(self, state: Any, point: Any, monitor: Monitor) -> Array | Status:
-        """If only parameters of independent blocks have run away, the data leave those open, and
-        the fit stands."""
-        model, x, misfit = state.model, point.x, root(2 * monitor.level(point.value))
-        first = positive_sizes(monitor.earlier_sizes)
-        travel, effect = jnp.abs(x - monitor.earlier_x), model.scales * (first + jnp.abs(x))
-        has_grown = (travel > _RUNAWAY_GROWTH * first) & (effect > _RUNAWAY_GROWTH**0.5 * misfit)
-        is_idle = (travel > first) & (effect <= _RUNAWAY_GROWTH**-1 * misfit)
-        stands = ~model.is_shared.all() & ~(model.is_shared & (has_grown | is_idle)).any()
-        return first_that_holds([(stands, Status.CONVERGED)], Status.LEVELLED_OFF)
+    def _at_the_end_of_a_tail(
+        self, state: Any, progress: Progress, proposed: ProposedStep
+    ) -> Progress:
+        """From then on, the rest of the tail counts as noise, in the verification too."""
+        monitor, x, is_shared = progress.monitor, state.point.x, state.model.is_shared
+        least, growth = (
+            _INSIGNIFICANT * monitor.level(state.point.value),
+            divide(proposed.direction, x),
+        )
+        has_grown = jnp.abs(x) > _RUNAWAY_GROWTH * positive_sizes(monitor.earlier_sizes)
+        runs_away = has_grown & (growth > _RUNAWAY_STEP)
+        is_slow = (progress.n_iter >= _LONG_DESCENT) | (monitor.noise > least) | runs_away.any()
+        is_slow &= ~progress.done & (state.model.damping <= _LIGHT_DAMPING)
+        levels_off = progress.status == Status.LEVELLED_OFF.value
+        is_slow |= levels_off & ~(is_shared & (growth > LONG_STEP)).any()
+
+        ends = is_slow & (-proposed.slope <= least)
+        status = first_that_holds(
+            [((is_shared & runs_away).any(), Status.LEVELLED_OFF)], Status.CONVERGED
+        )
+        noise = jnp.maximum(monitor.noise, where(ends, TAIL_DECREASE * least, 0))
+        return dataclasses.replace(
+            progress,
+            status=where(ends, status, progress.status),
+            monitor=dataclasses.replace(monitor, noise=noise),
+            # With none, `LEVELLED_OFF` is final. The solve could otherwise resume here for ever.
+            extrapolation=where(ends, 0, progress.extrapolation),
+        )

@@ -85,7 +85,9 @@ class Subproblem(NamedTuple):
         if jacobian.has_blocks or jacobian.is_factored:
             is_last = ~goes_on | (old.solves_left == 1)
             shifts = old.damping * divide(1.0, units) ** 2
-            found = when(is_better & is_last, lambda c: self._improved(c, inverse, shifts), found)
+            found = when(
+                is_better & is_last, lambda c: self._improved(c, solved, inverse, shifts), found
+            )
         return _Pass(
             best=select(is_better, found, old.best),
             is_free=old.is_free & ~is_cut,
@@ -97,7 +99,7 @@ class Subproblem(NamedTuple):
     def _change(self, step: Array) -> Array:
         return inner(self.point.grad, step) + self.at.jacobian.curvature(step) / 2
 
-    def _improved(self, found: Candidate, inverse: Any, shifts: Array) -> Candidate:
+    def _improved(self, found: Candidate, solved: Array, inverse: Any, shifts: Array) -> Candidate:
         """By evaluations of the residuals near the end of its step."""
         stays = jnp.zeros_like(found.step, bool)
         if self.at.jacobian.has_blocks:
@@ -111,7 +113,8 @@ class Subproblem(NamedTuple):
         def in_the_rest(v: Array) -> Array:
             return where(stays, 0, inverse(where(stays, 0, v)))
 
-        return found._replace(step=refined(self.at, self.point, *found[:2], in_the_rest, shifts))
+        first = found.step, found.change, where(stays, 0, solved)
+        return found._replace(step=refined(self.at, self.point, first, in_the_rest, shifts))
 
     def _or_cauchy_point(self, best: Candidate, is_free: Array) -> Candidate:
         units, damping = self._units(is_free, best.damping), best.damping

@@ -24,7 +24,9 @@ _MOST_SUMMED_DIRECTLY = 40
 
 
 def take(values: Array, indices: Any) -> Array:
-    return values.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    return (
+        jnp.asarray(values).at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    )
 
 
 def add_up(values: Array, indices: Any, length: int) -> Array:
@@ -119,8 +121,8 @@ class SummedProducts:
         """`shape` is that of the stack of all the matrices."""
         count, height, width = shape
         members, groups = Pieces.of(sums, overhead=1 + width / height)
-        sides = (v if v is None else np.append(v, count)[members] for v in (left, right))
-        return SummedProducts(*sides, groups, int(sums.max()) + 1)  # type: ignore[call-arg]
+        lefts, rights = (v if v is None else np.append(v, count)[members] for v in (left, right))
+        return SummedProducts(lefts, rights, groups, int(sums.max()) + 1)
 
     def __call__(self, lefts: Array, rights: Array) -> Array:
         def stacked(matrices: Array, indices: Array) -> Array:

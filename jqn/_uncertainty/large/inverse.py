@@ -143,7 +143,7 @@ class ShiftedInverse(NamedTuple):
 
         def deviations(shift: Array) -> Array:
             eliminated = self.jacobian.eliminated(self.units, shift)
-            lower = structure.reduced.factor(eliminated.reduced_half, shift) if order else None
+            lower: Any = structure.reduced.factor(eliminated.reduced_half, shift) if order else None
 
             def add_column(total: Array, j: Array) -> tuple[Array, None]:
                 own = shared = None
