@@ -10,8 +10,9 @@ from jqn._base.numerics import divide, epsilon, huge, where
 # first steps from such a poor start throw some of many curves into other local minima.
 _POOR_START = 0.3
 _LEAST_FIRST = 1e-8  # A parameter may be large for other reasons, as a date is.
-# After a step that the model has predicted exactly, the damping falls to this share.
-_FASTEST_FALL = 0.01
+# After a step that the model has predicted exactly, the damping falls to the first share. After one
+# that has done far better, as is usual under a robust loss, it falls to Nielsen's.
+_FASTEST_FALL, _USUAL_FALL = 0.01, 1 / 3
 
 
 def least_damping(like: Array) -> float:
@@ -27,7 +28,9 @@ def first_damping(misfit: Array, size: Array) -> Array:
 
 def factor_for(fit: Array) -> Array:
     """`fit` is the share of the predicted decrease that a step has achieved."""
-    return jnp.maximum(1 - (2 * fit - 1) ** 3, _FASTEST_FALL)
+    return jnp.maximum(
+        1 - (2 * fit - 1) ** 3, jnp.clip(jnp.maximum(fit - 1, 0) ** 2, _FASTEST_FALL, _USUAL_FALL)
+    )
 
 
 def changed(damping: Array, factor: Array, curvature: Array) -> Array:

@@ -30,8 +30,9 @@ _DAMPING_AFTER_A_JUMP = 1e-4  # at most, so that the way back takes few steps
 # A scale follows a shrinking column by at most this factor in each step. A point that recedes could
 # otherwise only crawl, and with no such limit a step could throw a parameter onto a plateau.
 _SCALE_DECAY = 0.5
-# An iteration ends at this relative residual. Tighter ones save steps, but cost more products.
-_FORCING = 0.1
+# An iteration ends at this relative residual. After so many steps that is halved at each, down to
+# the last number, as slow progress shows that the weak directions are being missed.
+_FORCING, _STEPS_AT_FIRST_FORCING, _LEAST_FORCING = 0.1, 12, 1e-4
 
 
 @pytree
@@ -110,7 +111,9 @@ class LargeLevenbergMarquardt(TrustRegion):
             norms = jnp.fmax(at.jacobian.column_norms(), jnp.abs(point.grad) * divide(1.0, misfit))
             scales = jnp.maximum(_decayed(model.scales, point.x, misfit), norms)
             first = first_damping(misfit, norm(scales * self.feasible_set.movable(point.x)))
-            subproblem = Subproblem(at, point, scales, model.own_damping, _FORCING)
+            subproblem = Subproblem(
+                at, point, scales, model.own_damping, _forcing(step.n_iter, damping)
+            )
             found = subproblem.solve(where(model.is_unscaled, first, damping))
             return DampedModel(
                 scales=scales,
@@ -139,6 +142,11 @@ class LargeLevenbergMarquardt(TrustRegion):
             if sparse is None
             else _inverse(sparse, units, epsilon(x) ** 0.5)
         )
+
+
+def _forcing(n_iter: Array, like: Array) -> Array:
+    halvings = jnp.maximum(n_iter - _STEPS_AT_FIRST_FORCING, 0).astype(like.dtype)
+    return jnp.maximum(_FORCING * 0.5**halvings, _LEAST_FORCING)
 
 
 def _decayed(scales: Array, x: Array, misfit: Array) -> Array:
