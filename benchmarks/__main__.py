@@ -31,6 +31,7 @@ from benchmarks import (
 )
 from benchmarks.as_written import table as as_written
 from benchmarks.cutest import tables
+from benchmarks.large_fits import speed as large_fits
 from benchmarks.roots import solved as solved_roots
 from benchmarks.roots import speed as root_speed
 from benchmarks.scoreboard import table as scoreboard
@@ -65,6 +66,8 @@ def sections(slow_peers: bool, reuse: bool) -> dict[str, Callable[[], None]]:
         "no-derivatives": no_derivatives.run,
         "fit-batch": least_squares.batch,
         "fit-large": least_squares.large,
+        "large-fits": large_fits.run,
+        "large-fits-growth": large_fits.growth,
         "intervals": intervals.run,
         "roots": solved_roots.run,
         "roots-speed": root_speed.run,

@@ -20,13 +20,14 @@ _SEED = 20  # Tune on others.
 _TARGETS = 5, 2, 1, 1
 # A cost within this share of the least counts as reached.
 _REACHED = 1e-6
+_MOST_PEER_EVALUATIONS = 10  # on a rough problem, where SciPy would take minutes
 
 
 def _by_jqn(fit: Fit) -> jqn.Result:
     return jqn.least_squares.run(fit.residuals, fit.x0, fit.args, fit.bounds)
 
 
-def by_scipy(fit: Fit) -> Callable[[], Any]:
+def by_scipy(fit: Fit, max_nfev: int | None = None) -> Callable[[], Any]:
     """It gets jitted residuals, and either their pattern or jitted products."""
     x0, unravel = ravel_pytree(fit.x0)
     args, pattern = jax.device_put(fit.args), fit.pattern()
@@ -49,13 +50,16 @@ def by_scipy(fit: Fit) -> Callable[[], Any]:
         options = {"jac": operator, "tr_solver": "lsmr", "bounds": fit.bounds}
     start = np.array(x0)
     return lambda: scipy.optimize.least_squares(
-        lambda x: np.array(residuals(x, args)), start, **options
+        lambda x: np.array(residuals(x, args)), start, max_nfev=max_nfev, **options
     )
 
 
-def _compared(fit: Fit) -> tuple[float, bool, list[str]]:
+def _compared(fit: Fit, max_nfev: int | None = None) -> tuple[float, bool, list[str]]:
     """The speed-up, whether jqn has reached the least cost with success, and the cells."""
-    own, peer = race({0: Plain(lambda: _by_jqn(fit)), 1: Plain(by_scipy(fit))}, rounds=3).values()
+    own, peer = race(
+        {0: Plain(lambda: _by_jqn(fit)), 1: Plain(by_scipy(fit, max_nfev))},
+        rounds=1 if max_nfev else 5,
+    ).values()
     costs = float(own.output.fun), float(peer.output.cost)
     excess = [cost / min(costs) - 1 for cost in costs]
     is_solved = bool(own.output.success) and excess[0] <= _REACHED
@@ -83,6 +87,9 @@ def run() -> None:
     for name, make in FITS.items():
         ratio, _, cells = _compared(make(seed=_SEED))
         rows.append([name, f"**{ratio:.1f}×**", *cells])
+    for name in "bundle adjustment", "pose graph":
+        cells = _compared(FITS[name](seed=_SEED, is_rough=True), _MOST_PEER_EVALUATIONS)[2]
+        rows.append([f"rough {name}", "", *cells])
     report.table("large-fits", ["problem", "speed-up", "jqn", "its first call", "SciPy"], rows)
 
 

@@ -95,39 +95,36 @@ def _relative(poses: Array, first: Array, second: Array) -> Array:
     return jnp.stack([cosine * dx + sine * dy, cosine * dy - sine * dx, turn], axis=1)
 
 
-_POSE_ERRORS = np.array([0.02, 0.02, 0.005])
-
-
 def _pose_errors(poses: Array, first: Array, second: Array, measured: Array) -> list[Array]:
     errors = _relative(poses, first, second) - measured
-    errors = errors.at[:, 2].set(jnp.arctan2(jnp.sin(errors[:, 2]), jnp.cos(errors[:, 2])))
-    return [errors / _POSE_ERRORS[None], poses[0] / _POSE_ERRORS]
+    return [
+        errors.at[:, 2].set(jnp.arctan2(jnp.sin(errors[:, 2]), jnp.cos(errors[:, 2]))),
+        poses[0],
+    ]
 
 
-def pose_graph(size: float = 1, seed: int = 0, reach: float = 2.5) -> Fit:
-    """A walk on a grid, whose loops close within this `reach`. The start is dead reckoning."""
+def pose_graph(size: float = 1, seed: int = 0, is_rough: bool = False) -> Fit:
+    """A random walk, with loops that close between any two poses, and a start near the truth. In a
+    rough one they close only between nearby poses, and the start is dead reckoning."""
     rng, count = np.random.default_rng(seed), int(3_000 * size)
-    headings = np.pi / 2 * np.cumsum(rng.choice([-1, 0, 1], count, p=[0.15, 0.7, 0.15]))
-    headings -= headings[0]
+    headings = np.append(0, np.cumsum(0.3 * rng.normal(size=count - 1)))
     moves = np.stack([np.cos(headings), np.sin(headings)], axis=1)
     poses = np.column_stack([np.cumsum(moves, axis=0) - moves, headings])
-    if np.isfinite(reach):
-        near = scipy.spatial.KDTree(poses[:, :2]).query_pairs(reach, output_type="ndarray")
-    else:
-        near = np.sort(rng.integers(count, size=(count, 2)), axis=1)
-    closures = rng.permutation(near[near[:, 1] - near[:, 0] > 10])[: count // 2]
+    pairs = np.sort(rng.integers(count, size=(count, 2)), axis=1)
+    if is_rough:
+        pairs = scipy.spatial.KDTree(poses[:, :2]).query_pairs(5, output_type="ndarray")
+    closures = rng.permutation(pairs[pairs[:, 1] - pairs[:, 0] > 10])[: count // 2]
     first, second = np.vstack([np.arange(count - 1)[:, None] + [0, 1], closures]).T
-    measured = np.asarray(_relative(poses, first, second))
-    measured = measured + _POSE_ERRORS * rng.normal(size=measured.shape)
-    angles = np.append(0, np.cumsum(measured[: count - 1, 2]))
-    steps = (measured[: count - 1, :2] @ [1, 1j]) * np.exp(1j * angles[:-1])
-    places = np.append(0, np.cumsum(steps))
+    measured = np.asarray(_relative(poses, first, second)) + 0.01 * rng.normal(size=(len(first), 3))
+    x0 = poses + 0.05 * rng.normal(size=poses.shape)
+    if is_rough:
+        angles = np.append(0, np.cumsum(measured[: count - 1, 2]))
+        steps = (measured[: count - 1, :2] @ [1, 1j]) * np.exp(1j * angles[:-1])
+        places = np.append(0, np.cumsum(steps))
+        x0 = np.column_stack([places.real, places.imag, angles])
     columns = np.hstack([3 * ends[:, None] + np.arange(3) for ends in (first, second)])
-    x0, tables = (
-        np.column_stack([places.real, places.imag, angles]),
-        [np.repeat(columns, 3, axis=0)],
-    )
-    return Fit(_pose_errors, x0, (first, second, measured), [*tables, np.arange(3)[:, None]])
+    tables = [np.repeat(columns, 3, axis=0), np.arange(3)[:, None]]
+    return Fit(_pose_errors, x0, (first, second, measured), tables)
 
 
 def _blurred(image: Array, transfer: Array) -> Array:

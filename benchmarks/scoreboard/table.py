@@ -10,6 +10,7 @@ import jax
 
 from benchmarks import editing, report, units
 from benchmarks.counting import compile_quickly
+from benchmarks.large_fits import speed as large_fits
 from benchmarks.roots import solved as roots
 from benchmarks.scoreboard import minimisers, solved, speed
 from benchmarks.starts import constrained, fits
@@ -36,9 +37,10 @@ _TIMED: dict[str, Callable[[], Rows]] = {
     "batches": speed.batches,
     "compile": speed.compiling,
     "editing": editing.scoreboard_rows,
+    "large-fits": large_fits.scoreboard_rows,
 }
 _ORDER = """float64 float32 units everyday batches compile editing memory small large
-    bounded fits constrained starts designs roots"""
+    bounded fits constrained starts designs roots large-fits"""
 
 
 def _measured(part: str) -> Rows:

@@ -49,7 +49,7 @@ def secant_between(
     next_step: Array,
     lengths: Array,
 ) -> tuple[Secant, Array]:
-    """The secant from the incumbent to the state's point, and the weights: NaN where `s` is zero."""
+    """The secant from the incumbent to the state's point, and the weights: NaN where `s` is 0."""
     compared = rule.compare(monitor, incumbent, state.point, lengths)
     first, second, gradient, terms, constraint_change = compared
     s, share = second.x - first.x, constants.local_share(rule.epsilon)

@@ -40,6 +40,8 @@ def next_start(
     is_recovered = recovery != 0
     sizes = where(is_recovered, jnp.minimum(sizes, jnp.abs(recovery)), sizes)
     first = constants.local_share(eps) * sizes
+    known = now.rule.known_lengths(now.state, incumbent, monitor)
+    suited = first if known is None else where(is_recovered | ~(known > 0), first, known)
 
     # Where `f` is far from quadratic the weights mean little, so any widening is taken back.
     shorter = jnp.minimum(verification.lengths, first) / constants.SHORTENING
@@ -49,7 +51,7 @@ def next_start(
     for is_chosen, chosen in [
         (is_to[Action.WIDEN], jnp.maximum(balanced, lengths)),
         (is_to[Action.SHORTEN], where(now.local.is_nonquadratic, shorter, lighter)),
-        (is_to[Action.PERTURB] | is_recovered, first),
+        (is_to[Action.PERTURB] | is_recovered, suited),
         (is_to[Action.EXTRAPOLATE], jnp.maximum(jnp.abs(far), sizes)),
     ]:
         lengths = where(is_chosen, chosen, lengths)

@@ -73,6 +73,7 @@ class StoppingRule:
     needs_verification = True  # Its statuses are only tentative.
     allows_kinks = False  # The gradient need not vanish at a solution.
     may_miss_valleys = True  # The rounding of the gradient's large terms may hide a gentle slope.
+    mirrors_every_remainder = True  # even that of a descent that has converged in one step
     stops_at_noise = False  # A descent may end where a decrease within the monitor's noise is left.
     allows_constant_objective = False  # A constant `f` still poses a problem, as with constraints.
 
@@ -221,6 +222,10 @@ class StoppingRule:
     def failure_status(self, state: Any) -> Array | Status:
         """The status at a point that is no smooth minimiser, and that no search can leave."""
         return Status.SEARCH_FAILED
+
+    def known_lengths(self, state: Any, point: Any, monitor: Monitor) -> Array | None:
+        """Those of a first perturbation, if the method knows how much each parameter weighs."""
+        return None
 
     def of_essential(self, state: Any, v: Array) -> Array:
         """`v`, with zeros for any parameters that may run away in a successful solve."""

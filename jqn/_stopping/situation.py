@@ -239,6 +239,8 @@ class Situation:
     @cached_property
     def has_remainder(self) -> Array:
         is_odd, is_left = (self.descents & 1) == 1, ~self.is_back & (self.secant.largest_share > 0)
+        if not self.rule.mirrors_every_remainder:
+            is_left &= ~(self.has_ended_level & (self.progress.n_iter <= 1))
         return self.has_ended_descent & is_odd & is_left & ~self.local.is_nonsmooth
 
     @cached_property

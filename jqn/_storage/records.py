@@ -47,7 +47,7 @@ RingWithProducts = _record("RingWithProducts", "ring s_s newer_s_y")
 Structured = _record("Structured", "factor projected second scales radius uses_second retry blank")
 Retry = _record("Retry", "is_due z factor projected rise expected")
 DampedModel = _record(
-    "DampedModel", "scales damping own_damping step predicted is_shared is_unscaled"
+    "DampedModel", "scales damping own_damping step predicted last_step is_shared is_unscaled"
 )
 
 RootPoint = _record("RootPoint", "x value grad aux")

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.linalg.blas import dtrsv
 
 from jqn._sparsity.ordering import with_short_indices
 
@@ -74,14 +75,18 @@ def _factored(matrix: scipy.sparse.csc_array, k: int) -> Callable:
     head, below = scipy.sparse.linalg.splu(with_short_indices(cut), **_SUPERLU), matrix[:, k:].T
     upper = head.U
     coupling = upper[:, k:][:k]
-    update = coupling.T @ (scipy.sparse.diags_array(1 / upper.diagonal()[:k]) @ coupling)
-    schur = (below[:, k:] - update).toarray()
+    divided = scipy.sparse.diags_array(-1 / upper.diagonal()[:k]) @ coupling
+    schur = (coupling.T @ divided).toarray()
+    corner = below[:, k:].tocoo()
+    schur[corner.row, corner.col] += corner.data
     tail = scipy.linalg.cho_factor(schur.T, lower=True, overwrite_a=True, check_finite=False)
 
     def solve(b: np.ndarray) -> np.ndarray:
         rest = b[k:] - below @ head.solve(np.vstack([b[:k], np.zeros_like(b[k:])]))
-        return head.solve(
-            np.vstack([b[:k], scipy.linalg.cho_solve(tail, rest, check_finite=False)])
-        )
+        if b.shape[1] > 1:
+            rest = scipy.linalg.cho_solve(tail, rest, check_finite=False)
+        else:  # LAPACK's routine for several right sides takes three times as long for one.
+            rest = dtrsv(tail[0], dtrsv(tail[0], rest[:, 0], lower=1), lower=1, trans=1)[:, None]
+        return head.solve(np.vstack([b[:k], rest]))
 
     return solve

@@ -14,7 +14,7 @@ from jax import Array
 from jqn._base.numerics import divide, epsilon, root, where
 from jqn._base.points import Point
 from jqn._base.step import Step
-from jqn._base.tree import pytree
+from jqn._base.tree import pytree, select
 from jqn._methods.large_fits.block_search import is_shared
 from jqn._methods.large_fits.damping import changed, factor_for, first_damping, least_damping
 from jqn._methods.large_fits.jacobians import Jacobian, JacobianOperator, SparseJacobian
@@ -26,7 +26,8 @@ from jqn._xla.reductions import inner, norm
 
 # A rejected step is shortened to the minimiser of a parabola, by a factor in this range.
 _MOST_SHRINK, _LEAST_SHRINK = 0.1, 0.5
-_DAMPING_AFTER_A_JUMP = 1e-4  # at most, so that the way back takes few steps
+# A model that is kept for a new descent has at most this damping, or that share of it after a jump.
+_MOST_DAMPING_AT_A_START, _AFTER_A_JUMP = 1e-4, 1e-3
 # A scale follows a shrinking column by at most this factor in each step. A point that recedes could
 # otherwise only crawl, and with no such limit a step could throw a parameter onto a plateau.
 _SCALE_DECAY = 0.5
@@ -44,13 +45,16 @@ class DampedModel:
     own_damping: Array  # what each parameter has beside that, as its block has needed
     step: Array  # the next to try
     predicted: Array  # the change in `f` over that step
+    # The step after that, if it is already known to gain nothing, and otherwise zero. It spares the
+    # Jacobian that would only show convergence.
+    last_step: Array
     is_shared: Array  # for each parameter: it is in no independent block
     is_unscaled: Array
 
     @staticmethod
     def zero(x: Array) -> "DampedModel":
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        return DampedModel(zeros, zero, zeros, zeros, zero, zeros == 0, jnp.asarray(True))
+        return DampedModel(zeros, zero, zeros, zeros, zero, zeros, zeros == 0, jnp.asarray(True))
 
     def apply(self, v: Array, jacobian: SparseJacobian | None) -> Array:
         """The inverse of `JᵀJ` times `v`. With no `jacobian`, only its diagonal is known."""
@@ -82,11 +86,13 @@ class LargeLevenbergMarquardt(TrustRegion):
         return dataclasses.replace(state, model=DampedModel.zero(state.point.x))
 
     def refreshed(self, state: MethodState, point: Point, jump: Array) -> MethodState:
-        """The damping may have grown where the last descent met the rounding of `f`."""
-        old = state.model
-        damping, own = (
-            jnp.minimum(v, _DAMPING_AFTER_A_JUMP) for v in (old.damping, old.own_damping)
+        """The damping may have grown where the last descent met the rounding of `f`. After a jump,
+        less of it brings the weak directions back at once."""
+        old, most = state.model, _MOST_DAMPING_AT_A_START
+        damping = jnp.minimum(old.damping, most) * where(
+            (jump != 0).any(), _AFTER_A_JUMP, jnp.ones_like(old.damping)
         )
+        damping, own = jnp.maximum(damping, least_damping(jump)), jnp.minimum(old.own_damping, most)
         return dataclasses.replace(
             state, model=dataclasses.replace(old, damping=damping, own_damping=own)
         )
@@ -121,12 +127,23 @@ class LargeLevenbergMarquardt(TrustRegion):
                 own_damping=found.own_damping,
                 step=found.step,
                 predicted=found.change,
+                last_step=found.last_step,
                 is_shared=is_shared(at, model.is_shared),
                 is_unscaled=jnp.zeros_like(model.is_unscaled),
             )
 
-        is_due = step.has_ended & step.start.is_finite
-        return dataclasses.replace(state, model=self.control.when(is_due, with_next_step, old))
+        slope = inner(point.grad, old.last_step)
+        is_known = step.is_taken & (slope < 0)
+        known = dataclasses.replace(
+            old,
+            damping=damping,
+            step=old.last_step,
+            predicted=slope / 2,
+            last_step=jnp.zeros_like(old.step),
+        )
+        is_due = step.has_ended & step.start.is_finite & ~is_known
+        model = self.control.when(is_due, with_next_step, select(is_known, known, old))
+        return dataclasses.replace(state, model=model)
 
     def for_inverse_hessian(self, hessian: Any, x: Array) -> SparseJacobian | None:
         jacobian = hessian(x).jacobian

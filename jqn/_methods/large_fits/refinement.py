@@ -41,6 +41,7 @@ class _Refined(NamedTuple):
     trial: Array  # the next step to try
     slope: Array  # along the way from one to the other
     is_curved: Array
+    is_final: Array  # The trial would gain nothing over the best.
     n_trials: Array
 
 
@@ -50,14 +51,16 @@ def refined(
     first: tuple[Array, Array, Array],
     inverse: Callable[[Array], Array],
     shifts: Array,
-) -> Array:
-    """A better step, which is a descent direction too.
+) -> tuple[Array, Array]:
+    """A better step, which is a descent direction too. If the step after that would gain nothing,
+    it is the second result, which is otherwise zero.
 
     `first` holds a step, the change that the model predicts for it, and the solution from which it
     was made. `inverse` applies that of `JᵀJ + diag(shifts)`.
     """
     step, predicted, solution = first
     eps, level = epsilon(step), origin.value.astype(step.dtype)
+    negligible = eps * level
 
     def next_trial(old: _Refined) -> _Refined:
         point, residuals = at.point_after(old.trial), at.residuals_after(old.trial)
@@ -80,15 +83,19 @@ def refined(
         further = where(is_small, _with_secant_update(old.best, end), end.preconditioned)
         trial = at.feasible_set.clip_step(origin.x, old.trial - further)
         slope = inner(right, trial - old.trial)
-        goes_on = is_better & (slope < -(eps**1.25) * level)
+        goes_on = is_better & (slope < -negligible)
         goes_on &= (is_first & is_curved) | (slope > _CONTRACTION * old.slope) | is_small
         n_trials = where(goes_on, old.n_trials + 1, _MOST_EVALUATIONS)
-        return _Refined(select(is_better, end, old.best), trial, slope, is_curved, n_trials)
+        is_final = is_better & ~is_curved & (slope >= -negligible)
+        best = select(is_better, end, old.best)
+        return _Refined(best, trial, slope, is_curved, is_final, n_trials)
 
     start = _End(jnp.zeros_like(step), origin.value, origin.grad, -solution)
-    carry = _Refined(start, step, inner(origin.grad, step), jnp.asarray(False), jnp.int32(0))
+    no = jnp.asarray(False)
+    carry = _Refined(start, step, inner(origin.grad, step), no, no, jnp.int32(0))
     most = _MOST_EVALUATIONS
-    return while_loop(lambda each: each.n_trials < most, next_trial, carry, most).best.step
+    last = while_loop(lambda each: each.n_trials < most, next_trial, carry, most)
+    return last.best.step, where(last.is_final, last.trial - last.best.step, 0)
 
 
 def _with_secant_update(old: _End, new: _End) -> Array:

@@ -10,12 +10,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._base.numerics import divide, where
+from jqn._base.numerics import divide, root, where
 from jqn._base.status import Status, first_that_holds
 from jqn._methods.least_squares.stopping import last_step_share
-from jqn._stopping.constants import LONG_STEP, TAIL_DECREASE
-from jqn._stopping.monitor import Progress, positive_sizes
+from jqn._stopping.constants import LONG_STEP, SCATTER, TAIL_DECREASE, visible_share
+from jqn._stopping.monitor import Monitor, Progress, positive_sizes
 from jqn._stopping.rule import ProposedStep, StoppingRule
+from jqn._xla.reductions import max_abs, norm
 
 # A descent that converges at a good rate has reached the rounding of `f` after so many steps.
 _LONG_DESCENT = 25
@@ -29,10 +30,24 @@ _RUNAWAY_GROWTH, _RUNAWAY_STEP = 1e3, 0.1
 
 class LargeFitRule(StoppingRule):
     stops_at_noise = True
+    # A Gauss-Newton step is long where the Jacobian nearly vanishes, as it does at a degenerate
+    # saddle. So what one converging step leaves lies along a direction that is weak or open.
+    mirrors_every_remainder = False
 
     @property
     def step_tolerance(self) -> float:
         return last_step_share(self.epsilon)
+
+    def known_lengths(self, state: Any, point: Any, monitor: Monitor) -> Array:
+        """Each changes the residuals alike: far above their rounding, and so little that one step
+        leads back. Every trial to find such lengths would cost a factorisation."""
+        scales, sizes, share = state.model.scales, jnp.abs(point.x), visible_share(self.epsilon)
+        change = jnp.maximum(
+            root(share * monitor.level(point.value)), share * max_abs(scales * sizes)
+        )
+        return jnp.minimum(
+            divide(change, scales), jnp.maximum(sizes, positive_sizes(monitor.earlier_sizes))
+        )
 
     def of_essential(self, state: Any, v: Array) -> Array:
         """The data may leave a parameter of one small block open, and the fit still stands."""
@@ -44,7 +59,19 @@ class LargeFitRule(StoppingRule):
         progress, noise_level = super().before_search(state, progress, proposed, restart_period)
         if self.limits.is_default:
             progress = self._at_the_end_of_a_tail(state, progress, proposed)
-        return progress, noise_level
+        return self._with_rounding_of_residuals(state, progress), noise_level
+
+    def _with_rounding_of_residuals(self, state: Any, progress: Progress) -> Progress:
+        """Residuals are small differences of large terms. The verification would take their
+        rounding for a lower point, and begin again from there."""
+        monitor, x = progress.monitor, state.point.x
+        terms, misfit = norm(state.model.scales * x), root(2 * monitor.level(state.point.value))
+        noise = jnp.fmin(
+            SCATTER * self.epsilon * terms * misfit / x.size**0.5,
+            monitor.most_noise(state.point.value),
+        )
+        noise = jnp.maximum(monitor.noise, where(progress.done, noise, 0))
+        return dataclasses.replace(progress, monitor=dataclasses.replace(monitor, noise=noise))
 
     def _at_the_end_of_a_tail(
         self, state: Any, progress: Progress, proposed: ProposedStep

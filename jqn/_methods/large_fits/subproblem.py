@@ -28,6 +28,7 @@ class Candidate(NamedTuple):
     change: Array  # in the Gauss-Newton model
     damping: Array
     own_damping: Array
+    last_step: Array  # See `DampedModel`.
 
 
 class _Pass(NamedTuple):
@@ -52,7 +53,7 @@ class Subproblem(NamedTuple):
         if isinstance(box, Box):
             is_free &= ~box.is_active(self.point.x, self.point.grad)
         zeros, zero = jnp.zeros_like(self.scales), jnp.zeros_like(damping)
-        nothing = Candidate(zeros, zero, damping, self.own_damping)
+        nothing = Candidate(zeros, zero, damping, self.own_damping, zeros)
         first = _Pass(nothing, is_free, zeros, damping, jnp.int32(_MOST_SOLVES))
         last = while_loop(lambda each: each.solves_left > 0, self._next_pass, first, _MOST_SOLVES)
         is_whole = (last.is_free == is_free).all() & (last.best.change < 0)
@@ -78,7 +79,9 @@ class Subproblem(NamedTuple):
         solved = -inverse(gradient)
         slope, wanted = inner(gradient, solved), solved + old.step
         step, has_failed = self.at.feasible_set.clip_step(self.point.x, wanted), ~(slope <= 0)
-        found = Candidate(step, self._change(step), old.damping, self.own_damping)
+        found = Candidate(
+            step, self._change(step), old.damping, self.own_damping, jnp.zeros_like(step)
+        )
         is_cut = old.is_free & (step != wanted) & ~has_failed
         goes_on = has_failed | (is_cut.any() & (found.change > _KEPT_DECREASE * slope / 2))
         is_better = found.change < old.best.change
@@ -106,7 +109,7 @@ class Subproblem(NamedTuple):
             step, stays, own_damping = searched(self.at, found.step, self.scales, self.own_damping)
             change = when(stays.any(), lambda _: self._change(step), found.change)
             step, change = select(change < 0, (step, change), (found.step, found.change))
-            found = Candidate(step, change, found.damping, own_damping)
+            found = found._replace(step=step, change=change, own_damping=own_damping)
         if not self.at.jacobian.is_factored:
             return found
 
@@ -114,7 +117,10 @@ class Subproblem(NamedTuple):
             return where(stays, 0, inverse(where(stays, 0, v)))
 
         first = found.step, found.change, where(stays, 0, solved)
-        return found._replace(step=refined(self.at, self.point, first, in_the_rest, shifts))
+        step, last_step = refined(self.at, self.point, first, in_the_rest, shifts)
+        # A parameter that was held for this step may have to move in the next.
+        is_whole = ~stays.any() & (shifts > 0).all()
+        return found._replace(step=step, last_step=where(is_whole, last_step, 0))
 
     def _or_cauchy_point(self, best: Candidate, is_free: Array) -> Candidate:
         units, damping = self._units(is_free, best.damping), best.damping
@@ -123,5 +129,6 @@ class Subproblem(NamedTuple):
         slope, curvature = inner(self.point.grad, direction), self.at.jacobian.curvature(direction)
         z = divide(direction, units)
         t = jnp.minimum(divide(-slope, curvature + damping * inner(z, z)), 1)
-        cauchy = best._replace(step=t * direction, change=t * (slope + t * curvature / 2))
+        change = t * (slope + t * curvature / 2)
+        cauchy = best._replace(step=t * direction, change=change, last_step=jnp.zeros_like(z))
         return select(cauchy.change < best.change, cauchy, best)
