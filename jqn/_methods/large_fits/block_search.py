@@ -43,21 +43,17 @@ def searched(at: Linearisation, step: Array, scales: Array, own_damping: Array) 
     structure: Structure = at.jacobian.structure
     tiling, blocks = structure.tiling, structure.block_columns
 
-    def by_block(terms: Array) -> Array:
-        return add_up(terms.sum(axis=1), structure.tile_blocks, len(blocks))
-
     def by_parameter(values: Array, shared: float) -> Array:
         spread = jnp.broadcast_to(values[:, None], blocks.shape)
         return jnp.full_like(step, shared).at[blocks].set(spread, mode="drop")
 
     def costs(lengths: Array) -> Array:
-        residuals = at.residuals_after(by_parameter(lengths, 1) * step)
-        return by_block(take(residuals, tiling.rows) ** 2) / 2
+        return structure.block_costs(at.residuals_after(by_parameter(lengths, 1) * step))
 
     terms, size = tiling.scaled(at.jacobian.tiles, step), blocks.shape[1]
     own, before = terms[:, :, :size].sum(axis=2), terms[:, :, size:].sum(axis=2)
     before += take(at.residuals, tiling.rows)
-    slopes, curvatures, linear = (by_block(v) for v in (own * before, own**2, before**2 / 2))
+    slopes, curvatures, linear = map(structure.sums_by_block, (own * before, own**2, before**2 / 2))
 
     def judged(lengths: Array, found: Array, baseline: Array, n_trials: Array) -> _Trial:
         predicted = lengths * (slopes + lengths * curvatures / 2)

@@ -23,8 +23,11 @@ _MOST_EVALUATIONS = 6
 # The model has predicted a step well if it is wrong by less than this share of the decrease.
 _GOOD_PREDICTION = 0.1
 # A step is followed by another only if that would gain less than this share of its gain, or less
-# than so many average squared residuals. A greater gain could hide the ruin of one block.
+# than so many average squared residuals.
 _CONTRACTION, _SMALL_GAIN = 0.5, 10.0
+# The old factor may suit most blocks and throw one far away, as a point behind its cameras. So a
+# step is refused if it raises the cost of any block by this factor, and by more than a small gain.
+_RUIN = 2.0
 
 
 class _End(NamedTuple):
@@ -34,6 +37,7 @@ class _End(NamedTuple):
     value: Array
     gradient: Array
     preconditioned: Array  # the inverse times the gradient
+    block_costs: Array
 
 
 class _Refined(NamedTuple):
@@ -69,7 +73,10 @@ def refined(
         implied = inner(gradient + old.best.gradient, moved) / 2
         is_rounding = jnp.maximum(jnp.abs(change), jnp.abs(implied)) <= eps**0.75 * level
         change, is_first = where(is_rounding, implied, change), old.n_trials == 0
-        is_better = is_first | ((change < 0) & (inner(origin.grad, old.trial) < 0))
+        small = _SMALL_GAIN * 2 * level / residuals.size
+        costs = _block_costs(at, residuals)
+        is_ruinous = (costs > _RUIN * old.best.block_costs + small).any()
+        is_better = is_first | ((change < 0) & (inner(origin.grad, old.trial) < 0) & ~is_ruinous)
         is_missed = ~(change <= (1 - _GOOD_PREDICTION) * predicted)
         is_curved = where(is_first, is_missed & (-predicted > eps**0.5 * level), old.is_curved)
 
@@ -77,9 +84,8 @@ def refined(
             return at.jacobian.transposed_product(residuals) + shifts * old.trial
 
         right = when(is_curved, of_the_model, gradient)
-        end = _End(old.trial, point.value, gradient, inverse(right))
-        is_small = inner(right, end.preconditioned) < _SMALL_GAIN * 2 * level / residuals.size
-        is_small &= ~is_curved
+        end = _End(old.trial, point.value, gradient, inverse(right), costs)
+        is_small = (inner(right, end.preconditioned) < small) & ~is_curved
         further = where(is_small, _with_secant_update(old.best, end), end.preconditioned)
         trial = at.feasible_set.clip_step(origin.x, old.trial - further)
         slope = inner(right, trial - old.trial)
@@ -90,12 +96,19 @@ def refined(
         best = select(is_better, end, old.best)
         return _Refined(best, trial, slope, is_curved, is_final, n_trials)
 
-    start = _End(jnp.zeros_like(step), origin.value, origin.grad, -solution)
+    costs = _block_costs(at, at.residuals)
+    start = _End(jnp.zeros_like(step), origin.value, origin.grad, -solution, costs)
     no = jnp.asarray(False)
     carry = _Refined(start, step, inner(origin.grad, step), no, no, jnp.int32(0))
     most = _MOST_EVALUATIONS
     last = while_loop(lambda each: each.n_trials < most, next_trial, carry, most)
     return last.best.step, where(last.is_final, last.trial - last.best.step, 0)
+
+
+def _block_costs(at: Linearisation, residuals: Array) -> Array:
+    if not at.jacobian.has_blocks:
+        return jnp.zeros(0, residuals.dtype)
+    return at.jacobian.structure.block_costs(residuals)
 
 
 def _with_secant_update(old: _End, new: _End) -> Array:

@@ -50,6 +50,13 @@ class Structure:
     couplings: Couplings | None
     reduced: DenseFactor | SparseFactor | SparseIteration | None
 
+    def sums_by_block(self, terms: Array) -> Array:
+        """Of the `terms`, of which there is one for each row of each tile."""
+        return add_up(terms.sum(axis=1), self.tile_blocks, len(self.block_columns))
+
+    def block_costs(self, residuals: Array) -> Array:
+        return self.sums_by_block(take(residuals, self.tiling.rows) ** 2) / 2
+
 
 class Eliminated(NamedTuple):
     """The normal equations after the elimination of the blocks."""
