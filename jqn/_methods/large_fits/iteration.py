@@ -26,6 +26,8 @@ from jqn._xla.reductions import inner, norm
 
 # A rejected step is shortened to the minimiser of a parabola, by a factor in this range.
 _MOST_SHRINK, _LEAST_SHRINK = 0.1, 0.5
+# After a step that achieves this share of its prediction, the damping falls at least as `f` does.
+_CLOSE_FIT = 0.9
 # A model that is kept for a new descent has at most this damping, or that share of it after a jump.
 _MOST_DAMPING_AT_A_START, _AFTER_A_JUMP = 1e-4, 1e-3
 # A scale follows a shrinking column by at most this factor in each step. A point that recedes could
@@ -178,5 +180,8 @@ def _damping_after(model: DampedModel, step: Step) -> Array:
     fit = divide(change, model.predicted)
     to_minimum = where(is_finite, divide(step.slope, 2 * (step.slope - change)), 0)
     shrink = jnp.clip(to_minimum, _MOST_SHRINK, _LEAST_SHRINK)
-    factor = where(step.is_taken, factor_for(fit), 1 / shrink)
+    # Yamashita and Fukushima keep the damping in proportion to `f`, for quadratic convergence.
+    left = divide(step.trial.value, step.origin.value).astype(fit.dtype)
+    after_taken = jnp.minimum(factor_for(fit), where(fit > _CLOSE_FIT, left, jnp.inf))
+    factor = where(step.is_taken, after_taken, 1 / shrink)
     return jnp.maximum(changed(model.damping, factor, curvature), least_damping(z))
