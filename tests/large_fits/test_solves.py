@@ -8,6 +8,7 @@ import scipy.optimize
 import scipy.sparse
 
 import jqn
+from benchmarks.large_fits.workloads import bundle
 from jqn.least_squares import run, solver
 from tests.helpers import assert_close, central_difference, count_compiles, lane
 from tests.large_fits.models import CURVES, T, by_scipy, decay_data, decays, flattened, pattern_of
@@ -116,6 +117,30 @@ def test_a_shared_parameter_may_not_run_away_but_one_of_a_block_may(is_shared):
     assert np.ravel(result.x["distance"])[0] > 1e5
     assert result.status == (jqn.Status.LEVELLED_OFF if is_shared else jqn.Status.CONVERGED)
     assert_close(result.x["own"], y.mean(axis=1), 1e-5)
+
+
+def test_a_curve_that_turns_into_a_line_is_no_success():
+    """From a negative rate, the amplitude and the baseline of the first run away and cancel."""
+
+    def residuals(p, y):
+        return p[:, :1] * jnp.exp(-p[:, 1:2] * T[None]) + p[:, 2:] - y
+
+    y, x0 = decay_data(40)[1], np.ones((40, 3))
+    assert run(residuals, x0, (y,), jacobian_limit=1).success
+    x0[0] = -1, -0.1, 2
+    result = run(residuals, x0, (y,), jacobian_limit=1)
+    assert result.x[0, 0] < -1e3 and result.status == jqn.Status.LEVELLED_OFF
+
+
+@pytest.mark.thorough
+def test_no_point_of_a_rough_scene_is_thrown_behind_its_cameras():
+    """The least cost is that of the noise: its variance is 1/4, and the frame leaves 7 open."""
+    with jax.numpy_rank_promotion("allow"):
+        fit = bundle(seed=20, is_rough=True)
+        result = run(fit.residuals, fit.x0, fit.args)
+    freedom = fit.args[2].size - sum(v.size for v in fit.x0.values()) + 7
+    assert result.success
+    assert abs(8 * result.fun - freedom) < 3 * np.sqrt(2 * freedom)
 
 
 @pytest.mark.parametrize("kind", ["long row", "while loop", "custom_vjp", "complex"])

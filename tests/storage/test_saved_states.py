@@ -172,6 +172,7 @@ def valley(x):
 
 WITH_JACOBIANS = {
     "least_squares": jqn.least_squares.solver(valley),
+    "least_squares-matrix-free": jqn.least_squares.solver(valley, sparsity="matrix-free"),
     "sqp": jqn.sqp.solver(rosenbrock, eq=lambda x: x[0] - x[1] ** 3, ineq=lambda x: x[0] - 0.5),
 }
 
@@ -179,8 +180,8 @@ WITH_JACOBIANS = {
 @pytest.mark.parametrize("name", WITH_JACOBIANS)
 def test_a_released_state_with_a_jacobian_opens_and_resumes(name):
     """Each is one step from `START`."""
-    solver = WITH_JACOBIANS[name]
-    state = jqn.load(STATES.parent / "format-2" / f"{name}.npz", jax.eval_shape(solver.init, START))
+    solver, (path,) = WITH_JACOBIANS[name], STATES.parent.glob(f"format-*/{name}.npz")
+    state = jqn.load(path, jax.eval_shape(solver.init, START))
     assert state.n_iter == 1 and not state.done
     while not state.done:
         state, x = solver.step(state, state.x)

@@ -26,6 +26,9 @@ _INSIGNIFICANT = 1e-9
 _LIGHT_DAMPING = 1e-3  # With more, a small gain may only be that of a short step.
 # A parameter is running away if it has grown by this factor, and still grows by that share a step.
 _RUNAWAY_GROWTH, _RUNAWAY_STEP = 1e3, 0.1
+# If one parameter's move alone would change the residuals by so many times their first norm, others
+# cancel it, as where a decay turns into a line. The effect of a receding point stays bounded.
+_CANCELLED_EFFECT = 300.0
 
 
 class LargeFitRule(StoppingRule):
@@ -90,9 +93,10 @@ class LargeFitRule(StoppingRule):
         is_slow |= levels_off & ~(is_shared & (growth > LONG_STEP)).any()
 
         ends = is_slow & (-proposed.slope <= least)
-        status = first_that_holds(
-            [((is_shared & runs_away).any(), Status.LEVELLED_OFF)], Status.CONVERGED
-        )
+        effect = max_abs(state.model.scales * (x - monitor.earlier_x))
+        cancels = effect > _CANCELLED_EFFECT * root(2 * monitor.level(monitor.first_value))
+        is_asymptote = cancels | (is_shared & runs_away).any()
+        status = first_that_holds([(is_asymptote, Status.LEVELLED_OFF)], Status.CONVERGED)
         noise = jnp.maximum(monitor.noise, where(ends, TAIL_DECREASE * least, 0))
         return dataclasses.replace(
             progress,
