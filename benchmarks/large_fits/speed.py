@@ -1,6 +1,5 @@
 """Large fits at default options beside SciPy, and how their costs grow with their size."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -93,19 +92,12 @@ def run() -> None:
     report.table("large-fits", ["problem", "speed-up", "jqn", "its first call", "SciPy"], rows)
 
 
-def _costs(fit: Fit) -> tuple[float, int, str]:
-    """The time of an iteration, the working memory of a compiled solve, and its outcome."""
-    times: list[float] = []
-    result = jqn.least_squares.run(
-        *fit[:3], fit.bounds, callback=lambda _: times.append(time.perf_counter())
-    )
+def _costs(fit: Fit) -> tuple[float, int, jqn.Result]:
+    """The time of an iteration, the working memory of a compiled solve, and the result."""
+    (timed,) = race({0: Plain(lambda: _by_jqn(fit))}, rounds=1).values()
     compiled = jax.jit(lambda x0: _by_jqn(fit._replace(x0=x0)).x).lower(fit.x0).compile()
-    seconds = float(np.median(np.diff(times)))
-    return (
-        seconds,
-        compiled.memory_analysis().temp_size_in_bytes,
-        jqn.Status(int(result.status)).name,
-    )
+    seconds = timed.seconds / int(timed.output.n_iter)
+    return seconds, compiled.memory_analysis().temp_size_in_bytes, timed.output
 
 
 def growth() -> None:
@@ -117,7 +109,9 @@ def growth() -> None:
                 name,
                 f"{duration(usual[0])} to {duration(larger[0])}: {larger[0] / usual[0]:.0f}×",
                 f"{usual[1] / 1e6:.0f} to {larger[1] / 1e6:.0f} MB: {larger[1] / usual[1]:.0f}×",
-                larger[2],
+                f"{usual[2].n_iter} to {larger[2].n_iter}",
+                jqn.Status(int(larger[2].status)).name,
             ]
         )
-    report.table("large-fits-growth", ["problem", "an iteration", "memory", "status"], rows)
+    columns = ["problem", "an iteration", "memory", "iterations", "status"]
+    report.table("large-fits-growth", columns, rows)
