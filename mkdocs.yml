@@ -26,6 +26,7 @@ nav:
   - methods.md
   - options.md
   - fitting.md
+  - large-fits.md
   - intervals.md
   - constraints.md
   - equations.md

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import statsmodels.api as sm
+from jax.flatten_util import ravel_pytree
 from sklearn.linear_model import LogisticRegression
 
 from examples import (
@@ -14,6 +15,7 @@ from examples import (
     decay_maps,
     equilibria,
     fit_with_errors,
+    global_fit,
     lasso_path,
     learn_from_portfolios,
     logistic_regression,
@@ -91,6 +93,19 @@ def test_fit_with_errors_agrees_with_curve_fit(tmp_path):
         lambda t, a, b: a * (t / 1000) ** b, example.income, example.food, [500, 1], example.income
     )
     assert_close((list(found.x.values()), found.covariance), (list(popt), pcov), 0, 1e-4)
+
+
+def test_global_fit_has_the_errors_of_the_dense_covariance():
+    shared, local = global_fit.main(n_pixels=170)
+    flat, unravel = ravel_pytree(local.x["parameters"])
+    seen = global_fit.simulate(170)[1]
+    residuals = jax.jit(lambda v: global_fit.residuals(unravel(v), seen).ravel())
+    r, jacobian = np.asarray(residuals(flat)), np.asarray(jax.jit(jax.jacfwd(residuals))(flat))
+    variances = np.diag(np.linalg.inv(jacobian.T @ jacobian)) * (r @ r) / (r.size - flat.size)
+    assert shared.valid and local.valid
+    assert_close(local.stderr["parameters"], unravel(variances**0.5), 0, 1e-6)
+    assert_close(shared.stderr["lifetimes"], variances[-2:] ** 0.5, 0, 1e-6)
+    assert (abs(shared.x["lifetimes"] - global_fit.LIFETIMES) < 3 * variances[-2:] ** 0.5).all()
 
 
 def test_profile_intervals_finds_the_fit_of_statsmodels(tmp_path):
