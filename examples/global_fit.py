@@ -4,6 +4,8 @@ Each pixel of a simulated image mixes two dyes. Their lifetimes are the same eve
 single pixel has enough photons to determine them. The residuals are written as for a small fit.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +50,7 @@ def main(n_pixels: int = 5_000) -> tuple[jqn.uncertainty.Uncertainty, jqn.uncert
     result = jqn.least_squares.run(residuals, start, (seen,), bounds)
     print(result.message)
 
-    def errors(of):
+    def errors(of: Callable) -> jqn.uncertainty.Uncertainty:
         return jqn.uncertainty.from_residuals(residuals, result.x, (seen,), bounds, of=of)
 
     def first_dye(p: dict) -> jax.Array:

@@ -84,9 +84,8 @@ class Squares(ProblemType):
         if m == 0:
             raise ValueError("`residuals` returned nothing: there are no data to fit.")
         advice = (
-            'If JAX can differentiate the residuals, pass them alone with `sparsity="matrix-free"` '
-            "or with their pattern. Or pass `jacobian_limit=None`, if memory holds a few such "
-            "matrices."
+            'If JAX can differentiate the residuals, pass them alone with `sparsity="auto"` or '
+            '`"matrix-free"`. Or pass `jacobian_limit=None`, if memory holds a few such matrices.'
         )
         check_jacobian_size(m, n, self.jacobian_limit, advice)
 
