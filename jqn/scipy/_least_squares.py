@@ -247,7 +247,8 @@ def _solved(task: Task, pattern: Any, tr_solver: str | None) -> tuple[Solved, La
             solved = task.solve()
             if solved.compiled is not None and solved.value is None and not jac:
                 # No plain call has shown the size of the dense Jacobian in the result.
-                m = jax.eval_shape(solved.compiled, solved.result.x).size
+                with jax.enable_x64(solved.x64):
+                    m = jax.eval_shape(solved.compiled, solved.result.x).size
                 check_jacobian_size(m, task.x0.size, JACOBIAN_LIMIT, ADVICE[jqn.least_squares])
             return solved, None
         except (NotDense, TooLarge) as error:

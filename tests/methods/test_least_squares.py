@@ -245,7 +245,7 @@ def test_steps_and_tells_follow_run_and_can_be_saved(tmp_path):
 @pytest.mark.parametrize(
     ("residuals", "x0", "options", "message"),
     [
-        (lambda x: x, np.zeros(20_000), {}, "jqn.lbfgs"),
+        (lambda x: x, np.zeros(20_000), {"sparsity": "dense"}, 'sparsity="auto"'),
         (lambda x: jnp.tile(x, 10**5), np.zeros(100), {}, "10,000,000 residuals"),
         (lambda x: None, P0, {}, "returned nothing"),
         (lambda x: "text", P0, {}, "`residuals` must return"),
