@@ -1,8 +1,9 @@
 """A sparse symmetric system, solved on the host by SuperLU and LAPACK."""
 
+import collections
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -21,9 +22,26 @@ _SUPERLU: dict[str, Any] = {
     "panel_size": 4,
     "options": {"SymmetricMode": True, "Equil": False},
 }
+# The Schur complement is formed in bands of so many rows, whose products stay in the cache.
+_BAND = 200
 
-# A compiled program cannot hold a factor between two calls, so the last is kept with its matrix.
-_last: list[tuple] = []
+
+class _Factor(NamedTuple):
+    matrix: list[np.ndarray]  # its entries, their rows and their columns
+    dense_part: np.ndarray  # `solve` reads the factor of the last unknowns from this array.
+    solve: Callable
+
+
+# A compiled program cannot hold a factor between two calls, so the last is kept here. A call takes
+# it out while it works, so that no other thread overwrites it.
+_last: collections.deque[_Factor] = collections.deque(maxlen=1)
+
+
+def _take_last() -> _Factor | None:
+    try:
+        return _last.pop()
+    except IndexError:
+        return None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,36 +57,41 @@ class HostSolver:
             each = [np.broadcast_to(v, (*batch, v.shape[-1])) for v in (*matrix, b)]
             solved = [self(*(v[i] for v in each)) for i in np.ndindex(batch)]
             return np.reshape(solved, (*batch, n))
-        solve = self._solver([v.ravel() for v in matrix], n)
+        try:
+            factor = self._factor([v.ravel() for v in matrix], n)
+        except (RuntimeError, np.linalg.LinAlgError):  # A pivot is not positive.
+            return np.full((*batch, n), np.nan, b.dtype)
         with np.errstate(all="ignore"):
-            found = solve(b.reshape(-1, n).T.astype(float)).T.astype(b.dtype)
+            found = factor.solve(b.reshape(-1, n).T.astype(float)).T.astype(b.dtype)
+        _last.append(factor)
         return found.reshape(*batch, n)
 
-    def _solver(self, matrix: list[np.ndarray], n: int) -> Callable:
-        for solver, kept, solve in _last[:]:
-            if solver == self and all(map(np.array_equal, kept, matrix)):
-                return solve
+    def _factor(self, matrix: list[np.ndarray], n: int) -> _Factor:
+        """A new factor overwrites the dense part of the last, since the first use of so much new
+        memory can take longer than the factorisation."""
+        last, shape = _take_last(), (self.dense_order, self.dense_order)
+        if last is None or last.dense_part.shape != shape:
+            dense_part = np.zeros(shape)
+        elif all(map(np.array_equal, last.matrix, matrix)):
+            return last
+        else:
+            dense_part = last.dense_part
+        del last  # Two sparse factors need not be in memory at once.
         entries, rows, columns = matrix = list(map(np.array, matrix))
         starts = np.searchsorted(rows, np.arange(n + 1, dtype=rows.dtype)).astype(columns.dtype)
-        _last.clear()
-        try:
-            solve = _factored(
-                scipy.sparse.csc_array((entries.astype(float), columns, starts)),
-                n - self.dense_order,
-            )
-        except (RuntimeError, np.linalg.LinAlgError):  # A pivot is not positive.
-            return lambda b: b * np.nan
-        _last[:] = [(self, matrix, solve)]
-        return solve
+        sparse = scipy.sparse.csc_array((entries.astype(float), columns, starts))
+        return _Factor(matrix, dense_part, _factored(sparse, dense_part))
 
 
-def _factored(matrix: scipy.sparse.csc_array, k: int) -> Callable:
-    """SuperLU eliminates the first `k` unknowns, and LAPACK, which is far faster, the dense rest.
+def _factored(matrix: scipy.sparse.csc_array, schur: np.ndarray) -> Callable:
+    """SuperLU eliminates the first unknowns. LAPACK, which is far faster, factors the dense rest
+    in the array `schur`.
 
     With the identity in place of the last rows, the factor `U` holds all that their Schur
     complement needs, and has no fill in them.
     """
-    if k == matrix.shape[0]:
+    k = matrix.shape[0] - len(schur)
+    if not len(schur):
         return scipy.sparse.linalg.splu(matrix, **_SUPERLU).solve
     identity = scipy.sparse.eye_array(matrix.shape[0] - k, matrix.shape[0], k=k, format="csr")
     cut = scipy.sparse.vstack([matrix.T[:k], identity], "csr").tocsc()
@@ -76,8 +99,10 @@ def _factored(matrix: scipy.sparse.csc_array, k: int) -> Callable:
     upper = head.U
     coupling = upper[:, k:][:k]
     divided = scipy.sparse.diags_array(-1 / upper.diagonal()[:k]) @ coupling
-    schur = (coupling.T @ divided).toarray()
-    corner = below[:, k:].tocoo()
+    for first in range(0, len(schur), _BAND):  # LAPACK reads only this triangle.
+        band = slice(first, first + _BAND)
+        schur[band, first:] = (coupling[:, band].T @ divided[:, first:]).toarray()
+    corner = scipy.sparse.triu(below[:, k:])
     schur[corner.row, corner.col] += corner.data
     tail = scipy.linalg.cho_factor(schur.T, lower=True, overwrite_a=True, check_finite=False)
 
